@@ -1,0 +1,1 @@
+"""Trajectories: simulating them, improving them and checking them."""

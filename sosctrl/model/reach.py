@@ -1,0 +1,177 @@
+"""Where admissible trajectories can be: interval integration from the start and back from the target.
+
+The evidence is a tube: one box for each equal step of time, claimed to hold the state during that
+step. A flow follows such a claim and either confirms each step or stops.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+from flint import arb, arb_mat
+
+from sosctrl.errors import InputError
+from sosctrl.problem import intervals
+from sosctrl.problem.intervals import EVERYTHING, Box, Interval, add, hull, is_empty, meet, multiply
+from sosctrl.problem.statement import Statement
+
+
+@dataclass(frozen=True)
+class Tubes:
+    """Boxes by step of time since the start, and by step of time left. Either may be absent."""
+
+    forward: tuple[Box, ...] = ()
+    backward: tuple[Box, ...] = ()
+
+
+class Flow:
+    """All solutions from a box, forward or backward in time, for as long as they keep the state bounds."""
+
+    def __init__(self, statement: Statement, origin: Box, steps: int, backward: bool) -> None:
+        self.statement, self.steps, self.backward = statement, steps, backward
+        self.step = intervals.enclose(statement.horizon / steps)
+        self.field = [-rate if backward else rate for rate in statement.dynamics]
+        self.rates = [intervals.extension(rate, statement.symbols) for rate in self.field]
+        self.state = tuple(map(meet, origin, statement.state_box))
+        self.done = 0
+        self._linear = self._linear_steps(self.state)
+
+    def _rate(self, index: int, box: Sequence[Interval]) -> Interval:
+        first, last = self.done, self.done + 1
+        if self.backward:
+            first, last = 0 if self.statement.free_time else self.steps - last, self.steps - first
+        return self.rates[index]((multiply((first, last), self.step), *box, *self.statement.input_box))
+
+    def sweep(self, claim: Box) -> Box:
+        """Where the state goes during this step, for as long as it stays in the claimed box."""
+        inside = tuple(map(meet, claim, self.statement.state_box))
+        during = (0.0, self.step[1])
+        return tuple(add(side, multiply(during, self._rate(i, inside))) for i, side in enumerate(self.state))
+
+    def confirms(self, claim: Box, swept: Box) -> bool:
+        """No solution can be the first to leave: each face is out of reach, or is beyond a state bound."""
+        return all(
+            (low < reached[0] or low <= bound[0]) and (reached[1] < high or bound[1] <= high)
+            for (low, high), reached, bound in zip(claim, swept, self.statement.state_box)
+        ) and all(low <= now[0] and now[1] <= high for (low, high), now in zip(claim, self.state))
+
+    def advance(self, swept: Box) -> Box:
+        """Take a confirmed step. Returns a box that holds the state during it."""
+        during = tuple(map(meet, map(meet, swept, self.statement.state_box), next(self._linear)))
+        following = []
+        for i, (low, high) in enumerate(self.state):
+            if is_empty(during):
+                break
+            # To overtake a face that moves at speed M, a solution must be faster than M while beyond it.
+            drift = multiply((0.0, self.step[1]), self._rate(i, during))
+            near_low = (during[i][0], min(add((low, low), drift)[1], during[i][1]))
+            near_high = (max(add((high, high), drift)[0], during[i][0]), during[i][1])
+            ends = list(during[i])
+            for k, (end, near) in enumerate(((low, near_low), (high, near_high))):
+                if abs(end) < float("inf") and not is_empty([near]):
+                    speed = self._rate(i, (*during[:i], near, *during[i + 1 :]))
+                    ends[k] = add((end, end), multiply(self.step, speed))[k]
+            following.append(meet((ends[0], ends[1]), during[i]))
+        # If no solution survives, any box holds them all: stay put, which keeps the box useful as a scale.
+        if following and not is_empty(following):
+            self.state = tuple(following)
+        self.done += 1
+        return self.state if is_empty(during) else during
+
+    def _linear_steps(self, origin: Box) -> Iterator[Box]:
+        """Variation of constants for y' = A y + r, which does not wrap as boxes do around an oscillation.
+
+        y are the states whose rate is linear in y, up to a term r that is bounded on the state set.
+        """
+        statement = self.statement
+        everywhere = ((0.0, intervals.enclose(statement.horizon)[1]), *statement.state_box, *statement.input_box)
+        members = [i for i, side in enumerate(origin) if side[1] - side[0] < float("inf")]
+        while True:
+            y = [statement.states[i] for i in members]
+            parts = [_linear_part(self.field[i], y) for i in members]
+            rests = [intervals.extension(rest, statement.symbols)(everywhere) for _, rest in parts]
+            bounded = [i for i, rest in zip(members, rests) if rest[1] - rest[0] < float("inf")]
+            if bounded == members:
+                break
+            members = bounded
+        box = [EVERYTHING] * len(origin)
+        while not members:
+            yield tuple(box)
+        A = arb_mat([[intervals.ball(entry) for entry in row] for row, _ in parts])
+        y0, r = (arb_mat([[_ball(side)] for side in sides]) for sides in ([origin[i] for i in members], rests))
+        step, part = _ball(self.step), _ball((0.0, self.step[1]))
+        within, gathered = (A * part).exp(), r * 0
+        for k in range(self.steps):
+            transition = (A * (step * k)).exp() * within  # holds exp(A s) for every s in this step
+            reached = transition * y0 + gathered + transition * r * part
+            gathered += transition * r * step
+            for row, i in enumerate(members):
+                box[i] = intervals.around(reached[row, 0])
+            yield tuple(box)
+
+
+def _ball(side: Interval) -> arb:
+    return arb(side[0]).union(arb(side[1]))
+
+
+def _linear_part(rate: sp.Expr, y: Sequence[sp.Symbol]) -> tuple[list[sp.Expr], sp.Expr]:
+    slopes, rest = dict.fromkeys(y, sp.S.Zero), []
+    for term in sp.Add.make_args(rate):
+        slope, variable = term.as_independent(*term.free_symbols, as_Add=False)
+        if variable in slopes:
+            slopes[variable] += slope
+        else:
+            rest.append(term)
+    return list(slopes.values()), sp.Add(*rest)
+
+
+def forward_flow(statement: Statement, steps: int) -> Flow:
+    return Flow(statement, hull([start.box for start in statement.starts]), steps, backward=False)
+
+
+def backward_flow(statement: Statement, steps: int, forward: Sequence[Box]) -> Flow:
+    """From the part of the target that the forward boxes, if any, allow."""
+    ending = statement.target_box
+    if forward:
+        reached = tuple(map(meet, ending, hull(forward) if statement.free_time else forward[-1]))
+        ending = ending if is_empty(reached) else reached
+    return Flow(statement, ending, steps, backward=True)
+
+
+def confirmed(statement: Statement, tubes: Tubes) -> list[Box]:
+    """For each equal step of time, a box that holds every admissible trajectory."""
+    steps = max(len(tubes.forward), len(tubes.backward))
+    if steps and (statement.infinite or {len(tubes.forward), len(tubes.backward)} - {0, steps}):
+        raise InputError("the tubes need a finite horizon and equal numbers of steps")
+    forward = _follow(forward_flow(statement, steps), tubes.forward) if tubes.forward else []
+    backward = _follow(backward_flow(statement, steps, forward), tubes.backward) if tubes.backward else []
+    return combine(statement, forward, backward)
+
+
+def _follow(flow: Flow, tube: Sequence[Box]) -> list[Box]:
+    boxes = []
+    for claim in tube:
+        swept = flow.sweep(claim)
+        if not flow.confirms(claim, swept):
+            direction = "backward" if flow.backward else "forward"
+            raise InputError(f"step {flow.done} of the {direction} tube does not hold every trajectory")
+        boxes.append(flow.advance(swept))
+    return boxes
+
+
+def combine(statement: Statement, forward: Sequence[Box], backward: Sequence[Box]) -> list[Box]:
+    left = list(backward)
+    for k in range(1, len(left) if statement.free_time else 0):  # the end may come sooner than the horizon
+        left[k] = hull(left[k - 1 : k + 1])
+    if not (forward and left):
+        return list(forward or left[::-1] or [statement.state_box])
+    return [tuple(map(meet, a, b)) for a, b in zip(forward, left[::-1])]
+
+
+def during(statement: Statement, boxes: Sequence[Box], times: Interval) -> Box | None:
+    """A box that holds every admissible trajectory over a span of time; None if there is none then."""
+    if not statement.infinite:
+        step = intervals.enclose(statement.horizon / len(boxes))
+        boxes = [box for k, box in enumerate(boxes) if not is_empty([meet(multiply((k, k + 1), step), times)])]
+    occupied = [box for box in boxes if not is_empty(box)]
+    return hull(occupied) if occupied else None

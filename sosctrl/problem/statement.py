@@ -1,0 +1,103 @@
+"""A problem once it is parsed and checked: exact, and in plain SymPy symbols."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import sympy as sp
+
+from sosctrl.problem.expressions import TIME
+from sosctrl.problem.intervals import Box, span
+
+Range: TypeAlias = tuple[sp.Expr, sp.Expr]
+
+
+@dataclass(frozen=True)
+class Condition:
+    """``expression >= 0``, or ``== 0``. For an integral constraint, ``integral of expression >= level``."""
+
+    expression: sp.Expr
+    equality: bool
+    text: str
+    level: sp.Expr = sp.S.Zero
+
+
+@dataclass(frozen=True)
+class Start:
+    """One weighted part of the initial condition.
+
+    A state in ``uniform`` is drawn from its range. Any other is the optimiser's to choose in its range.
+    """
+
+    weight: sp.Expr
+    ranges: tuple[Range, ...]
+    uniform: frozenset[sp.Symbol]
+
+    @property
+    def box(self) -> Box:
+        return tuple(span(*ends) for ends in self.ranges)
+
+
+@dataclass(frozen=True)
+class Statement:
+    name: str
+    states: tuple[sp.Symbol, ...]
+    inputs: tuple[sp.Symbol, ...]
+    state_ranges: tuple[Range, ...]
+    input_ranges: tuple[Range, ...]
+    dynamics: tuple[sp.Expr, ...]
+    running_cost: sp.Expr
+    terminal_cost: sp.Expr
+    horizon: sp.Expr
+    free_time: bool
+    discount: sp.Expr
+    starts: tuple[Start, ...]
+    target: tuple[Range, ...]
+    path: tuple[Condition, ...]
+    initial: tuple[Condition, ...]
+    terminal: tuple[Condition, ...]
+    integral: tuple[Condition, ...]
+    taylor: int | None
+
+    @property
+    def symbols(self) -> tuple[sp.Symbol, ...]:
+        """The order of arguments everywhere: time, states, inputs."""
+        return (TIME, *self.states, *self.inputs)
+
+    @property
+    def infinite(self) -> bool:
+        return self.horizon == sp.oo
+
+    @property
+    def distributed(self) -> bool:
+        return len(self.starts) > 1 or bool(self.starts[0].uniform)
+
+    @property
+    def conditions(self) -> tuple[Condition, ...]:
+        return (*self.path, *self.initial, *self.terminal, *self.integral)
+
+    @property
+    def formulas(self) -> tuple[sp.Expr, ...]:
+        conditions = (condition.expression for condition in self.conditions)
+        return (*self.dynamics, self.running_cost, self.terminal_cost, *conditions)
+
+    @cached_property
+    def state_path(self) -> tuple[Condition, ...]:
+        """The path constraints that involve no input."""
+        return tuple(c for c in self.path if c.expression.free_symbols.isdisjoint(self.inputs))
+
+    @cached_property
+    def input_path(self) -> tuple[Condition, ...]:
+        return tuple(c for c in self.path if c not in self.state_path)
+
+    @cached_property
+    def state_box(self) -> Box:
+        return tuple(span(*ends) for ends in self.state_ranges)
+
+    @cached_property
+    def input_box(self) -> Box:
+        return tuple(span(*ends) for ends in self.input_ranges)
+
+    @cached_property
+    def target_box(self) -> Box:
+        return tuple(span(*ends) for ends in self.target)

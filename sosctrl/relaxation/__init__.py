@@ -1,0 +1,1 @@
+"""From a problem to its SOS program, and from the solved program to a certificate."""

@@ -1,0 +1,1 @@
+"""An interior-point method on the sampled form of an SOS program."""

@@ -1,0 +1,1 @@
+"""Sum-of-squares programs. Nothing here knows of control."""
