@@ -38,6 +38,8 @@ def proved_bound(certificate: Certificate) -> tuple[float, dict[str, float]]:
     atlas = Atlas(statement, certificate.cells, certificate.kept_angles)
     ring = atlas.running[0].ring
     v = [_polynomial(series, chart) for series, chart in zip(certificate.v, atlas.running)]
+    if any(degree > 0 for piece in v for degree in piece.degrees()[atlas.lifting.first_input :]):
+        raise InputError("v depends on an input")
     costs = fmpq(0 if certificate.bound is None else 1)
     multipliers = [rational(value) for value in certificate.multipliers]
 

@@ -1,0 +1,117 @@
+"""Finding the cells: spans of time, each with a box that provably holds the state."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sosctrl.model import reach
+from sosctrl.model.atlas import Cell
+from sosctrl.model.lifting import is_point, pure_angles
+from sosctrl.model.reach import Flow, Tubes
+from sosctrl.problem.intervals import EVERYTHING, Box, Interval, enclose, hull, is_empty, meet
+from sosctrl.problem.statement import Statement
+
+_STEPS = (100, 1000)
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    """Boxes by equal step of time, with their evidence."""
+
+    statement: Statement
+    tubes: Tubes
+    boxes: Sequence[Box]
+
+    @property
+    def whole(self) -> Box:
+        return hull([box for box in self.boxes if not is_empty(box)] or [self.statement.starts[0].box])
+
+    def unbounded(self, keep: Sequence[str] = ()) -> list[int]:
+        """The states that need a box and have none."""
+        states, angles = self.statement.states, pure_angles(self.statement)
+        needed = [i for i, state in enumerate(states) if state not in angles or state.name in keep]
+        return [i for i in needed if not _finite(self.whole[i])]
+
+    def cells(self, cuts: Sequence[float], tight: bool) -> list[Cell]:
+        """Stated bounds are kept, so that v bounds the cost from anywhere within them, unless ``tight``."""
+        statement = self.statement
+        times = [0.0, *cuts, 0.0 if statement.infinite else enclose(statement.horizon)[1]]
+        whole = hull([self.whole, *(tuple(map(meet, start.box, self.whole)) for start in statement.starts)])
+        cells = []
+        for span in zip(times, times[1:]):
+            own = (reach.during(statement, self.boxes, span) if tight else None) or whole
+            if span[0] == 0:
+                own = hull([own, *(tuple(map(_clipped, start.box, own)) for start in statement.starts)])
+            sides = zip(own, whole, statement.state_box)
+            box = tuple(
+                _widened(stated if _finite(stated) and not tight else side, widest, stated)
+                for side, widest, stated in sides
+            )
+            cells.append(Cell(span, box))
+        return cells
+
+
+def enclosure(statement: Statement, tight: bool) -> Enclosure:
+    """Integrate only where a state lacks a bound, or where tight boxes are asked for."""
+    best = Enclosure(statement, Tubes(), [statement.state_box])
+    if statement.infinite or (all(map(_finite, statement.state_box)) and not tight):
+        return best
+    for steps in _STEPS:
+        forward_tube, forward = _search(reach.forward_flow(statement, steps))
+        backward_tube, backward = (), ()  # type: tuple[tuple[Box, ...], tuple[Box, ...]]
+        if any(side != EVERYTHING for side in statement.target_box):
+            backward_tube, backward = _search(reach.backward_flow(statement, steps, forward))
+        best = Enclosure(statement, Tubes(forward_tube, backward_tube), reach.combine(statement, forward, backward))
+        if not best.unbounded():
+            break
+    return best
+
+
+def _search(flow: Flow) -> tuple[tuple[Box, ...], tuple[Box, ...]]:
+    """The claims for each step, found by inflating until one is confirmed, and the boxes that follow."""
+    claims, boxes = [], []
+    for _ in range(flow.steps):
+        claim = swept = flow.sweep(flow.state)
+        for attempt in range(7 + len(claim)):
+            grown = [_inflated(side) for side in hull([swept, flow.state])]
+            if attempt < 5:
+                claim = tuple(grown)
+            else:  # give up on the states that keep escaping, so that the others can go on
+                claim = tuple(a if a[0] < b[0] and b[1] < a[1] else EVERYTHING for a, b in zip(claim, swept))
+            swept = flow.sweep(claim)
+            if flow.confirms(claim, swept):
+                break
+        else:
+            return (), ()
+        claims.append(claim)
+        boxes.append(flow.advance(swept))
+    return tuple(claims), tuple(boxes)
+
+
+def _finite(side: Interval) -> bool:
+    return math.isfinite(side[1] - side[0])
+
+
+def _clipped(start: Interval, side: Interval) -> Interval:
+    return start if is_empty([meet(start, side)]) and _finite(start) else side
+
+
+def _inflated(side: Interval) -> Interval:
+    finite = [abs(end) for end in side if abs(end) < 1e100]
+    pad = 1e-12 * max(finite, default=0) + 1e-200 + (side[1] - side[0]) * 0.02 * (len(finite) == 2)
+    pad = pad if len(finite) == 2 else 0.02 * max(finite, default=0) + 1e-200
+    return side[0] - pad if side[0] > -1e100 else -math.inf, side[1] + pad if side[1] < 1e100 else math.inf
+
+
+def _widened(side: Interval, widest: Interval, stated: Interval) -> Interval:
+    """A box needs some width to serve as a scale, even for a state that cannot move."""
+    lower, upper = side
+    size = max(abs(lower), abs(upper))
+    if is_point(stated) or (_finite(side) and widest[1] - widest[0] <= 1e-11 * size + 1e-150):
+        pad = (stated[1] - stated[0]) / 8 if _finite(stated) and not is_point(stated) else 0.0
+        pad = pad or (size / 8 if size > 1e-150 else 1.0)
+        return lower - pad, upper + pad
+    if _finite(widest) and upper - lower < (widest[1] - widest[0]) / 20:
+        pad = (widest[1] - widest[0]) / 40
+        return max(lower - pad, stated[0]), min(upper + pad, stated[1])
+    return side

@@ -1,0 +1,138 @@
+"""Two ways to require ``h + L_F v >= 0`` on a piece: the paper's (D_k), and the compact form."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from sosctrl.relaxation.scaled import Piece, Scaled
+from sosctrl.sos import basis
+from sosctrl.sos.module import Module
+from sosctrl.sos.polynomial import Polynomial
+from sosctrl.sos.program import Program, kernel
+
+
+@dataclass(frozen=True)
+class Share:
+    """A constraint's part in a claim: the claim is the sum of its shares' expressions.
+
+    With ``side = (i, sign)`` the expression is first multiplied by ``(1 + sign * z[i]) / 2``.
+    """
+
+    constraint: int
+    side: tuple[int, int] | None = None
+
+
+@dataclass
+class Running:
+    """What a form made of one piece."""
+
+    shares: list[Share] = field(default_factory=list)
+    measures: dict[str, list[int]] = field(default_factory=dict)  # the constraints whose multipliers they are
+    functions: dict[str, list[Polynomial]] = field(default_factory=dict)
+
+
+class Form:
+    """The modules of one piece. They are known, and their size with them, before anything is assembled."""
+
+    def __init__(self, scaled: Scaled, piece: Piece, degree: int) -> None:
+        self.scaled, self.piece, self.frame, self.degree = scaled, piece, piece.frame, degree
+        self.Q = self.frame.module(((self.frame.states, degree // 2),))
+
+    def modules(self) -> list[tuple[Module, int]]:
+        """Each constraint's module, and how many polynomials of ``Q``'s space are unknown in it."""
+        raise NotImplementedError
+
+    def require(self, program: Program, v: Polynomial, h: Polynomial, span: Polynomial) -> Running:
+        raise NotImplementedError
+
+    counted: tuple[int, ...] | None = None  # the variables that count towards the degree; None for all
+
+    def span(self, top: int) -> Polynomial:
+        """The polynomials up to degree ``top`` whose L_F stays within the relaxation's degree."""
+
+        def overflow(v: Polynomial) -> Polynomial:
+            image = self.Q.reduce(self.piece.L(v))
+            return image.where(image.exponents[:, self.counted or slice(None)].sum(axis=1) > self.degree)
+
+        return kernel(basis.up_to(self.frame.size, self.frame.states, top, self.Q.caps), overflow)
+
+
+class PaperForm(Form):
+    @cached_property
+    def Q_u(self) -> Module:
+        return self.frame.module(((self.frame.states + self.frame.inputs, self.degree // 2),))
+
+    def modules(self) -> list[tuple[Module, int]]:
+        m = len(self.frame.inputs)
+        return [(self.Q_u, 2), (self.Q, 2 + m), *[(self.Q, 3), (self.Q, 3), (self.Q, 1)] * m]
+
+    def require(self, program: Program, v: Polynomial, h: Polynomial, span: Polynomial) -> Running:
+        """Five of the six lines of (D_k). The sixth, ``H - v(T)`` on the target, is common to both forms."""
+        L_F, inputs, Q, Q_u = self.piece.L, self.frame.inputs, self.Q, self.Q_u
+
+        def L_f(function: Polynomial) -> Polynomial:
+            image = L_F(function)
+            return image.where(~image.exponents[:, inputs].any(axis=1))
+
+        # The unknowns are v + w and q + L_f(v + w): the largest constraint then holds the fewest columns.
+        v_plus_w = program.unknown(span)
+        w = v_plus_w - v
+        q = program.unknown(Polynomial.generic(Q.space)) - L_f(v_plus_w)
+        p = [program.unknown(Polynomial.generic(Q.space)) for _ in inputs]
+        L_F_w = L_F(w)
+        L_g_w = [L_F_w.derivative(u) for u in inputs]
+
+        mu = program.require("mu", L_F(v + w) + q + h, Q_u)
+        gamma = program.require("gamma", -Polynomial.sum([L_f(w), *p, q]), Q)
+        sigma_plus = [program.require("sigma_plus", p_j - L_g_w_j, Q) for p_j, L_g_w_j in zip(p, L_g_w)]
+        sigma_minus = [program.require("sigma_minus", p_j + L_g_w_j, Q) for p_j, L_g_w_j in zip(p, L_g_w)]
+        sigma_hat = [program.require("sigma_hat", p_j, Q) for p_j in p]
+
+        # h + L_F v = [mu] + [gamma] + sum of (1 + u)/2 [sigma_plus] + (1 - u)/2 [sigma_minus]
+        shares = [Share(mu), Share(gamma)]
+        shares += [Share(c, (u, 1)) for c, u in zip(sigma_plus, inputs)]
+        shares += [Share(c, (u, -1)) for c, u in zip(sigma_minus, inputs)]
+        sigmas = {"sigma_plus": sigma_plus, "sigma_minus": sigma_minus, "sigma_hat": sigma_hat}
+        return Running(shares, {"mu": [mu], "gamma": [gamma], **sigmas}, {"w": [w], "p": p, "q": [q]})
+
+
+class CompactForm(Form):
+    """Full degree in (t, x), and in the inputs no more than the data have; w, p and q are zero.
+
+    Inputs that do not interact get a constraint each, and share the part without inputs through unknown
+    polynomials. An input that enters linearly needs checking only at its two ends.
+    """
+
+    def __init__(self, scaled: Scaled, piece: Piece, degree: int) -> None:
+        super().__init__(scaled, piece, degree)
+        self.counted = self.frame.states
+        self.parts: list[tuple[tuple[int, ...], Module | None]] = []
+        for inputs in scaled.input_groups:
+            order = scaled.input_degree(inputs)
+            if order > 1 or scaled.constrained(inputs):
+                grading = (self.frame.states, degree // 2), (inputs, (order + 1) // 2)
+                self.parts.append((inputs, self.frame.module(grading)))
+            elif order == 1:
+                self.parts.append((inputs, None))
+
+    def modules(self) -> list[tuple[Module, int]]:
+        count = len(self.parts)
+        modules = [[module] if module else [self.Q] * 2 for _, module in self.parts] or [[self.Q]]
+        return [(module, count if k == count - 1 else 2) for k, own in enumerate(modules) for module in own]
+
+    def require(self, program: Program, v: Polynomial, h: Polynomial, span: Polynomial) -> Running:
+        slack, shares = h + self.piece.L(v), []
+        rest = slack.where(~slack.exponents[:, self.frame.inputs].any(axis=1))
+        for inputs, module in self.parts:
+            taken = rest if inputs == self.parts[-1][0] else program.unknown(Polynomial.generic(self.Q.space))
+            own, rest = taken + slack.where(np.any(slack.exponents[:, inputs], axis=1)), rest - taken
+            if module:
+                shares.append(Share(program.require("mu", own, module)))
+            else:
+                for end in (1, -1):
+                    shares.append(Share(program.require("mu", own.substitute(inputs[0], end), self.Q), (inputs[0], end)))
+        return Running(shares or [Share(program.require("mu", slack, self.Q))])
+
+
+FORMS = {"paper": PaperForm, "compact": CompactForm}

@@ -1,0 +1,87 @@
+"""Products of Chebyshev polynomials, named by rows of exponents."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+# Rows are sorted and matched by a random linear hash. A collision, at odds of 2^-64 a pair, could spoil a
+# solve but never a bound: the checker does not use this module.
+_HASH = np.random.default_rng(0).integers(-(2**63), 2**63, size=256)
+
+
+def keys(exponents: np.ndarray, columns: np.ndarray | int = 0) -> np.ndarray:
+    return exponents @ _HASH[: exponents.shape[-1]] + columns * _HASH[-1]
+
+
+def locate(table: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    """The row of the table that equals each given row, or -1."""
+    known, wanted = keys(table), keys(exponents)
+    order = np.argsort(known)
+    found = order[np.minimum(np.searchsorted(known[order], wanted), len(known) - 1)]
+    return np.where(known[found] == wanted, found, -1)
+
+
+def up_to(size: int, variables: Sequence[int], degree: int, caps: dict[int, int] | None = None) -> np.ndarray:
+    """All exponents in the variables up to a total degree, lowest first, and below any cap on a variable."""
+    rows = np.zeros((int(degree >= 0), size), dtype=np.int16)
+    for variable in variables:
+        room = np.minimum(degree - rows.sum(axis=1) + 1, (caps or {}).get(variable, degree + 1))
+        rows = np.repeat(rows, room, axis=0)
+        rows[:, variable] = counting(room)
+    return rows[np.argsort(rows.sum(axis=1), kind="stable")]
+
+
+def counting(lengths: np.ndarray) -> np.ndarray:
+    """0, 1, ..., n - 1 for each length n, end to end."""
+    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+
+def tensor(factors: Sequence[np.ndarray]) -> np.ndarray:
+    """Every sum of one row from each factor, with the last factor running fastest."""
+    rows = factors[0]
+    for factor in factors[1:]:
+        rows = (rows[:, None] + factor[None, :]).reshape(-1, rows.shape[1])
+    return rows
+
+
+def evaluate(exponents: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The value of each basis polynomial (rows) at each point (columns); points are rows."""
+    values = np.ones((len(exponents), len(points)), dtype=points.dtype)
+    for variable in np.flatnonzero(exponents.any(axis=0)):
+        powers = exponents[:, variable]
+        used = np.flatnonzero(powers)
+        values[used] *= chebyshev.chebvander(points[:, variable], int(powers.max())).T[powers[used]]
+    return values
+
+
+@cache
+def derivative_matrix(degree: int) -> np.ndarray:
+    return chebyshev.chebder(np.eye(degree + 1))
+
+
+@cache
+def monomial_matrix(degree: int) -> np.ndarray:
+    """Column n holds the monomial coefficients of T_n."""
+    matrix = np.eye(degree + 1)
+    for n in range(2, degree + 1):
+        matrix[:, n] = 2 * np.roll(matrix[:, n - 1], 1) - matrix[:, n - 2]
+    return matrix
+
+
+@cache
+def chebyshev_matrix(degree: int) -> np.ndarray:
+    """Column n holds the Chebyshev coefficients of z^n."""
+    return np.array([np.r_[chebyshev.poly2cheb(np.eye(n + 1)[n]), np.zeros(degree - n)] for n in range(degree + 1)]).T
+
+
+def shift_matrix(degree: int, offset: float, slope: float) -> np.ndarray:
+    """Column n holds the Chebyshev coefficients of T_n(offset + slope z)."""
+    times_z = (np.eye(degree + 1, k=1) + np.eye(degree + 1, k=-1)) / 2
+    times_z[1:2, 0] = 1
+    step = offset * np.eye(degree + 1) + slope * times_z
+    matrix = np.eye(degree + 1)
+    for n in range(1, degree + 1):
+        matrix[:, n] = step[:, 0] if n == 1 else 2 * step @ matrix[:, n - 1] - matrix[:, n - 2]
+    return matrix

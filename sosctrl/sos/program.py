@@ -1,0 +1,119 @@
+"""An SOS program: maximise an affine function of unknown polynomials, subject to memberships of modules."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from sosctrl.sos import basis
+from sosctrl.sos.cholesky import BlockMatrix
+from sosctrl.sos.module import Module
+from sosctrl.sos.polynomial import Polynomial
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """``expression`` lies in ``module``; it is in normal form there."""
+
+    name: str
+    expression: Polynomial
+    module: Module
+    multipliers: list[tuple[int, Polynomial]]  # the multiples of equalities that were taken from it
+
+
+@dataclass
+class Program:
+    """Unknowns are numbered from one: z[0] is the number one, so column 0 of a matrix is its constant."""
+
+    size: int
+    constraints: list[Constraint] = field(default_factory=list)
+    groups: list[range] = field(default_factory=list)
+    objective: np.ndarray = field(default_factory=lambda: np.zeros(1))
+
+    @property
+    def width(self) -> int:
+        return self.groups[-1].stop if self.groups else 1
+
+    def unknown(self, span: Polynomial) -> Polynomial:
+        """Any combination of the polynomials in the columns of ``span``."""
+        first = self.width
+        self.groups.append(range(first, first + int(span.columns.max(initial=-1)) + 1))
+        return Polynomial(span.exponents, span.columns + first, span.values)
+
+    def require(self, name: str, expression: Polynomial, module: Module) -> int:
+        """Returns the index of the new constraint."""
+        multipliers = []
+        for label, equality in module.loose:
+            degrees = [top - equality.degree(group) for top, (group, _) in zip(module.degrees, module.grading)]
+            if min(degrees) >= 0:
+                multipliers.append((label, self.unknown(Polynomial.generic(module.exponents(degrees)))))
+                expression -= multipliers[-1][1] * equality
+        expression, quotients = module.divide(expression)
+        multipliers += quotients.items()
+        inside = basis.locate(module.space, expression.exponents) >= 0
+        # A term outside the space would alias at sample points, and the solver's value would mean nothing.
+        if np.abs(expression.values[~inside]).max(initial=0) > 1e-7 * np.abs(expression.values).max(initial=0):
+            raise ValueError(f"the constraint '{name}' has terms beyond the degree of its module")
+        self.constraints.append(Constraint(name, expression.where(inside), module, multipliers))
+        return len(self.constraints) - 1
+
+    def maximise(self, number: Polynomial) -> None:
+        self.objective = np.bincount(number.columns, number.values, self.width).astype(float)
+
+    @cached_property
+    def matrices(self) -> list[tuple[np.ndarray, sparse.csc_array]]:
+        """For each constraint, the unknowns that it holds and its coefficient matrix on just those."""
+        result = []
+        for constraint in self.constraints:
+            terms = constraint.expression
+            used = np.union1d([0], terms.columns)
+            compact = Polynomial(terms.exponents, np.searchsorted(used, terms.columns), terms.values)
+            result.append((used, compact.matrix(constraint.module.space, len(used))))
+        return result
+
+    @cached_property
+    def independent(self) -> np.ndarray:
+        """A largest set of unknowns that no constraint can tell from zero in any combination.
+
+        The others may be set to zero: solvers need a matrix of full rank.
+        """
+        squares = np.zeros(self.width)
+        for used, matrix in self.matrices:
+            squares[used] += (matrix * matrix).sum(axis=0)
+        live = np.flatnonzero(squares[1:] > 1e-24) + 1
+        parts = []
+        for used, matrix in self.matrices:
+            mask = np.isin(used, live)
+            parts.append((np.searchsorted(live, used[mask]), matrix[:, mask] / np.sqrt(squares[used[mask]])))
+        gram = BlockMatrix(self.labels(live), [columns for columns, _ in parts])
+        for index, (_, matrix) in enumerate(parts):
+            gram.add(index, (matrix.T @ matrix).toarray())
+        return live[gram.independent(1e-11)]
+
+    def labels(self, unknowns: np.ndarray) -> np.ndarray:
+        """The group of each unknown."""
+        return np.searchsorted([group.stop for group in self.groups], unknowns, side="right")
+
+
+def kernel(exponents: np.ndarray, operator: Callable[[Polynomial], Polynomial]) -> Polynomial:
+    """A span of the polynomials on the exponents that a linear operator sends to zero."""
+    image = operator(Polynomial.generic(exponents))
+    image = image.where(np.abs(image.values) > 1e-13 * np.abs(image.values).max(initial=0))
+    _, rows = np.unique(basis.keys(image.exponents), return_inverse=True)
+    matrix = sparse.csc_array((image.values, (rows, image.columns)), (rows.max(initial=0) + 1, len(exponents)))
+    touched = np.diff(matrix.indptr) > 0
+    parts = [Polynomial.generic(exponents[~touched])]
+    width = len(parts[0].values)
+    _, component = connected_components(abs(matrix).T @ abs(matrix), directed=False)
+    shared = touched & (np.bincount(component)[component] > 1)
+    for members in (np.flatnonzero(component == label) for label in np.unique(component[shared])):
+        block = matrix[:, members]
+        dense = block[np.unique(block.indices)].toarray()
+        null = linalg.null_space(dense / np.abs(dense).max(axis=1, keepdims=True), rcond=1e-11)
+        term, column = np.nonzero(np.abs(null) > 1e-15)
+        parts.append(Polynomial(exponents[members[term]], column + width, null[term, column]))
+        width += null.shape[1]
+    return Polynomial.sum(parts)

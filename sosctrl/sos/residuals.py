@@ -1,0 +1,42 @@
+"""How good a result is, computed again from the program's coefficients whatever the solver reported."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sosctrl.sos.conic import ConicForm
+from sosctrl.sos.result import Result
+
+
+@dataclass(frozen=True)
+class Quality:
+    sos_value: float
+    moment_value: float
+    sos_residual: float  # bounds the failure of the identities on the unit box, all together
+    moment_residual: float  # the worst failure of a moment equation, or of a moment matrix to be semidefinite
+
+    def error(self, unit: float) -> float:
+        """One figure: the gap and the SOS residual relative to the value, or the moment residual."""
+        scale = max(abs(self.sos_value), abs(self.moment_value), unit)
+        errors = [abs(self.sos_value - self.moment_value) / scale, self.sos_residual / scale, self.moment_residual]
+        return float(np.nan_to_num(np.max(errors), nan=np.inf))
+
+
+def assess(form: ConicForm, result: Result) -> Quality:
+    program = form.program
+    equations = program.objective.copy()
+    sos_residual = indefinite = 0.0
+    parts = zip(program.constraints, program.matrices, result.factors, result.moments)
+    for constraint, (used, matrix), factors, moments in parts:
+        maps = form.maps(constraint.module)
+        equations[used] += moments @ matrix
+        in_monomials = maps.to_chebyshev.T @ moments
+        squares = np.zeros(len(moments))
+        for (change, gram_map), factor in zip(maps.blocks, factors):
+            L = change @ factor
+            squares += gram_map @ (L @ L.T).ravel()
+            localiser = change.T @ (in_monomials @ gram_map).reshape(change.shape) @ change
+            indefinite = max(indefinite, -np.linalg.eigvalsh(localiser)[0])
+        sos_residual += float(np.abs(matrix @ result.z[used] - maps.to_chebyshev @ squares).sum())
+    worst = max(np.abs(equations[1:]).max(initial=0), indefinite)
+    return Quality(float(program.objective @ result.z), float(equations[0]), sos_residual, float(worst))

@@ -1,0 +1,40 @@
+"""What a back end is asked, and what it answers."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Settings:
+    tolerance: float = 1e-8  # on the gap and the residuals, relative to the objective
+    unit: float = 1e-3  # an objective smaller than this counts as this large
+    iterations: int = 100
+    deadline: float = math.inf  # on time.monotonic()
+    ceiling: float = math.inf  # an objective above this shows that the program is unbounded
+    progress: Callable[[str], None] | None = None
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+
+@dataclass(frozen=True)
+class Result:
+    """A point of the SOS program and one of its dual, in the Chebyshev basis. Nothing here is vouched for."""
+
+    z: np.ndarray
+    factors: list[list[np.ndarray]]  # by constraint and block: the Gram matrix is L L'
+    moments: list[np.ndarray]  # by constraint: the multiplier's value on each polynomial of the space
+    cut_short: bool = False
+    iterations: int = 0
+    flops: float = 0.0
+
+
+def gram_factor(gram: np.ndarray) -> np.ndarray:
+    """L with L L' the nearest positive semidefinite matrix."""
+    values, vectors = np.linalg.eigh((gram + gram.T) / 2)
+    return vectors * np.sqrt(np.maximum(values, 0))

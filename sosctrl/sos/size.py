@@ -1,0 +1,38 @@
+"""The size of a program, from which each back end predicts its memory and its work."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sosctrl.sos.module import Module
+
+
+@dataclass(frozen=True)
+class Shape:
+    """One constraint: its equations, at most how many unknowns it holds, and the sides of its Gram matrices."""
+
+    rows: int
+    columns: int
+    sides: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Size:
+    shapes: tuple[Shape, ...]
+    chain: int  # the unknowns form this many sets, each coupled to its neighbours only
+    link: int  # about how many unknowns each set has
+
+    @classmethod
+    def of(cls, constraints: Sequence[tuple[Module, int]], chain: int, link: int) -> "Size":
+        shapes = (Shape(m.dimension, columns, tuple(b.side for b in m.blocks)) for m, columns in constraints)
+        return cls(tuple(shapes), chain, link)
+
+    @property
+    def rows(self) -> int:
+        return sum(shape.rows for shape in self.shapes)
+
+    @property
+    def sides(self) -> list[int]:
+        return [side for shape in self.shapes for side in shape.sides]
+
+    def __str__(self) -> str:
+        return f"{self.rows} equations, largest block {max(self.sides)}"
