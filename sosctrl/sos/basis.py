@@ -49,10 +49,12 @@ def tensor(factors: Sequence[np.ndarray]) -> np.ndarray:
 def evaluate(exponents: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The value of each basis polynomial (rows) at each point (columns); points are rows."""
     values = np.ones((len(exponents), len(points)), dtype=points.dtype)
-    for variable in np.flatnonzero(exponents.any(axis=0)):
-        powers = exponents[:, variable]
-        used = np.flatnonzero(powers)
-        values[used] *= chebyshev.chebvander(points[:, variable], int(powers.max())).T[powers[used]]
+    table = np.ones((exponents.max(initial=1) + 1, *points.T.shape), dtype=points.dtype)
+    table[1], twice = points.T, 2 * points.T
+    for n in range(2, len(table)):
+        table[n] = twice * table[n - 1] - table[n - 2]
+    for variable in exponents.any(axis=0).nonzero()[0]:
+        values *= table[:, variable].take(exponents[:, variable], axis=0)
     return values
 
 

@@ -25,6 +25,11 @@ class Maps:
     to_chebyshev: sparse.csc_array
     blocks: list[tuple[np.ndarray, sparse.csc_array]]
 
+    def localiser(self, block: int, moments: np.ndarray) -> np.ndarray:
+        """A block's localising matrix, from and in the Chebyshev basis. Block 0 is the moment matrix."""
+        change, gram_map = self.blocks[block]
+        return change.T @ (moments @ self.to_chebyshev @ gram_map).reshape(change.shape) @ change
+
 
 class ConicForm:
     """Maximise ``c'z`` subject to ``b + B z = sum of A vec(X)``, X semidefinite, for each constraint."""

@@ -30,13 +30,11 @@ def assess(form: ConicForm, result: Result) -> Quality:
     for constraint, (used, matrix), factors, moments in parts:
         maps = form.maps(constraint.module)
         equations[used] += moments @ matrix
-        in_monomials = maps.to_chebyshev.T @ moments
         squares = np.zeros(len(moments))
-        for (change, gram_map), factor in zip(maps.blocks, factors):
+        for block, ((change, gram_map), factor) in enumerate(zip(maps.blocks, factors)):
             L = change @ factor
             squares += gram_map @ (L @ L.T).ravel()
-            localiser = change.T @ (in_monomials @ gram_map).reshape(change.shape) @ change
-            indefinite = max(indefinite, -np.linalg.eigvalsh(localiser)[0])
+            indefinite = max(indefinite, -np.linalg.eigvalsh(maps.localiser(block, moments))[0])
         sos_residual += float(np.abs(matrix @ result.z[used] - maps.to_chebyshev @ squares).sum())
     worst = max(np.abs(equations[1:]).max(initial=0), indefinite)
     return Quality(float(program.objective @ result.z), float(equations[0]), sos_residual, float(worst))

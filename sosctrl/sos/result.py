@@ -10,7 +10,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Settings:
-    tolerance: float = 1e-8  # on the gap and the residuals, relative to the objective
+    tolerance: float = 1e-6  # on the gap and the residuals, relative to the objective
     unit: float = 1e-3  # an objective smaller than this counts as this large
     iterations: int = 100
     deadline: float = math.inf  # on time.monotonic()
@@ -31,7 +31,6 @@ class Result:
     moments: list[np.ndarray]  # by constraint: the multiplier's value on each polynomial of the space
     cut_short: bool = False
     iterations: int = 0
-    flops: float = 0.0
 
 
 def gram_factor(gram: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from sosctrl.sos.program import Program
 from sosctrl.sos.result import Result, Settings
 from sosctrl.threads import blas_threads
 
-_PATIENCE = 5
+_PATIENCE = 8
 _LARGE = 1200  # points in one constraint, from which a second thread pays
 
 
@@ -23,32 +23,44 @@ def solve(program: Program, settings: Settings) -> Result:
         return _iterate(Iterate.initial(sampled), KKT(sampled, pool.map if threads > 1 else map), settings)
 
 
-def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> Result:
+class _Best:
     """Residuals grow again near the end, so each side keeps its own best: by provable value, and by error."""
-    sampled = point.sampled
-    best_value, best_error, improved = -math.inf, math.inf, 0
-    z, factors, y = point.z, [cone.factor() for cone in point.cones], point.y
-    for iteration in range(settings.iterations + 1):
-        scale = max(abs(point.sos_value), settings.unit)
-        gap = max(point.complementarity, abs(point.moment_value - point.sos_value))
-        error = max((gap + point.loss) / scale, np.abs(point.moment_residual).max(initial=0), point.unmet)
-        if point.sos_value - point.loss > best_value:
-            if point.sos_value - point.loss > best_value + max(0.02 * gap, settings.tolerance * scale):
-                improved = iteration
-            best_value, z, factors = point.sos_value - point.loss, point.z, [cone.factor() for cone in point.cones]
-        if error < best_error:
-            improved = iteration if error < 0.8 * best_error else improved
-            best_error, y = error, point.y
-        if settings.progress:
-            settings.progress(f"iteration {iteration}: error {error:.1e}  {point.sos_value:.9f} {point.moment_value:.9f} comp {point.complementarity:.1e} loss {point.loss:.1e} unmet {point.unmet:.1e} z {np.abs(point.z).max():.1e}")
-        late = settings.seconds_left <= 0
-        stalled = iteration - improved >= (_PATIENCE if best_error > 1e-4 else 2) and iteration > 10
-        if error < settings.tolerance or best_value > settings.ceiling or late or stalled:
-            break
+
+    def __init__(self, point: Iterate, settings: Settings) -> None:
+        self.settings, self.value, self.error, self.gap, self.idle = settings, -math.inf, math.inf, math.inf, 0
+        self.z, self.factors, self.y = point.z, [cone.factor() for cone in point.cones], point.y
+
+    def offer(self, point: Iterate) -> None:
+        scale = max(abs(point.sos_value), self.settings.unit)
+        gap = max(point.complementarity, abs(point.moment_value - point.sos_value)) + point.loss
+        error = max(gap / scale, np.abs(point.moment_residual).max(initial=0), point.unmet)
+        value = point.sos_value - point.loss
+        self.idle = 0 if value > self.value + 0.03 * gap or gap < 0.9 * self.gap else self.idle + 1
+        self.gap = min(gap, self.gap)
+        if value > self.value:
+            self.value, self.z, self.factors = value, point.z, [cone.factor() for cone in point.cones]
+        if error < self.error or self.error > 1:
+            self.error, self.y = error, point.y
+
+    def finished(self, point: Iterate) -> bool:
+        rounding = point.loss > 0.02 * self.gap and self.error < 1e-3
+        stalled = self.idle >= (2 if rounding else _PATIENCE)
+        return self.error < self.settings.tolerance or self.value > self.settings.ceiling or stalled
+
+
+def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> Result:
+    sampled, best, iteration = point.sampled, _Best(point, settings), 0
+    best.offer(point)
+    while not best.finished(point) and iteration < settings.iterations and settings.seconds_left > 0:
         try:
             point = step(point, kkt)
         except np.linalg.LinAlgError:
             break
-    everything = np.zeros(sampled.program.width)
-    everything[0], everything[sampled.unknowns] = 1, z
-    return Result(everything, sampled.factors(factors), sampled.moments(y), late, iteration)
+        iteration += 1
+        best.offer(point)
+        if settings.progress:
+            settings.progress(f"iteration {iteration}: error {best.error:.1e}")
+    z = np.zeros(sampled.program.width)
+    z[0], z[sampled.unknowns] = 1, best.z
+    late = settings.seconds_left <= 0 and not best.finished(point)
+    return Result(z, sampled.factors(best.factors), sampled.moments(best.y), late, iteration)

@@ -10,8 +10,9 @@ from sosctrl.solvers.structured.kkt import KKT
 from sosctrl.solvers.structured.sampled import Sampled
 
 _REFINEMENTS = 4
-import os
-X0=float(os.environ.get("X0",1)); S0=float(os.environ.get("S0",1)); FR=float(os.environ.get("FR",.9)); EX=float(os.environ.get("EX",2)); SAME=int(os.environ.get("SAME",0))
+_START = (0.03, 3.0)  # X and S begin as these multiples of the identity
+_GRAM_SIZE = 0.03  # what a Gram eigenvalue that nothing else determines is kept below
+
 
 @dataclass(frozen=True)
 class Iterate:
@@ -19,12 +20,12 @@ class Iterate:
     z: np.ndarray
     y: np.ndarray
     cones: list[Cone]
-    unmet: float = 1.0  # the share of the first iterate's moment-matrix residual that is left
+    unmet: float  # S is the localising matrix of y plus this multiple of the identity
 
     @classmethod
     def initial(cls, sampled: Sampled) -> "Iterate":
-        cones = [Cone.initial(stack, family, X0, S0) for stack in sampled.stacks for family in stack.families]
-        return cls(sampled, np.zeros(len(sampled.c)), np.zeros(len(sampled.b)), cones)
+        cones = [Cone.initial(stack, family, *_START) for stack in sampled.stacks for family in stack.families]
+        return cls(sampled, np.zeros(len(sampled.c)), np.zeros(len(sampled.b)), cones, _START[1])
 
     def gather(self, parts: list[np.ndarray]) -> np.ndarray:
         """Add up each cone's values at the points into one vector."""
@@ -74,7 +75,8 @@ class Direction:
 def step(point: Iterate, kkt: KKT) -> Iterate:
     """Mehrotra's predictor-corrector. In scaled coordinates, with A the map from Gram matrices to values:
 
-    A dX - B dz = sos residual,   B' dy = moment residual,   dS = A' (y + dy) - diag(l),   dX + dS = R.
+    A dX - B dz = sos residual,   B' dy = moment residual,   dX + dS = R,
+    dS = A' (y + dy) + unmet G'G - diag(l).
     """
     cones, sampled = point.cones, point.sampled
     kkt.factor(cones)
@@ -87,21 +89,31 @@ def step(point: Iterate, kkt: KKT) -> Iterate:
     spectra = np.concatenate([cone.relative_spectrum(change).ravel() for cone, change in zip(cones, dS)])
     a, b = min(1, _reach(-1 - spectra)), min(1, _reach(spectra))
     predicted = sum(np.vdot(now + a * x, now + b * s) for now, x, s in zip(here, dX, dS))
-    sigma = (predicted / point.complementarity) ** max(1, 3 * min(a, b) ** EX)
+    sigma = (predicted / point.complementarity) ** max(1, 3 * min(a, b) ** 2)
     target = min(sigma, 1) * point.complementarity / sampled.order
 
     R = [cone.centring(target, x, s) for cone, x, s in zip(cones, dX, dS)]
+    unmet = _unmet(point, target)
+    dS = [s + unmet * (cone.G.mT @ cone.G) for cone, s in zip(cones, dS)]
     start = Direction(np.zeros(len(point.z)), y - point.y, [r - s for r, s in zip(R, dS)], dS)
     direction = _refined(point, kkt, start)
-    fraction = FR + (0.99-FR) * min(a, b)
-    a, b = (
-        min(1, fraction * min(_reach(cone.relative_spectrum(change)) for cone, change in zip(cones, changes)))
-        for changes in (direction.dX, direction.dS)
-    )
-    if SAME: a=b=min(a,b)
-    if os.environ.get("DBG"): print(f"   a={a:.2f} b={b:.2f} sigma={sigma:.2g} shifts={max(kkt.shifts)}")
-    moved = [cone.moved(a * x, b * s) for cone, x, s in zip(cones, direction.dX, direction.dS)]
-    return Iterate(sampled, point.z + a * direction.dz, point.y + b * direction.dy, moved, point.unmet * (1 - b))
+    fraction = 0.9 + 0.09 * min(a, b)
+    changes = list(zip(cones, direction.dX, direction.dS))
+    a = min(1, fraction * min(_reach(cone.relative_spectrum(change)) for cone, *both in changes for change in both))
+    moved = [cone.moved(a * x, a * s) for cone, x, s in changes]
+    unmet = point.unmet + a * (unmet - point.unmet)
+    return Iterate(sampled, point.z + a * direction.dz, point.y + a * direction.dy, moved, unmet)
+
+
+def _unmet(point: Iterate, target: float) -> float:
+    """How far the moment matrices may still be from semidefinite after this step.
+
+    Occupation measures live on a thin set, so the moment side has almost no interior, and a path that
+    reached feasibility early would drive the Gram matrices to sizes that rounding cannot bear. Leaving
+    ``unmet * I`` is a penalty ``unmet * trace(X)``; it is kept no larger than the duality gap.
+    """
+    trace = sum(float((cone.factor() ** 2).sum()) for cone in point.cones)
+    return min(point.unmet, target / _GRAM_SIZE, target * point.sampled.order / trace)
 
 
 def _reach(spectrum: np.ndarray) -> float:
@@ -118,7 +130,6 @@ def _refined(point: Iterate, kkt: KKT, direction: Direction) -> Direction:
         r = values - sampled.B_times(direction.dz) - point.sos_residual
         s = point.moment_residual - sampled.times_B(direction.dy)
         error = np.linalg.norm(r) + np.abs(s * point.z).sum()
-        if os.environ.get("DBG"): print(f"      r={np.linalg.norm(r):.1e} s={np.linalg.norm(s):.1e} {error:.1e}")
         if attempt:
             stalled = error > least / 2
             best, least = (direction, error) if error < least or attempt == 1 else (best, least)

@@ -1,0 +1,65 @@
+"""Closed-loop simulation. The step is fixed, so that a chattering law cannot keep it from ending."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sosctrl.control.breaches import Run
+from sosctrl.control.system import System
+
+Law = Callable[[Any, np.ndarray], np.ndarray]
+
+STEPS = 400
+_DISCOUNTED_SPAN = 14  # time constants: the rest of an infinite horizon weighs less than 1e-6
+
+
+def duration(system: System) -> float:
+    statement = system.statement
+    return _DISCOUNTED_SPAN / float(statement.discount) if statement.infinite else system.horizon
+
+
+def default_steps(system: System, initial: np.ndarray) -> int:
+    """More than the usual number where the dynamics are fast enough to make that unstable."""
+    with np.errstate(all="ignore"):
+        A = np.nan_to_num(system.jacobian(0.0, initial, system.input_bounds.mean(axis=0)))
+    speed = np.abs(np.linalg.eigvals(A.reshape(system.n, system.n))).max()
+    return int(np.clip(3 * speed * duration(system), STEPS, 50 * STEPS))
+
+
+def closed_loops(system: System, law: Law, initial: np.ndarray, steps: int) -> list[Run]:
+    """Classical Runge-Kutta from each column of ``initial``, all at once."""
+    time, h = np.linspace(0, duration(system), steps + 1, retstep=True)
+    n = system.n
+    values = np.zeros((steps + 1, len(system.rate_formulas), initial.shape[1]))
+    inputs = np.zeros((steps + 1, system.m, initial.shape[1]))
+    values[0, :n] = initial
+
+    def rate(t: float, y: np.ndarray) -> np.ndarray:
+        return system.rates(t, y[:n], law(t, y[:n]))
+
+    with np.errstate(all="ignore"):
+        for k, t in enumerate(time[:-1].tolist()):
+            y = values[k]
+            inputs[k] = law(t, y[:n])
+            k1 = system.rates(t, y[:n], inputs[k])
+            k2 = rate(t + h / 2, y + h / 2 * k1)
+            k3 = rate(t + h / 2, y + h / 2 * k2)
+            k4 = rate(t + h * (1 - 1e-9), y + h * k3)  # still this step's piece, where a cut lies on the grid
+            values[k + 1] = y + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+        inputs[-1] = law(time[-1], values[-1, :n])
+        runs = [Run(system, time, values[..., i].T, inputs[..., i].T) for i in range(initial.shape[1])]
+        return [_stopped(run) for run in runs] if system.statement.free_time else runs
+
+
+def _stopped(run: Run) -> Run:
+    """With a free final time, stop at the cheapest sample in the target, or else on the first near approach."""
+    finite = np.isfinite(run.values).all(axis=0)
+    run = run if finite.all() else run.until(max(int(finite.argmin()) - 1, 0))
+    distance = np.linalg.norm(np.maximum(list(run.end_breaches().values()), 0), axis=0)
+    if distance.min() <= 1e-9:
+        return run.until(int(np.where(distance <= 1e-9, run.costs(), np.inf).argmin()))
+    last = int((distance <= distance.min() + np.abs(np.diff(distance)).max(initial=0) / 2).argmax())
+    while last + 1 < len(distance) and distance[last + 1] < distance[last]:
+        last += 1
+    return run.until(last)

@@ -1,0 +1,66 @@
+"""Checks on the arguments that the drivers share."""
+
+import math
+import numbers
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sosctrl import limits
+from sosctrl.errors import InputError, shorten, suggest
+from sosctrl.problem.intervals import enclose
+from sosctrl.problem.problem import Problem
+from sosctrl.problem.statement import Statement
+
+
+def statement_of(problem: Any) -> Statement:
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a sosctrl.Problem, not {shorten(problem)}; see sosctrl.load and sosctrl.example")
+    return problem._statement
+
+
+def whole_number(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def check_degree(degree: Any) -> None:
+    if degree is not None and not (whole_number(degree) and degree <= limits.DEGREE):
+        raise InputError(f"degree: expected an even whole number up to the limit of {limits.DEGREE}, not {shorten(degree)}")
+
+
+def check_form(form: Any) -> str:
+    if str(form).lower() not in ("paper", "compact"):
+        raise InputError(f"form: unknown name '{shorten(form)}'; {suggest(str(form), ('paper', 'compact'))}")
+    return str(form).lower()
+
+
+def positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
+        raise InputError(f"{name}: expected a number greater than zero, not {shorten(value)}")
+    return float(value)
+
+
+def deadline_after(time_limit: Any) -> float:
+    return math.inf if time_limit is None else time.monotonic() + positive("time limit", time_limit)
+
+
+def cuts_of(statement: Statement, pieces: Any) -> list[float]:
+    """The inner times between pieces, from their number or from a list of times."""
+    horizon = float(statement.horizon)
+    if whole_number(pieces) and 1 <= pieces <= limits.PIECES:
+        cuts = [horizon * k / pieces for k in range(1, pieces)]
+    elif isinstance(pieces, Sequence | np.ndarray) and not isinstance(pieces, str) and len(pieces) < limits.PIECES:
+        try:
+            cuts = [time for time in map(float, pieces) if time not in (0, horizon)]
+        except (TypeError, ValueError):
+            raise InputError(f"pieces: the times {shorten(pieces)} must be numbers") from None
+    else:
+        raise InputError(f"pieces: expected a count from 1 to the limit of {limits.PIECES}, or a list of times to cut at")
+    if cuts and statement.infinite:
+        raise InputError("pieces: an infinite horizon has one time-invariant value function; use one piece")
+    times = [0.0, *cuts, enclose(statement.horizon)[0]]
+    if cuts and not all(b - a > 1e-9 * horizon for a, b in zip(times, times[1:])):
+        raise InputError(f"pieces: the times {shorten(cuts)} must increase, strictly between 0 and {horizon:g}")
+    return cuts

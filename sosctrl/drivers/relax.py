@@ -1,0 +1,83 @@
+"""Choosing and building one relaxation, for solving here or for handing to another tool."""
+
+from typing import Any
+
+from sosctrl.drivers import options
+from sosctrl.drivers.setting import Setting
+from sosctrl.errors import InputError, located
+from sosctrl.files import PathLike, write_text
+from sosctrl.problem.problem import Problem
+from sosctrl.relaxation.build import Plan, Relaxation
+from sosctrl.solution.piecewise import Geometry
+from sosctrl.solvers import choice
+from sosctrl.sos.conic import ConicForm
+from sosctrl.sos.sdpa import sdpa_text
+
+_DEFAULT_DEGREE = 6
+_DEFAULT_FLOPS = 1e11  # an iteration; a default degree that needs more is lowered
+
+
+def plan_for(setting: Setting, degree: Any, form: Any, pieces: Any) -> Plan:
+    """The compact form stands in where the paper's does not apply."""
+    options.check_degree(degree)
+    form, cuts = options.check_form(form), options.cuts_of(setting.statement, pieces)
+    scaled = setting.scaled(cuts) if cuts or setting.keep else setting.whole
+    form = "compact" if scaled.obstacle_to_paper_form else form
+    least = scaled.least_degree(form)
+    if degree is None:
+        options.check_degree(least)
+        plans = (Plan(scaled, form, degree) for degree in range(max(least, _DEFAULT_DEGREE), least - 1, -2))
+        return next(plan for plan in plans if plan.degree == least or choice.flops(plan.size) <= _DEFAULT_FLOPS)
+    with located(setting.problem._source):
+        if degree < least:
+            raise InputError(f"degree: {degree} is too low for this problem's data; the least that works is {least}")
+        if degree % 2:
+            raise InputError(f"degree: {degree} is odd; it is the paper's 2k, so use {degree - 1} or {degree + 1}")
+    return Plan(scaled, form, int(degree))
+
+
+class Program:
+    """A relaxation that is not solved yet. Its optimal value is the ``dual_value`` of a solve."""
+
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        self._problem, self._plan = problem, plan
+
+    def memory(self, solver: str = "structured") -> float:
+        """The predicted peak memory of a solve, in bytes."""
+        name = choice.solver_name(solver)
+        return choice.memory(self._plan.size, "structured" if name == "auto" else name)
+
+    def _built(self) -> tuple[Relaxation, ConicForm]:
+        choice.require_room(self._plan.size, "structured")
+        relaxation = Relaxation(self._plan)
+        return relaxation, ConicForm(relaxation.program)
+
+    def to_sumofsquares(self) -> Any:
+        """The program as a ``SumOfSquares.SOSProblem``, to extend and solve with that package.
+
+        Its attribute ``v`` is the value function: a SymPy expression in the problem's symbols and in
+        unknown coefficients, ready for ``add_sos_constraint`` and ``subs_with_sol``.
+        """
+        from sosctrl.solvers.through_sumofsquares import state
+
+        relaxation, form = self._built()
+        stated = state(form, relaxation.cost_scale)
+        unknowns = dict(zip(form.program.independent.tolist(), stated.unknowns))
+        symbols = [unknowns.get(column, 0) for column in range(form.program.width)]
+        v = [piece * relaxation.cost_scale for piece in relaxation.v]
+        stated.problem.v = Geometry(self._problem, self._plan.scaled).expression(v, symbols)
+        return stated.problem
+
+    def save_sdpa(self, path: PathLike) -> None:
+        """Write the semidefinite program in the SDPA sparse format (``.dat-s``)."""
+        relaxation, form = self._built()
+        write_text(path, sdpa_text(form, relaxation.cost_scale))
+
+    def __repr__(self) -> str:
+        plan = self._plan
+        return f"<Program in the {plan.form} form, degree {plan.degree}, {len(plan.forms)} piece(s): {plan.size}>"
+
+
+def relax(problem: Problem, degree: int | None = None, *, form: str = "paper", pieces: Any = 1) -> Program:
+    """The program that :func:`solve` would solve, to size up or to export."""
+    return Program(problem, plan_for(Setting(problem), degree, form, pieces))

@@ -1,0 +1,120 @@
+"""The moment controller: the paper's linear system, with its cut-off chosen in closed loop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from sosctrl.control.simulate import closed_loops, default_steps
+from sosctrl.control.trajectory import Trajectory
+from sosctrl.relaxation.build import Relaxation
+from sosctrl.solution.controllers import MomentController
+from sosctrl.solution.moments import Measures
+from sosctrl.solution.piecewise import Geometry, Table
+from sosctrl.sos.conic import ConicForm
+from sosctrl.sos.result import Result
+
+CUTOFFS = 10.0 ** -np.arange(1, 8.1, 0.5)
+_PENALTY = 10  # a breach by 1 % of a quantity's range counts as 10 % of the cost
+_MOST_STARTS = 64
+
+
+@dataclass(frozen=True)
+class Starts:
+    """Initial states (columns) that stand for the initial condition, and their weights."""
+
+    states: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True)
+class Extraction:
+    controller: MomentController
+    runs: list[Trajectory]  # from each of the starts
+
+    def expected_cost(self, starts: Starts) -> float | None:
+        costs = [run.cost for run in self.runs]
+        return None if None in costs else float(starts.weights @ np.array(costs))
+
+    @property
+    def worst_miss(self) -> float | None:
+        misses = [run.miss for run in self.runs if run.miss is not None]
+        return max(misses) if len(misses) == len(self.runs) else None
+
+
+def starts_of(geometry: Geometry, relaxation: Relaxation, result: Result) -> Starts:
+    """Gauss points for a distribution, and for a state left to the optimiser the mean that it chose."""
+    statement, system = geometry.scaled.statement, geometry.system
+    states, weights = [], []
+    for k, (start, bounds) in enumerate(zip(statement.starts, system.start_bounds)):
+        point = np.clip(_chosen(geometry, relaxation, result, k), *np.clip(bounds, *system.state_bounds))
+        random = [i for i, state in enumerate(statement.states) if state in start.uniform]
+        nodes, shares = legendre.leggauss(min(7, max(2, int(_MOST_STARTS ** (1 / max(len(random), 1))))))
+        for choice in map(list, product(range(len(nodes)), repeat=len(random))):
+            states.append(point.copy())
+            states[-1][random] = bounds[0, random] + (bounds[1] - bounds[0])[random] * (nodes[choice] + 1) / 2
+            weights.append(float(start.weight) * np.prod(shares[choice] / 2))
+    return Starts(np.array(states).T, np.array(weights))
+
+
+def _chosen(geometry: Geometry, relaxation: Relaxation, result: Result, k: int) -> np.ndarray:
+    statement, lifting = geometry.scaled.statement, geometry.lifting
+    point = np.zeros(len(statement.states))
+    if claim := relaxation.claims.get(f"start {k}"):
+        index, frame = claim.shares[0].constraint, claim.frame
+        space, moments = relaxation.program.constraints[index].module.space, result.moments[index]
+        linear = space.sum(axis=1) == 1
+        lifted = frame.centres + frame.radii * (moments[linear] @ space[linear]) / max(moments[0], 1e-12)
+        for circle in lifting.circles:
+            if circle.symbol in statement.states:
+                i, (c, s) = statement.states.index(circle.symbol), lifted[lifting.cosine_index(circle) :][:2]
+                turn = 2 * np.pi / float(circle.frequency)
+                angle = float(circle.origin) + np.arctan2(s, c) / float(circle.frequency)
+                near = np.clip(angle, *geometry.system.start_bounds[k][:, i])
+                point[i] = angle + turn * np.round((near - angle) / turn)
+        for i, state in enumerate(lifting.kept):
+            point[statement.states.index(state)] = lifted[1 + i]
+    return point
+
+
+def extract(geometry: Geometry, relaxation: Relaxation, form: ConicForm, measures: Measures, starts: Starts) -> Extraction:
+    system, count = geometry.system, len(starts.weights)
+    candidates = _candidates(relaxation, form, measures)
+    stacked = [Table(own[0].exponents, np.vstack([table.coefficients for table in own])) for own in candidates]
+    saturated = MomentController(geometry, stacked, 0.0)._saturated
+    columns = np.arange(len(CUTOFFS) * count)
+
+    def every_law(t: Any, x: np.ndarray) -> np.ndarray:
+        values = geometry.evaluate(stacked, t, x).reshape(len(CUTOFFS), system.m, len(columns))
+        return saturated(t, x, values[columns // count, :, columns].T)
+
+    steps = default_steps(system, starts.states[:, 0])
+    runs = [run.trajectory() for run in closed_loops(system, every_law, np.tile(starts.states, len(CUTOFFS)), steps)]
+    groups = [runs[i * count : (i + 1) * count] for i in range(len(CUTOFFS))]
+    best = int(np.argmin([_score(group, starts.weights, 1e-3 * relaxation.cost_scale) for group in groups]))
+    return Extraction(MomentController(geometry, [own[best] for own in candidates], float(CUTOFFS[best])), groups[best])
+
+
+def _candidates(relaxation: Relaxation, form: ConicForm, measures: Measures) -> list[list[Table]]:
+    """By piece and cut-off, the solution of ``M_k(gamma) c = sigma_plus - sigma_minus``."""
+    candidates = []
+    for i, own in enumerate(relaxation.plan.forms):
+        exponents = own.Q.exponents(own.Q.blocks[0].degrees)
+        gamma, *sigmas = (parts[i] for name in ("gamma", "sigma_plus", "sigma_minus") for parts in measures[name])
+        assert gamma is not None
+        plus, minus = np.reshape([s.coefficients(exponents) for s in sigmas if s], (2, -1, len(exponents)))
+        values, vectors = np.linalg.eigh(form.maps(own.Q).localiser(0, gamma.coefficients(own.Q.space)))
+        kept = (values > max(cutoff * values[-1], 0) for cutoff in CUTOFFS)
+        candidates.append([Table(exponents, (plus - minus) @ (vectors[:, k] / values[k]) @ vectors[:, k].T) for k in kept])
+    return candidates
+
+
+def _score(runs: Sequence[Trajectory], weights: np.ndarray, unit: float) -> float:
+    scores = [
+        np.inf if run.cost is None else run.cost + _PENALTY * max(abs(run.cost), unit) * (run.violation or 0)
+        for run in runs
+    ]
+    return float(weights @ scores)

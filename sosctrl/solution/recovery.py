@@ -1,0 +1,62 @@
+"""From a solver's point back to the user's terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sosctrl.problem.problem import Problem
+from sosctrl.relaxation.build import Relaxation
+from sosctrl.solution.extraction import extract, starts_of
+from sosctrl.solution.moments import measures_of
+from sosctrl.solution.piecewise import Geometry
+from sosctrl.solution.solution import Parts
+from sosctrl.sos.conic import ConicForm
+from sosctrl.sos.polynomial import Polynomial
+from sosctrl.sos.result import Result
+from sosctrl.control.trajectory import Trajectory
+
+
+@dataclass(frozen=True)
+class Recovered:
+    parts: Parts
+    runs: list[Trajectory]  # of the moment controller, from each point that stands for the initial condition
+    cost: float | None
+    miss: float | None
+
+
+def recover(problem: Problem, relaxation: Relaxation, form: ConicForm, result: Result) -> Recovered:
+    geometry = Geometry(problem, relaxation.scaled)
+    z = result.z * relaxation.cost_scale
+    measures = measures_of(relaxation, result)
+    starts = starts_of(geometry, relaxation, result)
+    extraction = extract(geometry, relaxation, form, measures, starts)
+    central = np.abs(starts.states - (starts.states @ starts.weights)[:, None]).sum(axis=0).argsort()
+    parts = Parts(
+        geometry,
+        _functions(relaxation, z),
+        tuple(float(multiplier.at(z).values.sum()) for multiplier in relaxation.multipliers),
+        measures,
+        extraction.controller,
+        starts.states[:, central[len(central) // 2]],  # a typical start: the central one often needs no control
+    )
+    return Recovered(parts, extraction.runs, extraction.expected_cost(starts), extraction.worst_miss)
+
+
+def _functions(relaxation: Relaxation, z: np.ndarray) -> dict[str, list[list[Polynomial]]]:
+    """p and q are rates: the program holds them multiplied by the piece's duration."""
+    pieces, zero = relaxation.scaled.pieces, Polynomial.constant(relaxation.program.size, 0.0)
+    inputs = range(relaxation.scaled.atlas.lifting.first_input, relaxation.program.size)
+
+    def of(name: str, index: int | None, rate: bool) -> list[Polynomial]:
+        return [
+            own.functions[name][index].at(z / (piece.duration if rate else 1)) if own.functions and index is not None else zero
+            for own, piece in zip(relaxation.running, pieces)
+        ]
+
+    free = pieces[0].frame.inputs
+    return {
+        "v": [[v.at(z) for v in relaxation.v]],
+        "w": [of("w", 0, False)],
+        "q": [of("q", 0, True)],
+        "p": [of("p", free.index(u) if u in free else None, True) for u in inputs],
+    }
