@@ -2,28 +2,39 @@
 
 import decimal
 import textwrap
+from collections.abc import Mapping, Sequence
 from html import escape
+from typing import Any
 
+from sosctrl.control.trajectory import Trajectory
 from sosctrl.solution.solution import Solution
 
 
-def rounded(value: float, direction: str) -> str:
+def lower_text(value: float | None) -> str:
+    return _rounded(value, decimal.ROUND_FLOOR)
+
+
+def upper_text(value: float | None) -> str:
+    return _rounded(value, decimal.ROUND_CEILING)
+
+
+def _rounded(value: float | None, direction: str) -> str:
     """Eight digits, rounded away from the optimum so that a printed bound is still one."""
-    return f"{float(decimal.Context(8, direction).create_decimal(value)):.8g}"
+    return "none" if value is None else f"{float(decimal.Context(8, direction).create_decimal(value)):.8g}"
+
+
+def gap_text(gap: float | None) -> str:
+    return "unknown" if gap is None else f"{100 * gap:.2g} %" if abs(gap) < 0.1 else f"{100 * gap:.0f} %"
 
 
 def rows(solution: Solution) -> list[tuple[str, str]]:
     s = solution
-    pieces = f"{s.pieces} piece{'s' * (s.pieces > 1)}"
     table = [("status", s.status)]
     if s.status != "infeasible":
-        lower, upper = s.lower_bound, s.upper_bound
-        table += [
-            ("lower bound", "none" if lower is None else f"{rounded(lower, decimal.ROUND_FLOOR)}  (proved)"),
-            ("upper bound", "none" if upper is None else f"{rounded(upper, decimal.ROUND_CEILING)}  (an admissible trajectory)"),
-        ]
+        table.append(("lower bound", lower_text(s.lower_bound) + "  (proved)" * (s.lower_bound is not None)))
+        table.append(("upper bound", upper_text(s.upper_bound) + "  (attained)" * (s.upper_bound is not None)))
     if s.gap is not None:
-        table.append(("gap", f"{100 * s.gap:.2g} %" if abs(s.gap) < 0.1 else f"{100 * s.gap:.0f} %"))
+        table.append(("gap", gap_text(s.gap)))
     if s.lower_bound is None and s.dual_value is not None:
         table.append(("solver's value", f"{s.dual_value:.8g}  (not proved)"))
     if s.problem._statement.free_time and s.final_time is not None:
@@ -31,13 +42,42 @@ def rows(solution: Solution) -> list[tuple[str, str]]:
     if s.controller_cost is not None:
         miss = f", misses the target by {s.controller_miss:.2g}" if s.controller_miss else ""
         table.append(("controller", f"costs {s.controller_cost:.6g}{miss}"))
+    pieces = f"{s.pieces} piece{'s' * (s.pieces > 1)}"
     return [*table, ("relaxation", f"{s.form} form, degree {s.degree}, {pieces}; {s.solver} solver; {s.seconds:.1f} s")]
 
 
+def _text(table: Sequence[tuple[str, str]], notes: Sequence[str]) -> str:
+    lines = [f"  {label:<16}{text}" for label, text in table]
+    return "\n".join(lines + [textwrap.fill(f"Note: {note}", 100, subsequent_indent="      ") for note in notes])
+
+
 def summary_text(solution: Solution) -> str:
-    lines = [solution.problem.name] if solution.problem.name else []
-    lines += [f"  {label:<16}{text}" for label, text in rows(solution)]
-    return "\n".join(lines + [textwrap.fill(f"Note: {note}", 100, subsequent_indent="      ") for note in solution.notes])
+    title = "".join(filter(str.isprintable, solution.problem.name))
+    return f"{title}\n" * bool(title) + _text(rows(solution), solution.notes)
+
+
+def progress_line(entry: Mapping[str, Any]) -> str:
+    bracket = f"[{lower_text(entry['lower_bound'])}, {upper_text(entry['upper_bound'])}]"
+    rung = f"degree {entry['degree']:2}, {entry['pieces']:3} piece(s)"
+    return f"{entry['seconds']:6.1f} s  {rung}  {bracket:<28} gap {gap_text(entry['gap'])}"
+
+
+def case_line(case: Any) -> str:
+    """One case of a sweep."""
+    varied = {"degree": case.degree} if case.degree else {}
+    varied |= case.parameters | {f"{name}(0)": value for name, value in case.initial.items()}
+    head, s = ", ".join(f"{name} = {value}" for name, value in varied.items()), case.solution
+    if s is None:
+        return f"{head:<32} error: {case.error}"
+    return f"{head:<32} {s.status:<11}[{lower_text(s.lower_bound)}, {upper_text(s.upper_bound)}]  gap {gap_text(s.gap)}"
+
+
+def assessment_text(run: Trajectory, lower: float | None, gap: float | None, notes: Sequence[str]) -> str:
+    table = [("admissible", "yes" if run.admissible else "no")]
+    if run.worst:
+        table.append(("worst breach", run.worst + (f", by {run.violation:.2g} of its range" if run.violation else "")))
+    table += [("cost", upper_text(run.cost)), ("lower bound", lower_text(lower) + "  (proved)" * (lower is not None))]
+    return _text(table + [("from optimal", f"at most {gap_text(gap)}")] * (gap is not None), notes)
 
 
 def summary_html(solution: Solution) -> str:

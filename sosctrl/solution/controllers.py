@@ -62,12 +62,6 @@ class Controller:
 
         return c_source(self, name)
 
-    def plot(self, x: Any = None, y: Any = None, *, input: Any = None, at: Any = None, ax: Any = None) -> Any:
-        """One input's law over any two of time and the states; see :meth:`sosctrl.Solution.plot_value`."""
-        from sosctrl.output.plots import plot_law
-
-        return plot_law(self, x, y, input, at, ax)
-
 
 class MomentController(Controller):
     """The polynomial that solves ``M_k(gamma) c = sigma_plus - sigma_minus``."""

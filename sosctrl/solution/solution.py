@@ -208,8 +208,6 @@ class Solution:
         the target, or at its first near approach.
         """
         geometry = self._solved.geometry
-        if law not in ("moments", "value"):
-            raise InputError(f"law: unknown name '{law}'; {suggest(str(law), ('moments', 'value'))}")
         if isinstance(initial, Mapping):
             initial = self.problem.replace(initial=initial)._statement.starts[0].box
             initial = np.mean(initial, axis=1)
@@ -218,9 +216,18 @@ class Solution:
             raise InputError("initial: expected one finite number for each state")
         if steps is not None and not (isinstance(steps, int | np.integer) and 1 <= steps <= 10**7):
             raise InputError("steps: expected a whole number from 1 to 10,000,000")
-        controller = self.controller if law == "moments" else self.value_controller
         steps = steps or default_steps(geometry.system, start[:, 0])
-        return closed_loops(geometry.system, controller._law, start, steps)[0].trajectory()
+        return closed_loops(geometry.system, self._law(law)._law, start, steps)[0].trajectory()
+
+    def _law(self, name: str) -> Controller:
+        if name not in ("moments", "value"):
+            raise InputError(f"law: unknown name '{name}'; {suggest(str(name), ('moments', 'value'))}")
+        return self.controller if name == "moments" else self.value_controller
+
+    @cached_property
+    def _shown_trajectory(self) -> Trajectory:
+        """The one that pictures and files show."""
+        return self.trajectory or self.simulate()
 
     @cached_property
     def _mean(self) -> Mean:
@@ -245,15 +252,23 @@ class Solution:
 
         ``at`` maps the other variables to values. By default time is zero, and a state follows the trajectory.
         """
-        from sosctrl.output.plots import plot_value
+        from sosctrl.output.maps import plot_value
 
         return plot_value(self, x, y, at, surface, ax)
 
     def plot_slack(self, x: Any = None, y: Any = None, *, at: Any = None, ax: Any = None) -> Any:
         """Draw the least ``h + L_F v`` over the inputs, in the manner of :meth:`plot_value`."""
-        from sosctrl.output.plots import plot_slack
+        from sosctrl.output.maps import plot_slack
 
         return plot_slack(self, x, y, at, ax)
+
+    def plot_controller(
+        self, x: Any = None, y: Any = None, *, input: Any = None, law: str = "moments", at: Any = None, ax: Any = None
+    ) -> Any:
+        """Draw one input's feedback law, by default the first's, in the manner of :meth:`plot_value`."""
+        from sosctrl.output.maps import plot_law
+
+        return plot_law(self, self._law(law), input, x, y, at, ax)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures that ``--json`` prints."""

@@ -1,0 +1,135 @@
+"""What each command does. Each returns the exit status."""
+
+import json
+import os
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import sosctrl
+from sosctrl.errors import InputError, SosctrlError, suggest
+from sosctrl.files import prepare_folder, write_text
+
+_QUIET_SECONDS = 2.0
+
+
+def _problem(name: str) -> "sosctrl.Problem":
+    if os.path.isfile(name) or name not in sosctrl.examples():
+        if not os.path.exists(name) and not set(name) & {".", "/", os.sep}:
+            raise InputError(f"{name}: no such file or built-in problem; {suggest(name, sosctrl.examples())}")
+        return sosctrl.load(name)
+    return sosctrl.example(name)
+
+
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """The flags that were set, so that every default lives in the library alone."""
+    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+
+
+def _say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+def _now_and_then() -> Callable[[str], None]:
+    began = last = time.monotonic()
+
+    def report(line: str) -> None:
+        nonlocal last
+        if time.monotonic() - last >= _QUIET_SECONDS:
+            last = time.monotonic()
+            _say(f"{last - began:6.1f} s  {line}")
+
+    return report
+
+
+def _show(arguments: Namespace, text: object, figures: dict[str, Any]) -> None:
+    print(json.dumps(figures, allow_nan=False) if arguments.json else text, flush=True)
+
+
+def _run(arguments: Namespace, job: Callable[..., "sosctrl.Solution"], **options: Any) -> "sosctrl.Solution":
+    problem = _problem(arguments.problem)
+    folder = None if arguments.out is None else prepare_folder(arguments.out)
+    solution = job(problem, **options)
+    try:
+        if folder:
+            solution.write(folder)
+            _say(f"Wrote {folder / 'report.html'} and the files beside it.")
+    except SosctrlError:
+        _say(str(solution))  # a full disk must not cost the figures too
+        raise
+    _show(arguments, solution, solution.to_dict())
+    return solution
+
+
+def _succeeded(solution: "sosctrl.Solution | None", gap: float | None = None) -> bool:
+    if solution is None or gap is None:
+        return solution is not None and solution.status in ("optimal", "inaccurate")
+    return solution.gap is not None and solution.gap <= gap
+
+
+def solve(arguments: Namespace) -> int:
+    options = _given(arguments, "degree", "form", "pieces", "solver", "time_limit")
+    options |= {"certify": not arguments.no_certify, "polish": not arguments.no_polish}
+    return int(not _succeeded(_run(arguments, sosctrl.solve, progress=_now_and_then(), **options)))
+
+
+def refine(arguments: Namespace) -> int:
+    solution = _run(arguments, sosctrl.refine, progress=_say, **_given(arguments, "gap", "time_limit"))
+    return int(not _succeeded(solution, arguments.gap))
+
+
+def verify(arguments: Namespace) -> int:
+    verdict = sosctrl.verify(arguments.certificate)
+    _show(arguments, verdict, vars(verdict))
+    return int(not verdict)
+
+
+def assess(arguments: Namespace) -> int:
+    options = _given(arguments, "hold", "tolerance", "gap", "time_limit")
+    assessment = sosctrl.assess(_problem(arguments.problem), arguments.trajectory, progress=_say, **options)
+    _show(arguments, assessment, assessment.to_dict())
+    return int(assessment.gap is None)
+
+
+def sweep(arguments: Namespace) -> int:
+    from sosctrl.output.summary import case_line
+
+    options = _given(arguments, "degrees", "gap", "workers", "form", "pieces", "solver", "time_limit")
+    for key, axes in (("parameters", arguments.parameter), ("initial", arguments.initial)):
+        options[key] = dict(axes)
+        if len(options[key]) < len(axes):
+            raise InputError(f"{key}: a name is given twice; list all its values at once")
+    problem = _problem(arguments.problem)
+    with ExitStack() as stack:
+        if arguments.dask:
+            options["executor"] = stack.enter_context(_dask_client(arguments.dask))
+        cases = sosctrl.sweep(problem, folder=arguments.out, progress=lambda case: _say(case_line(case)), **options)
+    figures = {"cases": [case.to_dict() for case in cases]}
+    _show(arguments, "\n".join(map(case_line, cases)), figures)
+    if arguments.out:
+        write_text(os.path.join(arguments.out, "sweep.json"), json.dumps(figures, indent=2, allow_nan=False) + "\n")
+    return int(not all(_succeeded(case.solution, arguments.gap) for case in cases))
+
+
+def _dask_client(address: str) -> Any:
+    try:
+        from distributed import Client
+
+        return Client(address)
+    except ImportError:
+        raise InputError("--dask needs Dask; install sosctrl with its 'dask' extra") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"--dask: no scheduler answers at {address}: {error}") from None
+
+
+def examples(arguments: Namespace) -> int:
+    from sosctrl.problem.loading import example_text
+
+    if arguments.name:
+        print(example_text(arguments.name), end="")
+    else:
+        print("\n".join(f"{name:<18}{sosctrl.example(name).name}" for name in sosctrl.examples()))
+    return 0

@@ -1,0 +1,143 @@
+"""Judging a control that came from another tool."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sosctrl.control.breaches import TOLERANCE
+from sosctrl.control.integrate import replay
+from sosctrl.control.system import System, system_of
+from sosctrl.control.tables import read_table
+from sosctrl.control.trajectory import Trajectory
+from sosctrl.drivers.options import positive, statement_of
+from sosctrl.drivers.refine import refine
+from sosctrl.errors import InputError, located
+from sosctrl.output.summary import assessment_text
+from sosctrl.problem.problem import Problem
+from sosctrl.solution.solution import Solution, relative_gap
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The outcome of :func:`sosctrl.assess`."""
+
+    #: Your control as it was integrated, with its ``violation`` and ``worst`` constraint.
+    trajectory: Trajectory
+    #: The solution that the lower bound comes from.
+    solution: Solution
+    notes: tuple[str, ...]
+
+    @property
+    def admissible(self) -> bool:
+        """Whether every constraint holds within the tolerance."""
+        return bool(self.trajectory.admissible)
+
+    @property
+    def cost(self) -> float | None:
+        """The cost of your control."""
+        return self.trajectory.cost
+
+    @property
+    def lower_bound(self) -> float | None:
+        """No admissible trajectory costs less."""
+        return self.solution.lower_bound
+
+    @property
+    def gap(self) -> float | None:
+        """At most how far from optimal your control is, relatively; None if it is not admissible."""
+        return relative_gap(self.lower_bound, self.cost if self.admissible else None, self.solution._gap_floor)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures that ``--json`` prints."""
+        own = {key: getattr(self, key) for key in ("admissible", "cost", "lower_bound", "gap")}
+        run = {key: getattr(self.trajectory, key) for key in ("violation", "worst", "miss")}
+        return own | run | {"notes": list(self.notes)}
+
+    def __str__(self) -> str:
+        return assessment_text(self.trajectory, self.lower_bound, self.gap, self.notes)
+
+
+def assess(
+    problem: Problem | Solution,
+    time: Any,
+    inputs: Any = None,
+    *,
+    initial: Any = None,
+    hold: str = "linear",
+    tolerance: float = TOLERANCE,
+    gap: float = 1e-3,
+    time_limit: float | None = 600,
+    progress: Callable[[str], None] | None = None,
+) -> Assessment:
+    """Integrate your control accurately, and say whether it is admissible and at most how far from optimal.
+
+    :param problem: a problem, which is refined to ``gap``, or a solution whose lower bound to use.
+    :param time: times of shape (N,); or the name of a CSV file with times and inputs.
+    :param inputs: inputs of shape (m, N).
+    :param initial: the initial state, where the problem leaves it to the optimiser.
+    :param hold: ``"linear"`` between times, or ``"previous"`` for piecewise-constant inputs.
+    :param tolerance: the breach that is allowed, relative to each quantity's range along the trajectory.
+    """
+    known, problem = (problem, problem.problem) if isinstance(problem, Solution) else (None, problem)
+    statement = statement_of(problem)
+    if statement.infinite or statement.distributed:
+        raise InputError("one trajectory cannot be assessed against an infinite horizon or an initial distribution")
+    if hold not in ("linear", "previous"):
+        raise InputError(f"hold: expected 'linear' or 'previous', not {hold!r}")
+    system, tolerance, notes = system_of(statement), positive("tolerance", tolerance), []
+    source = os.fspath(time) if isinstance(time, str | os.PathLike) else None
+    with located(source):
+        if source:
+            if inputs is not None:
+                raise InputError("give either a file or arrays of times and inputs, not both")
+            table = read_table(source, statement, open_ended=hold == "previous")
+            time, inputs, notes = table.time, table.inputs, table.notes
+            initial = table.initial if initial is None else initial
+        start = _start(system, initial)
+        run, nodes = replay(system, start, *_control(system, time, inputs, hold))
+    trajectory = run.trajectory(0, tolerance, nodes)
+    solution = known or refine(problem, gap, time_limit=time_limit, progress=progress)
+    return Assessment(trajectory, solution, (*notes, *solution.notes))
+
+
+def _start(system: System, initial: Any) -> np.ndarray:
+    lower, upper = system.start_bounds[0]
+    start = np.full(system.n, np.nan) if initial is None else _floats("initial", initial).ravel()
+    if start.shape != (system.n,):
+        raise InputError(f"initial: expected {system.n} numbers")
+    start = np.where(np.isnan(start) & (lower == upper), lower, start)
+    if not np.isfinite(start).all():
+        name = system.statement.states[int(np.isfinite(start).argmin())]
+        raise InputError(f"the problem leaves the start of {name} free; give it as a column, or with initial=")
+    return start
+
+
+def _floats(name: str, values: Any) -> np.ndarray:
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: expected an array of numbers") from None
+
+
+def _control(system: System, time: Any, inputs: Any, hold: str) -> tuple[np.ndarray, np.ndarray]:
+    """Times and inputs that are linear in between, with a jump as a repeated time."""
+    time = _floats("time", time)
+    if time.ndim != 1 or len(time) < 2 or not np.isfinite(time).all():
+        raise InputError("time: expected at least two finite times in a flat array")
+    if time[0] != 0 or np.any(np.diff(time) < 0) or time[-1] == 0:
+        raise InputError("time: must start at 0 and never decrease; sort the rows by time")
+    inputs = np.zeros((0, len(time))) if inputs is None else np.atleast_2d(_floats("inputs", inputs))
+    lengths = (len(time), len(time) - 1) if hold == "previous" else (len(time),)
+    if inputs.shape not in [(system.m, length) for length in lengths]:
+        raise InputError(
+            f"inputs: expected the shape ({system.m}, {len(time)}), a row for each input, not {inputs.shape}; "
+            "for one value an interval, pass hold='previous'"
+        )
+    if hold == "previous":
+        time, inputs = np.repeat(time, 2)[1:-1], np.repeat(inputs[:, : len(time) - 1], 2, axis=1)
+    if not np.isfinite(inputs).all():
+        raise InputError("inputs: every value must be a finite number")
+    return time, inputs

@@ -1,0 +1,127 @@
+"""A controller as C99 source."""
+
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import sympy as sp
+
+from sosctrl.control.system import SATURATION_STEPS
+from sosctrl.errors import InputError
+from sosctrl.problem.statement import Statement
+from sosctrl.solution.controllers import Controller, ValueController
+
+_SOURCE = """\
+/* A feedback law from sosctrl. x holds the states ({states}); u receives the inputs ({inputs}). */
+#include <math.h>
+
+void {name}(double t, const double *x, double *u)
+{{
+    /* On each piece of time the law is a Chebyshev series in the scaled variables z. */
+    static const double end[] = {ends};
+    static const double centre[][{size}] = {centres};
+    static const double slope[][{size}] = {slopes};
+    static const unsigned char power[][{size}] = {powers};
+    static const double coefficient[][{terms}][{rows}] = {coefficients};
+    static const double lower[] = {lower};
+    static const double upper[] = {upper};
+    const double lifted[] = {lifted};
+    double T[{size}][{orders}], s[{rows}] = {{0}};
+    int piece = 0, i, j, k;
+
+    while (piece < {last} && t >= end[piece])
+        piece++;
+    for (i = 0; i < {size}; i++) {{
+        T[i][0] = 1;
+        T[i][1] = (lifted[i] - centre[piece][i]) * slope[piece][i];
+        for (k = 2; k < {orders}; k++)
+            T[i][k] = 2 * T[i][1] * T[i][k - 1] - T[i][k - 2];
+    }}
+    for (k = 0; k < {terms}; k++) {{
+        double term = 1;
+        for (i = 0; i < {size}; i++)
+            term *= T[i][power[k][i]];
+        for (j = 0; j < {rows}; j++)
+            s[j] += coefficient[piece][k][j] * term;
+    }}
+    for (j = 0; j < {m}; j++) {{
+        const double z = {law};
+        u[j] = fmin(fmax((lower[j] + upper[j] + (upper[j] - lower[j]) * z) / 2, lower[j]), upper[j]);
+    }}
+{projection}}}
+"""
+
+_NEWTON_STEP = """\
+        {{
+            const double excess = {excess}, gradient[] = {gradient};
+            double norm = 0;
+            for (j = 0; j < {m}; j++)
+                norm += pow((upper[j] - lower[j]) * gradient[j], 2);
+            for (j = 0; j < {m} && norm > 0; j++) {{
+                const double step = pow(upper[j] - lower[j], 2) * gradient[j] * excess / norm;
+                u[j] = fmin(fmax(u[j] - step, lower[j]), upper[j]);
+            }}
+        }}
+"""
+
+
+def c_source(controller: Controller, name: str) -> str:
+    geometry = controller._geometry
+    statement, size, m = geometry.scaled.statement, geometry.lifting.first_input, geometry.system.m
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", str(name)):
+        raise InputError(f"name: {name!r} is not a C identifier")
+    if not m:
+        raise InputError("the problem has no inputs, so there is no controller to export")
+    law = "s[j]"
+    if isinstance(controller, ValueController):
+        controller._require_closed_form()
+        b, c = "s[j]", f"s[j + {m}]"
+        law = f"4 * {c} > fabs({b}) ? -{b} / (4 * {c}) : {b} == 0 && {c} == 0 ? 0 : -copysign(1, {b})"
+    merged = geometry.table([p for table in controller._tables for p in table.polynomials()])
+    coefficients = merged.coefficients.reshape(len(geometry.frames), -1, len(merged.exponents)).transpose(0, 2, 1)
+    states, inputs = (re.sub(r"[^\w, ]", "_", ", ".join(map(str, group))) for group in (statement.states, statement.inputs))
+    return _SOURCE.format(
+        name=name,
+        states=states,
+        inputs=inputs,
+        m=m,
+        size=size,
+        last=len(geometry.cuts),
+        orders=max(int(merged.exponents.max()), 1) + 1,
+        terms=coefficients.shape[1],
+        rows=coefficients.shape[2],
+        ends=_array(np.array([*geometry.cuts, 0.0])),
+        centres=_array(np.array([frame.centres[:size] for frame in geometry.frames])),
+        slopes=_array(np.array(geometry.slopes)[:, :size]),
+        powers=_array(merged.exponents[:, :size]),
+        coefficients=_array(coefficients),
+        lower=_array(geometry.system.input_bounds[0]),
+        upper=_array(geometry.system.input_bounds[1]),
+        lifted=_braced(_formula(statement, meaning) for meaning in geometry.lifting.meanings[:size]),
+        law=law,
+        projection="".join(_projection(statement)),
+    )
+
+
+def _projection(statement: Statement) -> Iterator[str]:
+    if statement.input_path:
+        yield f"    for (k = 0; k < {SATURATION_STEPS}; k++) {{ /* Newton steps into the input set */\n"
+        for condition in statement.input_path:
+            value = _formula(statement, condition.expression)
+            gradient = _braced(_formula(statement, condition.expression.diff(u)) for u in statement.inputs)
+            excess = value if condition.equality else f"fmin({value}, 0)"
+            yield _NEWTON_STEP.format(excess=excess, gradient=gradient, m=len(statement.inputs))
+        yield "    }\n"
+
+
+def _formula(statement: Statement, expression: sp.Expr) -> str:
+    slots = {s: sp.Symbol(f"{a}[{i}]") for a, group in (("x", statement.states), ("u", statement.inputs)) for i, s in enumerate(group)}
+    return sp.ccode(expression.xreplace(slots).evalf(17), math_macros={})
+
+
+def _braced(items: Iterable[str], separator: str = ", ") -> str:
+    return "{" + separator.join(items) + "}"
+
+
+def _array(values: np.ndarray) -> str:
+    return _braced(map(repr, values.tolist())) if values.ndim == 1 else _braced(map(_array, values), ",\n        ")

@@ -1,0 +1,25 @@
+"""The files of ``--out``."""
+
+import json
+
+from sosctrl.control.trajectory import to_csv
+from sosctrl.files import PathLike, prepare_folder, write_files
+from sosctrl.output.report import report_html
+from sosctrl.solution.solution import Solution
+from sosctrl.solution.storage import encode
+
+
+def write_folder(solution: Solution, path: PathLike) -> None:
+    folder, stored = prepare_folder(path), encode(solution)
+    contents = {
+        "solution.json": json.dumps(stored, allow_nan=False),
+        "certificate.json": stored["certificate"] and json.dumps(stored["certificate"], allow_nan=False),
+        "trajectory.csv": to_csv(solution._shown_trajectory) if solution._parts else None,
+        "report.html": report_html(solution),
+        "result.json": json.dumps(solution.to_dict(), indent=2, allow_nan=False) + "\n",
+    }
+    write_files({folder / name: text for name, text in contents.items() if text})
+    # A certificate or trajectory from an earlier run must not pass for this one's, and must not be lost.
+    for earlier in (folder / name for name, text in contents.items() if not text):
+        if earlier.is_file():
+            earlier.replace(earlier.with_name(f"previous-{earlier.name}"))

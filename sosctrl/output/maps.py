@@ -1,0 +1,95 @@
+"""Plots over a plane: the value function, the slack and the feedback law. They never call ``show()``."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, colors, ticker
+
+from sosctrl.errors import InputError, suggest
+from sosctrl.output.plane import Plane
+from sosctrl.output.plots import label, new_axes
+from sosctrl.problem.printing import name_of
+from sosctrl.solution.controllers import Controller
+from sosctrl.solution.solution import Solution
+
+_VALUE_TITLE = "$v$, a lower bound on the cost to go"
+
+
+def value_levels(solution: Solution, values: np.ndarray) -> np.ndarray:
+    """Far from the trajectory v plunges and says nothing, so the scale is set by its values on the trajectory."""
+    path = solution._shown_trajectory
+    along = solution.v(path.time, path.states)
+    along, shown = along[np.isfinite(along)], np.ma.compressed(values)
+    shown = shown if shown.size else along
+    span = np.ptp(along) or np.ptp(shown) or 1.0
+    lower = max(shown.min(), along.min() - 0.1 * span)
+    upper = min(shown.max(), along.max() + 2 * span)
+    lower, upper = (lower, upper) if lower < upper else (along.min() - 0.1 * span, along.max() + 0.1 * span)
+    return ticker.MaxNLocator(16).tick_values(lower, upper)
+
+
+def plot_value(solution: Solution, x: Any, y: Any, at: Any, surface: bool, ax: Any, levels: Any = None) -> Any:
+    plane = Plane(solution, x, y, at)
+    values = plane.masked(solution.v(plane.t, plane.x))
+    levels = value_levels(solution, values) if levels is None else levels
+    palette = colormaps["viridis"].with_extremes(under="0.85")
+    if not surface:
+        return _filled(plane, values, ax, _VALUE_TITLE, "$v$ (grey: lower still)", levels=levels, cmap=palette, extend="both")
+    ax = ax or new_axes(subplot_kw={"projection": "3d"})
+    if ax.name != "3d":
+        raise InputError('a surface needs axes made with projection="3d"')
+    ax.computed_zorder = False
+    heights = np.clip(values.filled(np.nan), levels[0], levels[-1])
+    norm = colors.Normalize(levels[0] + 1e-6 * np.ptp(levels), levels[-1])
+    ax.plot_surface(plane.X, plane.Y, heights, cmap=palette, norm=norm, rcount=71, ccount=71, linewidth=0, antialiased=False)
+    time = plane.path.time if 0 in plane.axes else plane.t[0, 0]
+    along = np.clip(solution.v(time, plane.path.states), levels[0], levels[-1])
+    ax.plot(*plane.curve[plane.axes], along, color="black", linewidth=2, zorder=5)
+    ax.set_zlabel("$v$")
+    ax.set_box_aspect(None, zoom=0.9)
+    plane.name(ax, _VALUE_TITLE + " (grey: lower still)")
+    return ax
+
+
+def plot_value_curve(solution: Solution, time: float, ax: Any) -> None:
+    """With a single state, v at one time is a curve."""
+    plane = Plane(solution, None, None, None)
+    values = plane.masked(solution.v(plane.t, plane.x))
+    levels, column = value_levels(solution, values), np.abs(plane.X[0] - time).argmin()
+    ax.plot(plane.Y[:, column], values[:, column])
+    ax.set(xlim=(plane.Y.min(), plane.Y.max()), ylim=levels[[0, -1]], xlabel=label(plane.names[1]), ylabel="$v$")
+    ax.set_title(f"{_VALUE_TITLE}\n$t$ = {plane.X[0, column]:.3g}", fontsize="medium")
+    ax.grid(alpha=0.25)
+
+
+def plot_slack(solution: Solution, x: Any, y: Any, at: Any, ax: Any) -> Any:
+    plane = Plane(solution, x, y, at)
+    values = plane.masked(solution.slack(plane.t, plane.x))
+    shown = values.compressed()
+    top = np.ceil(np.log10(max(np.percentile(shown, 90) if shown.size else 0, solution._gap_floor)))
+    levels = 10.0 ** np.arange(top - 4, top + 0.1, 0.5)
+    style = {"levels": levels, "norm": colors.LogNorm(), "cmap": "magma_r", "extend": "both"}
+    title = r"Slack $\min_u\, (h + L_F v)$: light where $v$ is tight"
+    return _filled(plane, np.ma.maximum(values, levels[0] / 2), ax, title, "slack", **style)
+
+
+def plot_law(solution: Solution, controller: Controller, input: Any, x: Any, y: Any, at: Any, ax: Any) -> Any:
+    names = [symbol.name for symbol in solution.problem._statement.inputs]
+    name = name_of(input) if input is not None else names[0] if names else "u"
+    if name not in names:
+        raise InputError(f"'{name}' is not an input; {suggest(name, names)}")
+    plane = Plane(solution, x, y, at)
+    lower, upper = plane.system.input_bounds[:, names.index(name)]
+    pad = 1e-9 * (upper - lower) or 1.0
+    values = plane.masked(controller(plane.t, plane.x)[names.index(name)])
+    levels = np.linspace(lower - pad, upper + pad, 21)
+    return _filled(plane, values, ax, f"Feedback law for {label(name)}", label(name), levels=levels, cmap="coolwarm")
+
+
+def _filled(plane: Plane, values: np.ma.MaskedArray, ax: Any, title: str, quantity: str, **style: Any) -> Any:
+    ax = ax or new_axes()
+    filled = ax.contourf(plane.X, plane.Y, values, **style)
+    ticks = ticker.LogLocator() if "norm" in style else ticker.MaxNLocator(8)
+    ax.figure.colorbar(filled, ax=ax, label=quantity, ticks=ticks)
+    plane.decorate(ax, title, hidden=bool(np.ma.is_masked(values)))
+    return ax

@@ -1,0 +1,120 @@
+"""A plane through time and the states, and the problem's features drawn on it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.patches import Rectangle
+
+from sosctrl.control.trajectory import resample
+from sosctrl.errors import InputError, suggest
+from sosctrl.output.plots import label
+from sosctrl.problem.printing import name_of
+from sosctrl.solution.solution import Solution
+
+_GRID = 145
+_ZOOM = 5  # a box more than this many times as wide as the motion is shown in part
+
+
+class Plane:
+    """Variable 0 is time. What is not an axis is fixed by ``at``, or follows the trajectory."""
+
+    def __init__(self, solution: Solution, x: Any, y: Any, at: Mapping[Any, Any] | None, grid: int = _GRID) -> None:
+        self.geometry = solution._solved.geometry
+        self.system, self.path = self.geometry.system, solution._shown_trajectory
+        self.names = ["t", *self.path.state_names]
+        self.curve = np.vstack([self.path.time, self.path.states])
+        self.fixed = {self._index(name): float(value) for name, value in (at or {}).items()}
+        self.boxes = np.array([cell.box for cell in self.geometry.scaled.atlas.cells])
+        self.axes = self._axes([None if name is None else self._index(name) for name in (x, y)])
+        self.X, self.Y = np.meshgrid(*(np.linspace(*self._extent(i), grid) for i in self.axes))
+        values = self.fixed | dict(zip(self.axes, (self.X, self.Y)))
+        self.t = np.broadcast_to(values.get(0, 0.0), self.X.shape)
+        followed = resample(self.path.time, self.path.states, self.t.ravel()).reshape(-1, *self.X.shape)
+        self.x = np.array([np.broadcast_to(values.get(i, row), self.X.shape) for i, row in enumerate(followed, 1)])
+
+    def _index(self, name: Any) -> int:
+        if name_of(name) not in self.names:
+            raise InputError(f"'{name}' is neither time nor a state; {suggest(name_of(name), self.names)}")
+        return self.names.index(name_of(name))
+
+    def _axes(self, given: list[int | None]) -> list[int]:
+        """Two states by default; but time and a state where the boxes move, as one instant then shows little."""
+        states = list(range(1, len(self.names)))
+        moving = not np.array_equal(self.boxes[0], self.boxes[-1])
+        order = [0, *states] if (moving or len(states) == 1) and 0 not in self.fixed else [*states, 0]
+        spare = [i for i in order if i not in given and i not in self.fixed]
+        axes = [spare.pop(0) if i is None and spare else i for i in given]
+        if None in axes or axes[0] == axes[1] or self.fixed.keys() & set(axes):
+            raise InputError("a plot needs two different variables that 'at' does not fix")
+        return [i for i in axes if i is not None]
+
+    def _extent(self, index: int) -> tuple[float, float]:
+        if index == 0:
+            return 0.0, self.path.final_time if self.system.statement.infinite else self.system.horizon
+        seen = np.r_[self.curve[index], np.ravel([bounds[:, index - 1] for bounds in self.system.start_bounds])]
+        seen = seen[np.isfinite(seen)]
+        lower, upper = self.boxes[:, index - 1, 0].min(), self.boxes[:, index - 1, 1].max()
+        pad = np.ptp(seen) / 2 or (np.pi if np.isinf(upper - lower) else upper - lower)
+        if upper - lower > _ZOOM * 2 * pad:
+            return max(lower, seen.min() - pad), min(upper, seen.max() + pad)
+        return lower, upper
+
+    def _state_constraints(self) -> list[np.ndarray]:
+        statement, u = self.system.statement, self.geometry.middle
+        values = zip(statement.path, self.system.path(self.t, self.x, u))
+        return [g for condition, g in values if condition in statement.state_path and not condition.equality]
+
+    def masked(self, values: np.ndarray) -> np.ma.MaskedArray:
+        """Hide the points outside the state set or their piece's box, about which nothing was proved."""
+        box = np.moveaxis(self.boxes[np.searchsorted(self.geometry.cuts, self.t, side="right")], (2, 3), (1, 0))
+        outside = ((self.x < box[0]) | (self.x > box[1])).any(axis=0)
+        return np.ma.masked_invalid(np.ma.array(values, mask=np.any([outside, *(g < 0 for g in self._state_constraints())], axis=0)))
+
+    def caption(self) -> str:
+        fixed = ({} if 0 in self.axes or self.system.statement.infinite else {0: 0.0}) | self.fixed
+        parts = [f"{label(self.names[i])} = {value:.3g}" for i, value in fixed.items()]
+        rest = [label(name) for i, name in enumerate(self.names) if i and i not in (*self.axes, *fixed)]
+        return "; ".join(parts + [f"{', '.join(rest)} as on the trajectory"] * bool(rest))
+
+    def decorate(self, ax: Any, title: str, hidden: bool) -> None:
+        """The trajectory, the constraints, the target and the labels."""
+        a, b = self.curve[self.axes]
+        ax.plot(a, b, color="white", linewidth=3.5)
+        ax.plot(a, b, color="black", linewidth=1.6, label="trajectory" if self.path.admissible else "closed loop")
+        dot = {"color": "black", "markeredgecolor": "black", "clip_on": False, "zorder": 5}
+        ax.plot(a[0], b[0], "o", markerfacecolor="white", label="start", **dot)
+        if 0 not in self.axes and 0 < self.fixed.get(0, 0) <= self.path.final_time:
+            ax.plot(*resample(self.path.time, self.curve[self.axes], np.array([self.fixed[0]])), "o", label="now", **dot)
+        self._contours(ax, self._state_constraints(), "constraint", "solid")
+        self._draw_target(ax)
+        if hidden:
+            style = {"facecolor": "white", "edgecolor": "0.8", "hatch": "////", "linewidth": 0, "zorder": 0}
+            ax.add_patch(Rectangle((0, 0), 1, 1, transform=ax.transAxes, label="no admissible state", **style))
+        ax.set(xlim=(self.X.min(), self.X.max()), ylim=(self.Y.min(), self.Y.max()))
+        self.name(ax, title)
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=5, frameon=False, fontsize="small", columnspacing=1)
+
+    def name(self, ax: Any, title: str) -> None:
+        ax.set(xlabel=label(self.names[self.axes[0]]), ylabel=label(self.names[self.axes[1]]))
+        ax.set_title("\n".join(filter(None, [title, self.caption()])), fontsize="medium")
+
+    def _contours(self, ax: Any, functions: Any, name: str, style: str) -> None:
+        crossing = [g for g in functions if g.min() < 0 < g.max()]
+        for g in crossing:
+            ax.contour(self.X, self.Y, g, [0], colors="crimson", linewidths=1.5, linestyles=style)
+        if crossing:
+            ax.plot([], [], color="crimson", linestyle=style, label=name)
+
+    def _draw_target(self, ax: Any) -> None:
+        system = self.system
+        if 0 not in self.axes:
+            self._contours(ax, system.terminal(system.horizon, self.x, self.geometry.middle), "terminal constraint", "dashed")
+        sides = np.hstack([np.full((2, 1), self.path.final_time), system.target])[:, self.axes]
+        if any(np.isfinite(side).any() for i, side in zip(self.axes, sides.T) if i):
+            (left, bottom), (right, top) = np.clip(sides, [self.X.min(), self.Y.min()], [self.X.max(), self.Y.max()])
+            style = {"color": "crimson", "label": "target", "clip_on": False, "zorder": 4}
+            if (left, bottom) == (right, top):
+                ax.plot(left, bottom, "*", markersize=13, markeredgecolor="white", **style)
+            else:
+                ax.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], "--", **style)

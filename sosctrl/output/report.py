@@ -1,0 +1,75 @@
+"""A report as one HTML file that needs nothing else."""
+
+import base64
+import io
+from collections.abc import Callable, Iterator
+from functools import partial
+from html import escape
+from importlib import resources
+from string import Template
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from sosctrl import __version__
+from sosctrl.output import maps
+from sosctrl.output.notation import problem_html
+from sosctrl.output.plane import Plane
+from sosctrl.output.plots import plot_bounds
+from sosctrl.output.summary import summary_html
+from sosctrl.solution.solution import Solution
+
+_FRAMES = 9
+
+
+def report_html(solution: Solution) -> str:
+    template = Template((resources.files("sosctrl.output") / "report.html").read_text(encoding="utf-8"))
+    check = " Check the proof with <code>sosctrl verify certificate.json</code>." * bool(solution.certificate)
+    sections = _sections(solution) if solution._parts else ()
+    return template.substitute(
+        title=escape(solution.problem.name or "Optimal control problem"),
+        problem=problem_html(solution.problem._statement),
+        result=summary_html(solution),
+        pictures="\n".join(f"<section><h2>{head}</h2>{body}</section>" for head, body in sections),
+        footer=f"Made by sosctrl {__version__}.{check}",
+    )
+
+
+def _sections(solution: Solution) -> Iterator[tuple[str, str]]:
+    path, statement = solution._shown_trajectory, solution.problem._statement
+    yield "Value function", _value_frames(solution)
+    head = "Best trajectory" if path.admissible else "The moment controller in closed loop"
+    yield head, _image(path.plot, "States and inputs over time", rows=1 + bool(statement.inputs))
+    plane = {"x": "t", "y": statement.states[0]} if not statement.infinite else {}
+    yield "Where v is tight", _image(partial(solution.plot_slack, **plane), "The slack")
+    for symbol in statement.inputs:
+        yield "Feedback law", _image(partial(solution.plot_controller, input=symbol, **plane), "The moment controller")
+    if len(solution.history) > 1:
+        yield "The bracket as it narrowed", _image(partial(plot_bounds, solution), "Bounds against degree")
+
+
+def _value_frames(solution: Solution) -> str:
+    statement, path = solution.problem._statement, solution._shown_trajectory
+    if statement.infinite:
+        return _image(solution.plot_value, "The value function")
+    times = np.linspace(0, path.final_time or solution.problem.horizon, _FRAMES).tolist()
+    if len(statement.states) > 1:
+        planes = [Plane(solution, None, None, {"t": t}, grid=31) for t in times]
+        levels = maps.value_levels(solution, np.ma.concatenate([p.masked(solution.v(p.t, p.x)) for p in planes]))
+        draws = [partial(maps.plot_value, solution, None, None, {"t": t}, False, levels=levels) for t in times]
+    else:
+        draws = [partial(maps.plot_value_curve, solution, t) for t in times]
+    frames = (
+        _image(draw, f"The value function at t = {t:.3g}", extra=f' data-time="{t:.3g}"' + " hidden" * (t > 0))
+        for draw, t in zip(draws, times)
+    )
+    slider = f'<input id="time" type="range" min="0" max="{_FRAMES - 1}" value="0" aria-label="time">'
+    return f'<div id="frames">{"".join(frames)}</div><label>time {slider}<output id="now">0</output></label>'
+
+
+def _image(draw: Callable[..., Any], description: str, rows: int = 1, extra: str = "") -> str:
+    figure, picture = Figure(figsize=(6.4, 4.8), layout="constrained"), io.BytesIO()
+    draw(ax=figure.subplots(rows, sharex=True))
+    figure.savefig(picture, format="png", dpi=110)
+    return f'<img alt="{description}"{extra} src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
