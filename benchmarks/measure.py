@@ -1,0 +1,50 @@
+"""What the benchmarks share: a job in its own process with caps on time and memory, and a table."""
+
+import csv
+import json
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+
+with open(Path(__file__).with_name("references.csv"), encoding="utf-8") as file:
+    OPTIMA = {row["problem"]: float(row["optimum"]) for row in csv.DictReader(file)}
+
+
+def isolated(script: str, job: dict, seconds: float, gigabytes: float = 16) -> dict:
+    """Run ``script --job JOB`` and return what it reports, or the reason why it did not."""
+    command = [sys.executable, script, "--job", json.dumps(job)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as child:
+        began, watched = time.monotonic(), psutil.Process(child.pid)
+        while True:
+            try:
+                output = child.communicate(timeout=0.5)[0]
+                break
+            except subprocess.TimeoutExpired:
+                late = time.monotonic() - began > seconds
+                if late or watched.memory_info().rss > gigabytes * 1e9:
+                    child.kill()
+                    return {"failure": f"over {seconds:g} s" if late else f"over {gigabytes:g} GB"}
+    reports = [line for line in output.splitlines() if line.startswith("REPORT ")]
+    return json.loads(reports[-1][7:]) if reports else {"failure": f"crashed ({child.returncode})"}
+
+
+def serve(job_function) -> None:
+    """In a process that ``isolated`` started, do the job, report and exit. Otherwise return."""
+    if sys.argv[1:2] == ["--job"]:
+        report = job_function(**json.loads(sys.argv[2]))
+        report["gigabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+        print("\nREPORT", json.dumps(report), flush=True)
+        sys.exit()
+
+
+def row(*cells) -> None:
+    """One line of a reStructuredText csv-table."""
+    print(", ".join("-" if cell is None else str(cell) for cell in cells), flush=True)
+
+
+def figure(value: float | None, form: str) -> str | None:
+    return None if value is None else format(value, form)
