@@ -1,22 +1,26 @@
-"""BLAS threads by size of the work.
+"""Threads: BLAS is held to one, and the work is shared out in tiles instead.
 
-NumPy and SciPy each bring a BLAS with its own pool. Small products are fastest on one thread, and two
-pools that both spin fight for the cores. So NumPy's stays at one thread, and SciPy's grows only for large
-factorisations. The limits are process-wide: they are set by the first caller and restored by the last.
+NumPy and SciPy each bring a BLAS pool, and two pools that both spin fight for the cores. Tiles also put the
+elementwise work and the many small blocks on every core, which BLAS threads cannot. The limit is
+process-wide: the first caller sets it and the last restores it.
 """
 
+import contextvars
 import threading
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the pools are listed)
 from threadpoolctl import ThreadpoolController
 
+Outcome = TypeVar("Outcome")
+
 _lock = threading.Lock()
-_callers: list[bool] = []
-_allowed: list[int] = []
+_callers: list[list[int]] = []  # for each, the pools' sizes before the first of them came
 
 
 @cache
@@ -24,24 +28,59 @@ def _pools() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def _apply() -> int:
-    """Returns the threads that large work may use: no more than the user's settings allowed."""
-    for pool, allowed in zip(_pools(), _allowed):
-        wide = any(_callers) and "numpy" not in pool.filepath
-        pool.set_num_threads(allowed if wide or not _callers else 1)
-    return max(_allowed, default=1)
-
-
 @contextmanager
-def blas_threads(large: bool = False) -> Iterator[int]:
+def single_threaded_blas() -> Iterator[int]:
+    """Yields the number of threads that the user's settings allowed BLAS, and so allow us."""
     with _lock:
-        if not _callers:
-            _allowed[:] = [pool.num_threads for pool in _pools()]
-        _callers.append(large)
-        count = _apply()
+        allowed = _callers[0] if _callers else [pool.num_threads for pool in _pools()]
+        _callers.append(allowed)
+        for pool in _pools():
+            pool.set_num_threads(1)
     try:
-        yield count if large else 1
+        yield max(filter(None, allowed), default=1)
     finally:
         with _lock:
-            _callers.remove(large)
-            _apply()
+            _callers.pop()
+            for pool, count in zip(_pools(), () if _callers else allowed):
+                pool.set_num_threads(count)
+
+
+class Team:
+    """The calling thread and its helpers. Tasks never share an output, so results do not depend on the count."""
+
+    def __init__(self, size: int = 1) -> None:
+        self.size = size
+        self._helpers = ThreadPoolExecutor(max(size - 1, 1))
+
+    def __enter__(self) -> "Team":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._helpers.shutdown()
+
+    def map(self, function: Callable[..., Outcome], *columns: Sequence[Any]) -> list[Outcome]:
+        if self.size == 1 or len(columns[0]) < 2:
+            return list(map(function, *columns))
+        queue, outcomes = deque(enumerate(zip(*columns))), {}
+
+        def work() -> None:
+            while True:
+                try:
+                    index, arguments = queue.popleft()
+                except IndexError:
+                    return
+                outcomes[index] = function(*arguments)
+
+        helping = [self._helpers.submit(contextvars.copy_context().run, work) for _ in range(min(self.size, len(queue)) - 1)]
+        try:
+            work()
+        finally:
+            queue.clear()
+            wait([future for future in helping if not future.cancel()])
+        for future in helping:
+            if not future.cancelled():
+                future.result()
+        return [outcomes[index] for index in range(len(outcomes))]
+
+
+ALONE = Team()

@@ -20,7 +20,7 @@ from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.build import Plan
 from sosctrl.solution.solution import Solution, relative_gap
 from sosctrl.solvers import choice
-from sosctrl.threads import blas_threads
+from sosctrl.threads import single_threaded_blas
 
 _FIRST_WORK = 2e9
 _PATIENCE = 4  # programs in a row that narrow nothing
@@ -39,7 +39,7 @@ def refine(
     On the time limit or on Ctrl-C it returns the best so far, with the status ``limit``.
     ``progress`` is called with the bracket after each program.
     """
-    with blas_threads():
+    with single_threaded_blas():
         search = _Search(Setting(problem, True, deadline_after(time_limit)), positive("gap", gap), progress)
         reason: str | None = None
         with interruptible() as pressed:

@@ -14,7 +14,7 @@ from sosctrl.errors import TooLargeError
 from sosctrl.problem.problem import Problem
 from sosctrl.solution.solution import Solution
 from sosctrl.solvers.choice import solver_name
-from sosctrl.threads import blas_threads
+from sosctrl.threads import single_threaded_blas
 
 
 def solve(
@@ -42,7 +42,7 @@ def solve(
     """
     began = time.perf_counter()
     options = Options(solver_name(solver), certify, polish, progress)
-    with blas_threads():
+    with single_threaded_blas():
         setting = Setting(problem, deadline=deadline_after(time_limit))
         plan = plan_for(setting, degree, form, pieces)
         attempt = Attempt(setting, plan, options)

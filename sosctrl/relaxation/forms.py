@@ -27,7 +27,8 @@ class Share:
 class Running:
     """What a form made of one piece."""
 
-    shares: list[Share] = field(default_factory=list)
+    v: Polynomial
+    shares: list[Share]
     measures: dict[str, list[int]] = field(default_factory=dict)  # the constraints whose multipliers they are
     functions: dict[str, list[Polynomial]] = field(default_factory=dict)
 
@@ -43,7 +44,7 @@ class Form:
         """Each constraint's module, and how many polynomials of ``Q``'s space are unknown in it."""
         raise NotImplementedError
 
-    def require(self, program: Program, v: Polynomial, h: Polynomial, span: Polynomial) -> Running:
+    def require(self, program: Program, h: Polynomial, span: Polynomial) -> Running:
         raise NotImplementedError
 
     counted: tuple[int, ...] | None = None  # the variables that count towards the degree; None for all
@@ -65,9 +66,9 @@ class PaperForm(Form):
 
     def modules(self) -> list[tuple[Module, int]]:
         m = len(self.frame.inputs)
-        return [(self.Q_u, 2), (self.Q, 2 + m), *[(self.Q, 3), (self.Q, 3), (self.Q, 1)] * m]
+        return [(self.Q_u, 2), (self.Q, 2 + m), *[(self.Q, 2), (self.Q, 2), (self.Q, 1)] * m]
 
-    def require(self, program: Program, v: Polynomial, h: Polynomial, span: Polynomial) -> Running:
+    def require(self, program: Program, h: Polynomial, span: Polynomial) -> Running:
         """Five of the six lines of (D_k). The sixth, ``H - v(T)`` on the target, is common to both forms."""
         L_F, inputs, Q, Q_u = self.piece.L, self.frame.inputs, self.Q, self.Q_u
 
@@ -75,10 +76,10 @@ class PaperForm(Form):
             image = L_F(function)
             return image.where(~image.exponents[:, inputs].any(axis=1))
 
-        # The unknowns are v + w and q + L_f(v + w): the largest constraint then holds the fewest columns.
-        v_plus_w = program.unknown(span)
-        w = v_plus_w - v
-        q = program.unknown(Polynomial.generic(Q.space)) - L_f(v_plus_w)
+        # The unknowns are w and v + w, so that each constraint holds only one of the two.
+        w = program.unknown(span)
+        v = program.unknown(span) - w
+        q = program.unknown(Polynomial.generic(Q.space))
         p = [program.unknown(Polynomial.generic(Q.space)) for _ in inputs]
         L_F_w = L_F(w)
         L_g_w = [L_F_w.derivative(u) for u in inputs]
@@ -94,7 +95,7 @@ class PaperForm(Form):
         shares += [Share(c, (u, 1)) for c, u in zip(sigma_plus, inputs)]
         shares += [Share(c, (u, -1)) for c, u in zip(sigma_minus, inputs)]
         sigmas = {"sigma_plus": sigma_plus, "sigma_minus": sigma_minus, "sigma_hat": sigma_hat}
-        return Running(shares, {"mu": [mu], "gamma": [gamma], **sigmas}, {"w": [w], "p": p, "q": [q]})
+        return Running(v, shares, {"mu": [mu], "gamma": [gamma], **sigmas}, {"w": [w], "p": p, "q": [q]})
 
 
 class CompactForm(Form):
@@ -121,7 +122,8 @@ class CompactForm(Form):
         modules = [[module] if module else [self.Q] * 2 for _, module in self.parts] or [[self.Q]]
         return [(module, count if k == count - 1 else 2) for k, own in enumerate(modules) for module in own]
 
-    def require(self, program: Program, v: Polynomial, h: Polynomial, span: Polynomial) -> Running:
+    def require(self, program: Program, h: Polynomial, span: Polynomial) -> Running:
+        v = program.unknown(span)
         slack, shares = h + self.piece.L(v), []
         rest = slack.where(~slack.exponents[:, self.frame.inputs].any(axis=1))
         for inputs, module in self.parts:
@@ -132,7 +134,7 @@ class CompactForm(Form):
             else:
                 for end in (1, -1):
                     shares.append(Share(program.require("mu", own.substitute(inputs[0], end), self.Q), (inputs[0], end)))
-        return Running(shares or [Share(program.require("mu", slack, self.Q))])
+        return Running(v, shares or [Share(program.require("mu", slack, self.Q))])
 
 
 FORMS = {"paper": PaperForm, "compact": CompactForm}

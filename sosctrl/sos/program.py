@@ -84,14 +84,25 @@ class Program:
         for used, matrix in self.matrices:
             squares[used] += (matrix * matrix).sum(axis=0)
         live = np.flatnonzero(squares[1:] > 1e-24) + 1
-        parts = []
-        for used, matrix in self.matrices:
-            mask = np.isin(used, live)
-            parts.append((np.searchsorted(live, used[mask]), matrix[:, mask] / np.sqrt(squares[used[mask]])))
-        gram = BlockMatrix(self.labels(live), [columns for columns, _ in parts])
-        for index, (_, matrix) in enumerate(parts):
-            gram.add(index, (matrix.T @ matrix).toarray())
+        supports, matrices = zip(*(self.free_part(index, live) for index in range(len(self.constraints))))
+        scaled = [matrix[:, 1:] / np.sqrt(squares[live[support]]) for support, matrix in zip(supports, matrices)]
+        products = [(matrix.T @ matrix).toarray() for matrix in scaled]
+
+        def add(block: np.ndarray, term: int, rows: slice, columns: slice) -> None:
+            block += products[term][rows, columns]
+
+        gram = BlockMatrix(self.labels(live), supports)
+        gram.fill(add)
         return live[gram.independent(1e-11)]
+
+    def free_part(self, index: int, unknowns: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
+        """Among these unknowns, the whole groups that a constraint holds; and its matrix on the constant and them."""
+        used, matrix = self.matrices[index]
+        groups = (self.groups[label] for label in np.unique(self.labels(used[1:])))
+        spans = [np.arange(*np.searchsorted(unknowns, [group.start, group.stop])) for group in groups]
+        places = np.concatenate([np.zeros(0, dtype=int), *spans])
+        _, old, new = np.intersect1d(used, np.r_[0, unknowns[places]], assume_unique=True, return_indices=True)
+        return places, matrix @ sparse.csc_array((np.ones(len(old)), (old, new)), shape=(len(used), len(places) + 1))
 
     def labels(self, unknowns: np.ndarray) -> np.ndarray:
         """The group of each unknown."""

@@ -3,82 +3,112 @@
     M dy + B dz = r        M = sum over blocks of (g g') * (Q Q')^2, elementwise
     B' dy       = s
 
-M is block diagonal, with a Cholesky factor L for each constraint. With T = inv(L) B,
+M is block diagonal, with a Cholesky factor L for each constraint. With T = B' inv(L'),
 
-    T'T dz = T' inv(L) r - s,        dy = inv(L') (inv(L) r - T dz).
+    T T' dz = T inv(L) r - s,        dy = inv(L') (inv(L) r - T' dz).
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from sosctrl.solvers.structured.cones import Cone
-from sosctrl.solvers.structured.sampled import Sampled
+from sosctrl.solvers.structured.sampled import Equation, Sampled
+from sosctrl.sos import dense
 from sosctrl.sos.cholesky import SHIFTS, BlockMatrix
+from sosctrl.threads import ALONE, Team
 
 _TILE = (96, 384)  # every block's products for one tile fit in cache together
+_LONG = 400  # points, from which a constraint's own work is shared between threads
+
+
+@dataclass
+class _Schur:
+    """One constraint's factors."""
+
+    equation: Equation
+    L: np.ndarray
+    T: np.ndarray
+    shift: int = 0  # conditioning only gets worse, so a smaller shift is never tried again
+    Q: list[np.ndarray] = field(default_factory=list)
+    signs: list[np.ndarray] = field(default_factory=list)
+
+    @property
+    def starts(self) -> range:
+        return range(0, len(self.L), _TILE[0])
+
+    def fill(self, start: int) -> None:
+        """A band of M, tile by tile."""
+        M, rows, signs = self.L.T, slice(start, start + _TILE[0]), np.concatenate(self.signs)
+        signed = (signs.min(axis=1) < 0).nonzero()[0]
+        for first in range(start, len(M), _TILE[1]):
+            columns = slice(first, first + _TILE[1])
+            tile = M[rows, columns]
+            products, done = np.empty((len(signs), *tile.shape)), 0
+            for Q in self.Q:
+                np.matmul(Q[:, rows], Q[:, columns].mT, out=products[done : done + len(Q)])
+                done += len(Q)
+            extra = [products[i] ** 2 * signs[i, rows, None] * signs[i, columns] for i in signed]
+            products[signed] = 0
+            np.einsum("bij,bij->ij", products, products, out=tile)
+            for term in extra:
+                tile += term
+        np.einsum("ii->i", M[rows, rows])[:] *= 1 + SHIFTS[self.shift]
+
+    def factor(self, team: Team = ALONE) -> None:
+        """Long constraints come with M filled, and leave T to be divided."""
+        short = len(self.L) < _LONG
+        team.map(self.fill, self.starts if short else ())
+        while not dense.cholesky(self.L, team):
+            if self.shift == len(SHIFTS) - 1:
+                raise np.linalg.LinAlgError("a Schur block is singular")
+            self.shift += 1
+            team.map(self.fill, self.starts)
+        self.T[:] = self.equation.B.T
+        if short:
+            dense.divide(self.T, self.L)
 
 
 class KKT:
-    def __init__(self, sampled: Sampled, parallel_map: Callable[..., Iterable[Any]]) -> None:
-        self.sampled, self.map = sampled, parallel_map
-        equations = sampled.equations
-        self.L = [np.zeros((len(equation.B),) * 2, order="F") for equation in equations]
-        self.T = [np.empty_like(equation.B) for equation in equations]
-        self.shifts = [0] * len(equations)
-        self.free = BlockMatrix(sampled.program.labels(sampled.unknowns), [e.columns for e in equations])
+    def __init__(self, sampled: Sampled, team: Team) -> None:
+        self.sampled, self.team = sampled, team
+        self.parts = [_Schur(e, np.zeros((len(e.B),) * 2, order="F"), np.empty(e.B.T.shape, order="F")) for e in sampled.equations]
+        self.free = BlockMatrix(sampled.program.labels(sampled.unknowns), [e.columns for e in sampled.equations])
 
     def factor(self, cones: Sequence[Cone]) -> None:
-        self.free.clear()
-        owners = ((stack, k) for stack in self.sampled.stacks for k in range(len(stack.members)))
-        for index, (stack, k) in enumerate(owners):
-            own = [cone for cone in cones if cone.stack is stack]
-            self._factor_schur(index, [cone.Q[k] for cone in own], np.concatenate([cone.signs[k] for cone in own]))
-            T = self.T[index]
-            if T.size:
-                T[:] = self.sampled.equations[index].B
-                blas.dtrsm(1, self.L[index], T, lower=1, overwrite_b=1)
-                self.free.add(index, blas.dsyrk(1, T, trans=1, lower=1))
-        self.free.factor()
+        for part in self.parts:
+            part.Q, part.signs = [], []
+        for cone in cones:
+            for part, Q, signs in zip(self.parts[cone.stack.first :], cone.Q, cone.signs):
+                part.Q.append(Q)
+                part.signs.append(signs)
+        team, long = self.team, [part for part in self.parts if len(part.L) >= _LONG]
+        team.map(lambda job: job[0].fill(job[1]), [(part, start) for part in long for start in part.starts])
+        for part in self.parts:
+            if dense.is_shared(part.L):
+                part.factor(team)
+        team.map(_Schur.factor, [part for part in self.parts if not dense.is_shared(part.L)])
+        jobs = [(band, part.L) for part in long for band in dense.bands([part.T], min(384, len(part.T) // 2 + 1))]
+        team.map(lambda job: dense.divide(*job), jobs)
+        self.free.fill(self._add_term, team)
+        self.free.factor(team)
 
-    def _factor_schur(self, index: int, Q: list[np.ndarray], signs: np.ndarray) -> None:
-        M = self.L[index]
-        for attempt in range(self.shifts[index], len(SHIFTS)):
-            self.shifts[index] = attempt  # conditioning only gets worse, so never try a smaller shift again
-            starts = range(0, len(M), _TILE[0])
-            list(self.map(lambda start: _schur_rows(M.T, start, Q, signs), starts))
-            M[np.diag_indices(len(M))] *= 1 + SHIFTS[attempt]
-            if not lapack.dpotrf(M, lower=1, overwrite_a=1, clean=0)[1]:
-                return
-        raise np.linalg.LinAlgError("a Schur block is singular")
+    def _add_term(self, block: np.ndarray, index: int, rows: slice, columns: slice) -> None:
+        T = self.parts[index].T
+        dense.add_product(block, 1.0, left := T[rows], left if rows == columns else T[columns])
+
+    @property
+    def is_delicate(self) -> bool:
+        """Whether a single solve may be too inexact to take as it is."""
+        return any(part.L.diagonal().min() < 1e-5 * part.L.diagonal().max() for part in self.parts)
 
     def solve(self, r: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        parts = list(zip(self.sampled.equations, self.L, self.T))
-        halfway = [blas.dtrsv(L, r[equation.rows], lower=1) for equation, L, _ in parts]
+        halfway = [blas.dtrsv(part.L, r[part.equation.rows], lower=1) for part in self.parts]
         right = -s
-        for (equation, _, T), half in zip(parts, halfway):
-            right[equation.columns] += half @ T
+        for part, half in zip(self.parts, halfway):
+            right[part.equation.columns] += part.T @ half
         dz = self.free.solve(right)
-        dy = [blas.dtrsv(L, half - T @ dz[e.columns], lower=1, trans=1) for (e, L, T), half in zip(parts, halfway)]
-        return np.concatenate(dy), dz
-
-
-def _schur_rows(M: np.ndarray, start: int, Q: list[np.ndarray], signs: np.ndarray) -> None:
-    """Fill a band of rows of the upper triangle, tile by tile."""
-    rows = slice(start, start + _TILE[0])
-    signed = np.flatnonzero(signs.min(axis=1) < 0)
-    for first in range(start, len(M), _TILE[1]):
-        columns = slice(first, first + _TILE[1])
-        tile = M[rows, columns]
-        products = np.empty((len(signs), *tile.shape))
-        done = 0
-        for family in Q:
-            np.matmul(family[:, rows], family[:, columns].mT, out=products[done : done + len(family)])
-            done += len(family)
-        extra = [products[i] ** 2 * signs[i, rows, None] * signs[i, columns] for i in signed]
-        products[signed] = 0
-        np.einsum("bij,bij->ij", products, products, out=tile)
-        for term in extra:
-            tile += term
+        rests = (half - dz[part.equation.columns] @ part.T for part, half in zip(self.parts, halfway))
+        return np.concatenate([blas.dtrsv(part.L, rest, lower=1, trans=1) for part, rest in zip(self.parts, rests)]), dz

@@ -1,26 +1,27 @@
 """The iteration: when to stop, and which iterate to keep."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from sosctrl.solvers.structured.iterate import Iterate
 from sosctrl.solvers.structured.kkt import KKT
-from sosctrl.solvers.structured.newton import Iterate, step
+from sosctrl.solvers.structured.newton import step
 from sosctrl.solvers.structured.sampled import Sampled
 from sosctrl.sos.program import Program
 from sosctrl.sos.result import Result, Settings
-from sosctrl.threads import blas_threads
+from sosctrl.threads import Team, single_threaded_blas
 
 _PATIENCE = 8
-_LARGE = 1200  # points in one constraint, from which a second thread pays
+_SHARED = 2e7  # about the operations of an iteration from which a second thread pays
 
 
 def solve(program: Program, settings: Settings) -> Result:
-    large = max(constraint.module.dimension for constraint in program.constraints) >= _LARGE
-    with blas_threads(large) as threads, ThreadPoolExecutor(threads) as pool, np.errstate(all="ignore"):
-        sampled = Sampled(program)
-        return _iterate(Iterate.initial(sampled), KKT(sampled, pool.map if threads > 1 else map), settings)
+    modules = [constraint.module for constraint in program.constraints]
+    work = sum(module.dimension**2 * block.side for module in modules for block in module.blocks)
+    with single_threaded_blas() as threads, Team(threads if work > _SHARED else 1) as team, np.errstate(all="ignore"):
+        sampled = Sampled(program, team)
+        return _iterate(Iterate.initial(sampled), KKT(sampled, team), settings)
 
 
 class _Best:
@@ -28,7 +29,7 @@ class _Best:
 
     def __init__(self, point: Iterate, settings: Settings) -> None:
         self.settings, self.value, self.error, self.gap, self.idle = settings, -math.inf, math.inf, math.inf, 0
-        self.z, self.factors, self.y = point.z, [cone.factor() for cone in point.cones], point.y
+        self.z, self.factors, self.y = point.z, point.factors, point.y
 
     def offer(self, point: Iterate) -> None:
         scale = max(abs(point.sos_value), self.settings.unit)
@@ -38,7 +39,7 @@ class _Best:
         self.idle = 0 if value > self.value + 0.03 * gap or gap < 0.9 * self.gap else self.idle + 1
         self.gap = min(gap, self.gap)
         if value > self.value:
-            self.value, self.z, self.factors = value, point.z, [cone.factor() for cone in point.cones]
+            self.value, self.z, self.factors = value, point.z, point.factors
         if error < self.error or self.error > 1:
             self.error, self.y = error, point.y
 

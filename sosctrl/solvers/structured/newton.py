@@ -1,108 +1,96 @@
-"""An iterate, its residuals, and the predictor-corrector step from it."""
+"""One step: Mehrotra's predictor and corrector, Gondzio's centring, and iterative refinement.
 
-from dataclasses import dataclass
+In scaled coordinates, with A the map from Gram matrices to values at the points, a direction solves
+
+    A dX - B dz = SOS residual            dS = A' (y + dy) + unmet G'G - diag(l)
+    B' dy = moment residual               dX + dS = R, which each stage chooses.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from sosctrl.solvers.structured.cones import Cone
+from sosctrl.solvers.structured.iterate import Iterate
 from sosctrl.solvers.structured.kkt import KKT
-from sosctrl.solvers.structured.sampled import Sampled
-
-_REFINEMENTS = 4
-_START = (0.03, 3.0)  # X and S begin as these multiples of the identity
-_GRAM_SIZE = 0.03  # what a Gram eigenvalue that nothing else determines is kept below
-
-
-@dataclass(frozen=True)
-class Iterate:
-    sampled: Sampled
-    z: np.ndarray
-    y: np.ndarray
-    cones: list[Cone]
-    unmet: float  # S is the localising matrix of y plus this multiple of the identity
-
-    @classmethod
-    def initial(cls, sampled: Sampled) -> "Iterate":
-        cones = [Cone.initial(stack, family, *_START) for stack in sampled.stacks for family in stack.families]
-        return cls(sampled, np.zeros(len(sampled.c)), np.zeros(len(sampled.b)), cones, _START[1])
-
-    def gather(self, parts: list[np.ndarray]) -> np.ndarray:
-        """Add up each cone's values at the points into one vector."""
-        total = np.zeros(len(self.y))
-        for cone, values in zip(self.cones, parts):
-            total[cone.stack.rows] += values.ravel()
-        return total
-
-    @cached_property
-    def squares(self) -> np.ndarray:
-        return self.gather([cone.current_values() for cone in self.cones])
-
-    @cached_property
-    def sos_residual(self) -> np.ndarray:
-        return self.sampled.b + self.sampled.B_times(self.z) - self.squares
-
-    @cached_property
-    def moment_residual(self) -> np.ndarray:
-        return -self.sampled.c - self.sampled.times_B(self.y)
-
-    @cached_property
-    def complementarity(self) -> float:
-        return float(sum((cone.spectrum**2).sum() for cone in self.cones))
-
-    @property
-    def sos_value(self) -> float:
-        return float(self.sampled.c @ self.z + self.sampled.program.objective[0])
-
-    @property
-    def moment_value(self) -> float:
-        return float(self.sampled.b @ self.y + self.sampled.program.objective[0])
-
-    @cached_property
-    def loss(self) -> float:
-        """About what the residuals would take from a certified value."""
-        return float(sum(np.linalg.norm(stack.of(self.sos_residual), axis=1).sum() for stack in self.sampled.stacks))
+import os
+E=lambda k,d: float(os.environ.get(k,d))
+_GRAM_SIZE = E("CAP",0.1)  # relative to the objective: what a Gram eigenvalue that nothing determines is kept below
+_CENTRINGS = int(E("K",1))
+_REFINEMENTS = 3
 
 
 @dataclass(frozen=True)
 class Direction:
+    point: Iterate
+    kkt: KKT
     dz: np.ndarray
     dy: np.ndarray
     dX: list[np.ndarray]
     dS: list[np.ndarray]
 
+    @cached_property
+    def reach(self) -> float:
+        """The longest step that stays in the cones."""
+        return min(self.kkt.team.map(Cone.reach, self.point.cones, self.dX, self.dS))
+
+    @cached_property
+    def residuals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the two linear equations, with the exact operators and not their factors."""
+        point, sampled = self.point, self.point.sampled
+        values = point.gather(self.kkt.team.map(Cone.values, point.cones, self.dX))
+        return values - sampled.B_times(self.dz) - point.sos_residual, point.moment_residual - sampled.times_B(self.dy)
+
+    @property
+    def error(self) -> float:
+        r, s = self.residuals
+        return float(np.linalg.norm(r) + np.abs(s * self.point.z).sum())
+
+    def solved(self) -> "Direction":
+        """With the same ``dX + dS``, and the residuals removed."""
+        dy, dz = self.kkt.solve(*self.residuals)
+        changes = self.kkt.team.map(lambda cone: cone.localiser(dy), self.point.cones)
+        dX, dS = [x - c for x, c in zip(self.dX, changes)], [s + c for s, c in zip(self.dS, changes)]
+        return replace(self, dz=self.dz + dz, dy=self.dy + dy, dX=dX, dS=dS)
+
 
 def step(point: Iterate, kkt: KKT) -> Iterate:
-    """Mehrotra's predictor-corrector. In scaled coordinates, with A the map from Gram matrices to values:
-
-    A dX - B dz = sos residual,   B' dy = moment residual,   dX + dS = R,
-    dS = A' (y + dy) + unmet G'G - diag(l).
-    """
-    cones, sampled = point.cones, point.sampled
+    cones, team = point.cones, kkt.team
     kkt.factor(cones)
-    here = [cone.diagonal(cone.spectrum) for cone in cones]
-
-    # The predictor has R = -diag(l), and is solved for y + dy: only its length and direction matter.
-    y, _ = kkt.solve(-point.sos_residual, -sampled.c)
-    dS = [cone.localiser(y) - now for cone, now in zip(cones, here)]
-    dX = [-now - change for now, change in zip(here, dS)]
-    spectra = np.concatenate([cone.relative_spectrum(change).ravel() for cone, change in zip(cones, dS)])
-    a, b = min(1, _reach(-1 - spectra)), min(1, _reach(spectra))
-    predicted = sum(np.vdot(now + a * x, now + b * s) for now, x, s in zip(here, dX, dS))
-    sigma = (predicted / point.complementarity) ** max(1, 3 * min(a, b) ** 2)
-    target = min(sigma, 1) * point.complementarity / sampled.order
-
-    R = [cone.centring(target, x, s) for cone, x, s in zip(cones, dX, dS)]
+    predictor, reach, shrink = _predict(point, kkt)
+    target = E("SIG",0.5) * min(shrink, 1) ** max(1, 3 * reach**2) * point.complementarity / point.sampled.order
     unmet = _unmet(point, target)
-    dS = [s + unmet * (cone.G.mT @ cone.G) for cone, s in zip(cones, dS)]
-    start = Direction(np.zeros(len(point.z)), y - point.y, [r - s for r, s in zip(R, dS)], dS)
-    direction = _refined(point, kkt, start)
-    fraction = 0.9 + 0.09 * min(a, b)
-    changes = list(zip(cones, direction.dX, direction.dS))
-    a = min(1, fraction * min(_reach(cone.relative_spectrum(change)) for cone, *both in changes for change in both))
-    moved = [cone.moved(a * x, a * s) for cone, x, s in changes]
+
+    corrected = team.map(lambda cone, x, s: cone.corrector(target, unmet, x, s), cones, predictor.dX, predictor.dS)
+    direction = replace(predictor, dX=[x for x, _ in corrected], dS=[s for _, s in corrected]).solved()
+    direction = _centred(direction, target)
+    if kkt.is_delicate:
+        direction = _refined(direction)
+
+    a = min(1, (0.9 + 0.09 * reach) * direction.reach)
+    moved = team.map(lambda cone, x, s: cone.moved(a * x, a * s), cones, direction.dX, direction.dS)
     unmet = point.unmet + a * (unmet - point.unmet)
-    return Iterate(sampled, point.z + a * direction.dz, point.y + a * direction.dy, moved, unmet)
+    return Iterate(point.sampled, point.z + a * direction.dz, point.y + a * direction.dy, moved, unmet)
+
+
+def _predict(point: Iterate, kkt: KKT) -> tuple[Direction, float, float]:
+    """The direction for R = -diag(l), how far it can go, and the share of the gap that would be left.
+
+    It is solved for y + dy, which needs no pass over the blocks, and is exact enough to aim by.
+    """
+    y, dz = kkt.solve(-point.sos_residual, -point.sampled.c)
+
+    def predict(cone: Cone) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        S = cone.localiser(y)
+        dS = S - cone.here
+        return -S, dS, cone.relative_spectrum(dS).ravel()
+
+    dX, dS, spectra = map(list, zip(*kkt.team.map(predict, point.cones)))
+    spectrum = np.concatenate(spectra)  # dX has the relative spectrum -1 - this
+    a, b = 1 / max(1, 1 + spectrum.max()), 1 / max(1, -spectrum.min())
+    left = sum(np.vdot(cone.here + a * x, cone.here + b * s) for cone, x, s in zip(point.cones, dX, dS))
+    return Direction(point, kkt, dz, y - point.y, dX, dS), min(a, b), max(float(left), 0) / point.complementarity
 
 
 def _unmet(point: Iterate, target: float) -> float:
@@ -112,35 +100,34 @@ def _unmet(point: Iterate, target: float) -> float:
     reached feasibility early would drive the Gram matrices to sizes that rounding cannot bear. Leaving
     ``unmet * I`` is a penalty ``unmet * trace(X)``; it is kept no larger than the duality gap.
     """
-    trace = sum(float((cone.factor() ** 2).sum()) for cone in point.cones)
-    return min(point.unmet, target / _GRAM_SIZE, target * point.sampled.order / trace)
+    size = _GRAM_SIZE * min(max(abs(point.sos_value), 0.01), 3)
+    trace = float(sum(np.vdot(factor, factor) for factor in point.factors))
+    return min(point.unmet, target / size, target * point.sampled.order / trace)
 
 
-def _reach(spectrum: np.ndarray) -> float:
-    """The longest step that stays in the cone."""
-    return 1 / max(-float(spectrum.min()), 1e-9)
+def _centred(direction: Direction, target: float) -> Direction:
+    """Look a little beyond the longest step, and correct the products that are far from their mean there."""
+    point = direction.point
+    for _ in range(_CENTRINGS):
+        if direction.reach > E("OK",0.9):
+            break
+        a = min(1, direction.reach + E("DA",0.3))
+        mean = (1 - a) * point.complementarity / point.sampled.order + a * target
+        count = len(point.cones)
+        dX = direction.kkt.team.map(Cone.recentred, point.cones, direction.dX, direction.dS, [a] * count, [mean] * count)
+        trial = replace(direction, dX=dX).solved()
+        if trial.reach < direction.reach:
+            break
+        direction = trial
+    return direction
 
 
-def _refined(point: Iterate, kkt: KKT, direction: Direction) -> Direction:
-    """Correct a direction until it meets the two linear equations, with the exact operator in the residual."""
-    sampled, best, least = point.sampled, direction, np.inf
-    enough = 1e-3 * point.complementarity
-    for attempt in range(_REFINEMENTS + 1):
-        values = point.gather([cone.values(x) for cone, x in zip(point.cones, direction.dX)])
-        r = values - sampled.B_times(direction.dz) - point.sos_residual
-        s = point.moment_residual - sampled.times_B(direction.dy)
-        error = np.linalg.norm(r) + np.abs(s * point.z).sum()
-        if attempt:
-            stalled = error > least / 2
-            best, least = (direction, error) if error < least or attempt == 1 else (best, least)
-            if stalled or error < enough or attempt == _REFINEMENTS:
-                break
-        dy, dz = kkt.solve(r, s)
-        changes = [cone.localiser(dy) for cone in point.cones]
-        direction = Direction(
-            direction.dz + dz,
-            direction.dy + dy,
-            [x - change for x, change in zip(direction.dX, changes)],
-            [s + change for s, change in zip(direction.dS, changes)],
-        )
-    return best
+def _refined(direction: Direction) -> Direction:
+    for _ in range(_REFINEMENTS):
+        if direction.error < 1e-4 * direction.point.complementarity:
+            break
+        better = direction.solved()
+        if not better.error < direction.error / 2:
+            return min(direction, better, key=lambda option: option.error)
+        direction = better
+    return direction

@@ -11,14 +11,19 @@ points and bases are stacked, so that one NumPy call serves them all.
 from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from sosctrl.sos import basis
+from sosctrl.sos.module import Module
 from sosctrl.sos.program import Program
+from sosctrl.threads import Team
 
 _CHUNK = 256  # points at a time, so that no table of all basis values at all points is ever held
+_TASKS = 5  # stacks are cut into about this many shares of work for the threads, whatever their number
+_LEAST_TASK = 2e6
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,8 @@ class Family:
     positions: list[int]  # among the blocks of each constraint
     P: np.ndarray  # (points, side), with P'P = points * I
     to_chebyshev: np.ndarray
-    weights: np.ndarray  # (constraints, blocks, points)
+    roots: np.ndarray  # of the size of each weight: (constraints, blocks, points)
+    signs: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,7 @@ class Stack:
     """Constraints that share their points. Their multipliers are consecutive in y."""
 
     members: list[int]
+    first: int  # the place of the first among the equations
     space: np.ndarray
     points: np.ndarray
     rows: slice
@@ -56,49 +63,58 @@ class Equation:
 
 
 class Sampled:
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, team: Team) -> None:
+        self.program, self.team = program, team
+        modules = [constraint.module for constraint in program.constraints]
+        alike: dict[Hashable, list[int]] = defaultdict(list)
+        for index in sorted(range(len(modules)), key=lambda index: -modules[index].dimension):
+            alike[modules[index].signature].append(index)
         self.unknowns = program.independent
         self.c = program.objective[self.unknowns]
-        alike: dict[Hashable, list[int]] = defaultdict(list)
-        for index, constraint in enumerate(program.constraints):
-            alike[constraint.module.signature].append(index)
-        self.b = np.empty(sum(constraint.module.dimension for constraint in program.constraints))
+        self.b = np.empty(sum(module.dimension for module in modules))
+        self.order = sum(block.side for module in modules for block in module.blocks)
         self.stacks: list[Stack] = []
         self.equations: list[Equation] = []
+        task = max(sum(map(_work, modules)) / _TASKS, _LEAST_TASK)
         for members in alike.values():
-            self._add_stack(members)
-        self.order = sum(block.side for constraint in program.constraints for block in constraint.module.blocks)
+            module = modules[members[0]]
+            points = module.points()
+            bases = {block.degrees: None for block in module.blocks}
+            orthonormal = {degrees: _orthonormal(module.exponents(degrees), points) for degrees in bases}
+            for part in _split(members, len(members) * _work(module) / task):
+                self._add_stack(part, points, orthonormal, task)
+            self._add_equations(members, points)
 
-    def _add_stack(self, members: list[int]) -> None:
+    def _add_stack(self, members: list[int], points: np.ndarray, orthonormal: dict[Any, Any], task: float) -> None:
         modules = [self.program.constraints[index].module for index in members]
-        points, space = modules[0].points(), modules[0].space
-        first = self.stacks[-1].rows.stop if self.stacks else 0
         families = []
-        for degrees in dict.fromkeys(block.degrees for block in modules[0].blocks):
+        for degrees, (P, to_chebyshev) in orthonormal.items():
             positions = [i for i, block in enumerate(modules[0].blocks) if block.degrees == degrees]
-            values = basis.evaluate(modules[0].exponents(degrees), points)
-            inverse = linalg.inv(np.linalg.cholesky(values @ values.T / len(points))).T
-            weights = np.array([[module.blocks[i].weight.polynomial(points) for i in positions] for module in modules])
-            families.append(Family(positions, values.T @ inverse, inverse, weights))
-        self.stacks.append(Stack(members, space, points, slice(first, first + len(members) * len(points)), families))
+            for part in _split(positions, len(members) * len(positions) * P.size * P.shape[1] / task):
+                g = np.array([[module.blocks[i].weight.polynomial(points) for i in part] for module in modules])
+                families.append(Family(part, P, to_chebyshev, np.sqrt(np.abs(g)), np.where(g < 0, -1.0, 1.0)))
+        first, start = sum(len(stack.members) for stack in self.stacks), self.stacks[-1].rows.stop if self.stacks else 0
+        rows = slice(start, start + len(members) * len(points))
+        self.stacks.append(Stack(members, first, modules[0].space, points, rows, families))
 
+    def _add_equations(self, members: list[int], points: np.ndarray) -> None:
         coefficients = []
-        for k, index in enumerate(members):
-            used, matrix = self.program.matrices[index]
-            free = np.isin(used, self.unknowns)
-            rows = slice(first + k * len(points), first + (k + 1) * len(points))
-            B = np.empty((len(points), free.sum()), order="F")
-            self.equations.append(Equation(rows, np.searchsorted(self.unknowns, used[free]), B))
-            coefficients.append(matrix[:, free | (used == 0)].T)
+        for index in members:
+            columns, matrix = self.program.free_part(index, self.unknowns)
+            start = self.equations[-1].rows.stop if self.equations else 0
+            self.equations.append(Equation(slice(start, start + len(points)), columns, np.empty((len(points), len(columns)))))
+            coefficients.append(matrix.T)
         needed = np.unique(np.concatenate([matrix.indices for matrix in coefficients]))
         coefficients = [matrix[:, needed] for matrix in coefficients]
-        for start in range(0, len(points), _CHUNK):
-            chunk = slice(start, start + _CHUNK)
-            values = basis.evaluate(space[needed], points[chunk])
+        exponents = self.program.constraints[members[0]].module.space[needed]
+
+        def sample(chunk: slice) -> None:
+            values = basis.evaluate(exponents, points[chunk])
             for equation, matrix in zip(self.equations[-len(members) :], coefficients):
                 sampled = matrix @ values
                 self.b[equation.rows][chunk], equation.B[chunk] = sampled[0], sampled[1:].T
+
+        self.team.map(sample, _chunks(points))
 
     def B_times(self, z: np.ndarray) -> np.ndarray:
         return np.concatenate([equation.B @ z[equation.columns] for equation in self.equations])
@@ -113,8 +129,7 @@ class Sampled:
         """Each quadrature rule applied to the basis of its space."""
         moments = {}
         for stack in self.stacks:
-            chunks = (slice(start, start + _CHUNK) for start in range(0, len(stack.points), _CHUNK))
-            values = sum(stack.of(y)[:, c] @ basis.evaluate(stack.space, stack.points[c]).T for c in chunks)
+            values = sum(stack.of(y)[:, c] @ basis.evaluate(stack.space, stack.points[c]).T for c in _chunks(stack.points))
             moments |= dict(zip(stack.members, np.asarray(values)))
         return [moments[index] for index in range(len(moments))]
 
@@ -126,3 +141,21 @@ class Sampled:
             for index, own in zip(stack.members, family.to_chebyshev @ factors):
                 found[index] |= dict(zip(family.positions, own))
         return [[found[index][i] for i in range(len(found[index]))] for index in range(len(found))]
+
+
+def _orthonormal(exponents: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values = basis.evaluate(exponents, points)
+    inverse = linalg.inv(np.linalg.cholesky(values @ values.T / len(points))).T
+    return values.T @ inverse, inverse
+
+
+def _work(module: Module) -> int:
+    return module.dimension * sum(block.side**2 for block in module.blocks)
+
+
+def _split(items: list[int], parts: float) -> list[list[int]]:
+    return [part.tolist() for part in np.array_split(items, min(max(round(parts), 1), len(items)))]
+
+
+def _chunks(points: np.ndarray) -> list[slice]:
+    return [slice(start, start + _CHUNK) for start in range(0, len(points), _CHUNK)]
