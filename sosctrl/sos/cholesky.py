@@ -10,8 +10,8 @@ from scipy.linalg import blas, lapack
 from sosctrl.sos import dense
 from sosctrl.threads import ALONE, Team
 
-# Relative diagonal shifts to try in turn. The factor only preconditions: refinement removes their effect.
-SHIFTS = (0.0, 1e-14, 1e-12, 1e-10, 1e-8)
+# Relative diagonal shifts to try in turn. The final accuracy follows the shift, hence the fine steps.
+SHIFTS = (0.0, 5e-16, 1.5e-15, 5e-15, 2e-14, 1e-13, 1e-12, 1e-10, 1e-8)
 _SHARED_FLOPS = 4e6
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Settings:
-    tolerance: float = 1e-6  # on the gap and the residuals, relative to the objective
+    tolerance: float = 2e-6  # on the gap and the residuals, relative to the objective
     unit: float = 1e-3  # an objective smaller than this counts as this large
     iterations: int = 100
     deadline: float = math.inf  # on time.monotonic()

@@ -100,9 +100,13 @@ class KKT:
         dense.add_product(block, 1.0, left := T[rows], left if rows == columns else T[columns])
 
     @property
+    def is_shifted(self) -> bool:
+        return any(part.shift for part in self.parts)
+
+    @property
     def is_delicate(self) -> bool:
         """Whether a single solve may be too inexact to take as it is."""
-        return any(part.L.diagonal().min() < 1e-5 * part.L.diagonal().max() for part in self.parts)
+        return any(part.L.diagonal().min() < 3e-6 * part.L.diagonal().max() for part in self.parts)
 
     def solve(self, r: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         halfway = [blas.dtrsv(part.L, r[part.equation.rows], lower=1) for part in self.parts]

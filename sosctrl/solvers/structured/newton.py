@@ -14,10 +14,9 @@ import numpy as np
 from sosctrl.solvers.structured.cones import Cone
 from sosctrl.solvers.structured.iterate import Iterate
 from sosctrl.solvers.structured.kkt import KKT
-import os
-E=lambda k,d: float(os.environ.get(k,d))
-_GRAM_SIZE = E("CAP",0.1)  # relative to the objective: what a Gram eigenvalue that nothing determines is kept below
-_CENTRINGS = int(E("K",1))
+
+_GRAM_SIZE = 0.03  # relative to the objective: what a Gram eigenvalue that nothing determines is kept below
+_GENTLE = 0.4  # the share of the gap to keep at least, once rounding would punish a step off the centre
 _REFINEMENTS = 3
 
 
@@ -59,7 +58,8 @@ def step(point: Iterate, kkt: KKT) -> Iterate:
     cones, team = point.cones, kkt.team
     kkt.factor(cones)
     predictor, reach, shrink = _predict(point, kkt)
-    target = E("SIG",0.5) * min(shrink, 1) ** max(1, 3 * reach**2) * point.complementarity / point.sampled.order
+    sigma = max(0.5 * min(shrink, 1) ** max(1, 3 * reach**2), _GENTLE if kkt.is_shifted else 0)
+    target = sigma * point.complementarity / point.sampled.order
     unmet = _unmet(point, target)
 
     corrected = team.map(lambda cone, x, s: cone.corrector(target, unmet, x, s), cones, predictor.dX, predictor.dS)
@@ -107,24 +107,17 @@ def _unmet(point: Iterate, target: float) -> float:
 
 def _centred(direction: Direction, target: float) -> Direction:
     """Look a little beyond the longest step, and correct the products that are far from their mean there."""
-    point = direction.point
-    for _ in range(_CENTRINGS):
-        if direction.reach > E("OK",0.9):
-            break
-        a = min(1, direction.reach + E("DA",0.3))
-        mean = (1 - a) * point.complementarity / point.sampled.order + a * target
-        count = len(point.cones)
-        dX = direction.kkt.team.map(Cone.recentred, point.cones, direction.dX, direction.dS, [a] * count, [mean] * count)
-        trial = replace(direction, dX=dX).solved()
-        if trial.reach < direction.reach:
-            break
-        direction = trial
-    return direction
+    if direction.reach > 0.9:
+        return direction
+    point, a = direction.point, min(1, direction.reach + 0.3)
+    mean = (1 - a) * point.complementarity / point.sampled.order + a * target
+    dX = direction.kkt.team.map(lambda cone, x, s: cone.recentred(x, s, a, mean), point.cones, direction.dX, direction.dS)
+    return max(direction, replace(direction, dX=dX).solved(), key=lambda option: option.reach)
 
 
 def _refined(direction: Direction) -> Direction:
     for _ in range(_REFINEMENTS):
-        if direction.error < 1e-4 * direction.point.complementarity:
+        if direction.error < 1e-3 * direction.point.complementarity:
             break
         better = direction.solved()
         if not better.error < direction.error / 2:
