@@ -1,0 +1,85 @@
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from problems import regulator
+
+import sosctrl
+
+HOSTILE = "<img src=x onerror=document.title='run'>$\\frac{$"
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+PROBE = """<script>
+slider.value = 4; slider.dispatchEvent(new Event("input"));
+const images = [...document.images], shown = [...document.querySelectorAll("#frames img")].filter(i => i.offsetWidth);
+onload = () => document.body.setAttribute("data-probe", [shown.length, shown[0].dataset.time, now.textContent,
+  images.every(i => i.naturalWidth > 0), document.querySelector("math").getBoundingClientRect().width > 0]);
+</script>"""
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def test_the_value_plot_is_labelled_and_shows_the_problem(solved):
+    ax = solved("obstacle", 4, form="compact").plot_value()
+    assert "lower bound" in ax.get_title() and (ax.get_xlabel(), ax.get_ylabel()) == ("$x$", "$y$")
+    assert {"trajectory", "start", "target", "constraint"} <= {text.get_text() for text in ax.get_legend().get_texts()}
+
+
+def test_the_colour_scale_ignores_the_plunge(solved):
+    solution = solved("min_time", 6)
+    ax = solution.plot_value()
+    plunge = solution.v(0, np.meshgrid(np.linspace(*ax.get_xlim()), np.linspace(*ax.get_ylim()))).min()
+    assert plunge < -5 and -1 < ax.collections[0].levels[0] < ax.collections[0].levels[-1] < 10
+
+
+@pytest.mark.parametrize("name", ["min_time", "discounted", "brockett", "pendulum"])
+def test_every_plot_draws_on_given_axes(solved, name):
+    solution = solved(name, 4, form="compact", polish=False)
+    figure, axes = pyplot.subplots(2, 2)
+    assert solution.plot_value("t", solution.problem.states[-1], ax=axes[0, 0]).get_xlabel() == "$t$"
+    assert solution.plot_slack(ax=axes[0, 1]) is axes[0, 1]
+    assert solution.plot_controller(ax=axes[1, 0]).collections
+    assert len(solution.simulate().plot(axes[1, 1]).lines) == len(solution.problem.states + solution.problem.inputs)
+    assert solution.plot_value(surface=True).name == "3d"
+    figure.canvas.draw()
+    with pytest.raises(sosctrl.InputError, match="neither time nor a state"):
+        solution.plot_value("speed")
+
+
+def test_bounds_against_degree(solved):
+    solutions = [solved("min_time", 6), solved("min_time", 4, polish=False)]
+    ax = sosctrl.plot_bounds(solutions)
+    assert list(ax.lines[1].get_ydata()) == [solutions[1].lower_bound, solutions[0].lower_bound]
+
+
+@pytest.fixture(scope="module")
+def hostile():
+    name = f"`{HOSTILE}`"
+    problem = regulator(name=HOSTILE, dynamics={HOSTILE: "u"}, states={}, initial=[1], running_cost=f"{name}^2 + u^2")
+    return sosctrl.solve(problem, 4)
+
+
+def test_jupyter_displays_keep_text_as_text(hostile):
+    assert "<math>" in hostile.problem._repr_html_() and "<img" not in hostile.problem._repr_html_()
+    assert "lower bound" in hostile._repr_html_()
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
+def test_the_report_works_offline_in_a_browser(hostile, tmp_path):
+    hostile.write(tmp_path)
+    html = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert not re.search(r"""(src|href)=["'](?!data:)""", html)
+    (tmp_path / "probe.html").write_text(html.replace("</body>", PROBE + "</body>"), encoding="utf-8")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [CHROMIUM, *flags.split(), *root, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom", (tmp_path / "probe.html").as_uri()]
+    page = subprocess.run(command, capture_output=True, text=True, timeout=180, check=True).stdout
+    assert 'data-probe="1,0.5,0.5,true,true"' in page
+    assert "<title>&lt;img" in page and "<h1>&lt;img" in page and "<img src=" not in page
