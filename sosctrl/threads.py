@@ -28,21 +28,26 @@ def _pools() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+def _resize(counts: Sequence[int]) -> None:
+    for pool, count in zip(_pools(), counts):
+        pool.set_num_threads(count)
+        # Newer threadpoolctl ignores every thread but the first to set a limit, until that one lets go.
+        getattr(pool, "clear_controlling_thread", lambda: None)()
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[int]:
     """Yields the number of threads that the user's settings allowed BLAS, and so allow us."""
     with _lock:
         allowed = _callers[0] if _callers else [pool.num_threads for pool in _pools()]
         _callers.append(allowed)
-        for pool in _pools():
-            pool.set_num_threads(1)
+        _resize([1] * len(allowed))
     try:
         yield max(filter(None, allowed), default=1)
     finally:
         with _lock:
             _callers.pop()
-            for pool, count in zip(_pools(), () if _callers else allowed):
-                pool.set_num_threads(count)
+            _resize([] if _callers else allowed)
 
 
 class Team:

@@ -17,7 +17,7 @@ def random_case(seed):
         return sp.Rational(round(rng.uniform(low, high) * 20), 20)
 
     extras = [0, 0, -(x[0] ** 3) / 2, x[0] * x[-1] / 4, t / 2, u * x[0] / 2, u**2 / 2, sp.sin(x[0]), 1 / (2 + x[0] ** 2)]
-    field = [sum(number() * xj for xj in x) + number(0.3, 1) * u + extras[rng.integers(len(extras))] * (i == n - 1) for i in range(n)]
+    field = [sum(number() * xj for xj in x) + number(0.3, 1) * u + extras[rng.integers(len(extras))] * int(i == n - 1) for i in range(n)]
     running = sum(number(-0.3, 1) * (xi - number()) ** 2 for xi in x) + number(0, 1) * u**2 + number() * u + number()
     terminal = number() * x[0] + number(0, 1) * x[-1] ** 2
     horizon, free, start = number(0.5, 1.5), bool(rng.random() < 0.4), [number() for _ in x]

@@ -55,7 +55,7 @@ FORGERIES = [
     ("obstacle", ["problem", "dynamics", "x"], "1.1*vx", "running"),
     ("obstacle", ["problem", "initial", "x"], "-0.9", "start 0"),
     ("obstacle", ["problem", "target", "x"], "0.9", "ending 1"),
-    ("obstacle", ["problem", "time"], {"horizon": "2", "free": True}, "ending 0"),
+    ("region", ["problem", "time"], {"horizon": "1", "free": True}, "ending 0"),
     ("obstacle", ["problem", "states", "y"], ["-2", "2"], "every admissible value of y"),
     ("obstacle", ["cells", 1, "times"], [1.5, 2], "cover the horizon"),
     ("obstacle", ["v", 0, "coefficients", 0], lambda constant: constant + 0.1, "junction 1"),

@@ -22,7 +22,8 @@ from sosctrl.sos.residuals import Quality, assess
 from sosctrl.sos.result import Result, Settings
 
 OPTIMAL, USABLE = 2e-4, 2e-2  # the largest errors that count as optimal and as inaccurate
-GAP_FLOOR = 1e-5  # of the cost's scale
+# The gap's floor is a share of the cost's size on the box, but capped, since a loose box inflates that size.
+GAP_FLOOR, LARGEST_GAP_FLOOR = 1e-5, 1e-2
 _FALLBACK_BYTES = 2e9  # beyond this Clarabel would run for many minutes
 
 
@@ -153,7 +154,7 @@ class Attempt:
             pieces=len(plan.forms),
             solver=solver,
             timings=self.timings,
-            _gap_floor=GAP_FLOOR * self.setting.whole.cost_scale,
+            _gap_floor=min(GAP_FLOOR * self.setting.whole.cost_scale, LARGEST_GAP_FLOOR),
             **found,
         )
 

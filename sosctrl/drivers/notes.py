@@ -47,8 +47,19 @@ def _notes(solution: Solution, setting: Setting, certified: bool, polished: bool
             "is not yet tight. Their mean and the moment controller may be inadmissible; the trajectory, if there "
             "is one, is a single admissible one."
         )
+    if solution.upper_bound is not None and statement.inputs and not _controller_is_near(solution, solution.upper_bound):
+        yield (
+            "The moment controller does not follow the best trajectory closely. Try the value controller, a higher "
+            "degree, or an initial distribution, which makes both laws good over a region."
+        )
     if solution.trajectory and not setting.unproved and abs(solution.gap or 0) > 1e-3:
         widths = np.diff(setting.whole.atlas.cells[0].box)[:, 0]
         for state, width, values in zip(statement.states, widths, solution.trajectory.states):
             if np.isfinite(width) and 0 < 30 * np.ptp(values) < width:
                 yield f"The box of {state} is {width / np.ptp(values):.0f} times as wide as its motion; tighter bounds would help."
+
+
+def _controller_is_near(solution: Solution, best: float) -> bool:
+    """A cost well below the best is no better than one well above: it comes from breaking a constraint."""
+    scale = max(abs(best), 100 * solution._gap_floor)
+    return solution.controller_cost is not None and abs(solution.controller_cost - best) <= 0.1 * scale

@@ -77,7 +77,7 @@ class _Search:
         self._improve_upper_bound(solution)
         self._record(solution, attempt)
         if solution.status == "infeasible" or self._is_narrow(previous):
-            return "done"
+            return "no lower bound can be proved" if self.setting.unproved else "done"
         if time.monotonic() > self.setting.deadline:
             return "the time limit was reached"
         before, after = self._width(previous), self._width(solution)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sosctrl.control.simulate import closed_loops, default_steps
 from sosctrl.control.system import system_of
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.drivers.options import statement_of
@@ -40,22 +39,17 @@ class Setting:
         self.polishers: list[Polisher] = []
 
     def _guessed(self, partial: Enclosure) -> Enclosure:
-        """Boxes around a few runs, good enough to scale by. Nothing is certified on them."""
-        system = self.system
+        """A box around the ends and a local optimum, good enough to scale by. Nothing is certified on it."""
+        from sosctrl.control.polish import Polisher, plain_guess
+        from sosctrl.control.transcription import Scaling
+
+        statement = self.statement
+        system = system_of(replace(statement, horizon=4 / statement.discount)) if statement.infinite else self.system
         ends = np.concatenate([*system.start_bounds, system.target])
         points = [np.where(np.isfinite(ends), ends, np.clip(0, *system.start_bounds[0])).T]
-        if self.statement.infinite:
-            first = points[0][:, :1]
-            middle = system.input_bounds.mean(axis=0)[:, None]
-            run = closed_loops(system, lambda t, x: middle, first, default_steps(system, first[:, 0]))[0]
-            points.append(run.states[:, : len(run.time) // 14])
-        else:
-            from sosctrl.control.polish import Polisher, plain_guess
-            from sosctrl.control.transcription import Scaling
-
-            sizes = np.abs(points[0]).max(axis=1)
-            polisher = Polisher(system, 0, Scaling(points[0][:, 0], np.where(sizes > 0, sizes, 1.0), 1.0))
-            points += [local.states for local in filter(None, [polisher.rough(plain_guess(system, 0))])]
+        sizes = np.abs(points[0]).max(axis=1)
+        polisher = Polisher(system, 0, Scaling(points[0][:, 0], np.where(sizes > 0, sizes, 1.0), 1.0))
+        points += [local.states for local in filter(None, [polisher.rough(plain_guess(system, 0))])]
         cloud = np.ma.masked_invalid(np.hstack(points))
         lower, upper = cloud.min(axis=1).data, cloud.max(axis=1).data
         pad = np.maximum(upper - lower, np.maximum(abs(lower), abs(upper)) / 2) / 2

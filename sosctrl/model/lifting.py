@@ -74,7 +74,7 @@ class Lifting:
 
 def is_point(side: Interval) -> bool:
     """Whether an interval is one number, up to its enclosure in doubles."""
-    return side[1] - side[0] <= 2.0**-47 * min(abs(side[0]), abs(side[1]))
+    return side[1] - side[0] <= 2.0**-47 * min(abs(side[0]), abs(side[1])) < math.inf
 
 
 def lift(statement: Statement, reach: Box, keep: Collection[str]) -> Lifting:

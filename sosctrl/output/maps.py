@@ -80,16 +80,17 @@ def plot_law(solution: Solution, controller: Controller, input: Any, x: Any, y: 
         raise InputError(f"'{name}' is not an input; {suggest(name, names)}")
     plane = Plane(solution, x, y, at)
     lower, upper = plane.system.input_bounds[:, names.index(name)]
-    pad = 1e-9 * (upper - lower) or 1.0
+    pad = 0.0 if lower < upper else 1.0
     values = plane.masked(controller(plane.t, plane.x)[names.index(name)])
     levels = np.linspace(lower - pad, upper + pad, 21)
+    values = np.ma.clip(values, levels[0] + 1e-9 * np.ptp(levels), levels[-1] - 1e-9 * np.ptp(levels))
     return _filled(plane, values, ax, f"Feedback law for {label(name)}", label(name), levels=levels, cmap="coolwarm")
 
 
 def _filled(plane: Plane, values: np.ma.MaskedArray, ax: Any, title: str, quantity: str, **style: Any) -> Any:
     ax = ax or new_axes()
     filled = ax.contourf(plane.X, plane.Y, values, **style)
-    ticks = ticker.LogLocator() if "norm" in style else ticker.MaxNLocator(8)
-    ax.figure.colorbar(filled, ax=ax, label=quantity, ticks=ticks)
+    ticks = ticker.LogLocator() if "norm" in style else style["levels"][::2]
+    ax.figure.colorbar(filled, ax=ax, label=quantity, ticks=ticks, format=None if "norm" in style else "%.4g")
     plane.decorate(ax, title, hidden=bool(np.ma.is_masked(values)))
     return ax

@@ -13,7 +13,8 @@ from sosctrl.problem.printing import name_of
 from sosctrl.solution.solution import Solution
 
 _GRID = 145
-_ZOOM = 5  # a box more than this many times as wide as the motion is shown in part
+_LEGEND = {"frameon": False, "fontsize": "small", "columnspacing": 0.8, "handlelength": 1.3, "handletextpad": 0.4}
+_ZOOM = {"stated": 15, "derived": 3}  # a box more than this many times as wide as the motion is shown in part
 
 
 class Plane:
@@ -56,7 +57,8 @@ class Plane:
         seen = seen[np.isfinite(seen)]
         lower, upper = self.boxes[:, index - 1, 0].min(), self.boxes[:, index - 1, 1].max()
         pad = np.ptp(seen) / 2 or (np.pi if np.isinf(upper - lower) else upper - lower)
-        if upper - lower > _ZOOM * 2 * pad:
+        kind = "stated" if np.isfinite(self.system.state_bounds[:, index - 1]).all() else "derived"
+        if upper - lower > _ZOOM[kind] * 2 * pad:
             return max(lower, seen.min() - pad), min(upper, seen.max() + pad)
         return lower, upper
 
@@ -90,10 +92,10 @@ class Plane:
         self._draw_target(ax)
         if hidden:
             style = {"facecolor": "white", "edgecolor": "0.8", "hatch": "////", "linewidth": 0, "zorder": 0}
-            ax.add_patch(Rectangle((0, 0), 1, 1, transform=ax.transAxes, label="no admissible state", **style))
+            ax.add_patch(Rectangle((0, 0), 1, 1, transform=ax.transAxes, label="excluded", **style))
         ax.set(xlim=(self.X.min(), self.X.max()), ylim=(self.Y.min(), self.Y.max()))
         self.name(ax, title)
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=5, frameon=False, fontsize="small", columnspacing=1)
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=6, **_LEGEND)
 
     def name(self, ax: Any, title: str) -> None:
         ax.set(xlabel=label(self.names[self.axes[0]]), ylabel=label(self.names[self.axes[1]]))

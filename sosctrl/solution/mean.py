@@ -42,7 +42,9 @@ def mean_of(geometry: Geometry, measures: Measures, degree: int, final_time: flo
     masses = np.array([max(mass, 1e-9) * piece.duration for (_, _, mass), piece in zip(fits, geometry.scaled.pieces)])
     spread = sum(own * piece.duration for own, piece in zip(spreads, geometry.scaled.pieces)) / masses.sum()
     variation = spread.diagonal() + np.var(lifted[:count] / radii[:, None], axis=1)
-    wide = (spread.diagonal() > 0.15 * variation) & (spread.diagonal() > 0.03**2)
+    # A series of low degree leaves some of a single trajectory unexplained too, so the bar is high.
+    unexplained = spread.diagonal()
+    wide = (unexplained > np.maximum(0.5 * variation, 0.03**2)) | (unexplained > np.maximum(0.25 * variation, 0.2**2))
     mixed = list(dict.fromkeys(geometry.lifting.sources[i].name for i in np.flatnonzero(wide) if i))
 
     direction = np.linalg.eigh(spread)[1][:, -1]
