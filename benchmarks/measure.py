@@ -3,6 +3,7 @@
 import csv
 import json
 import resource
+import signal
 import subprocess
 import sys
 import time
@@ -29,7 +30,8 @@ def isolated(script: str, job: dict, seconds: float, gigabytes: float = 16) -> d
                     child.kill()
                     return {"failure": f"over {seconds:g} s" if late else f"over {gigabytes:g} GB"}
     reports = [line for line in output.splitlines() if line.startswith("REPORT ")]
-    return json.loads(reports[-1][7:]) if reports else {"failure": f"crashed ({child.returncode})"}
+    failure = "alarm" if child.returncode == -signal.SIGALRM else f"crashed ({child.returncode})"
+    return json.loads(reports[-1][7:]) if reports else {"failure": failure}
 
 
 def serve(job_function) -> None:

@@ -1,5 +1,6 @@
 """A relaxation in the forms that suit general solvers best, and those solvers."""
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,28 +51,29 @@ def _echelon(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, list[in
     return rows, pivots
 
 
-def sdpa(p: Program, tolerance: float) -> tuple[float, float]:
-    """The values of the SOS side and of the moment side."""
+def sdpa(p: Program, tolerance: float) -> tuple[float, float, float]:
+    """The seconds inside the solver, and the values of the SOS side and of the moment side."""
     import sdpap
 
     A = sparse.csc_matrix(sparse.hstack([-p.B, p.A]))
     options = {"print": "no", "epsilonStar": tolerance, "epsilonDash": tolerance, "numThreads": 2, "maxIteration": 100}
     cones = sdpap.SymCone(f=len(p.c), s=tuple(p.sides)), sdpap.SymCone(f=len(p.b))
-    _, _, info, _, _ = sdpap.solve(A, sparse.csc_matrix(p.b[:, None]), sparse.csc_matrix(-np.r_[p.c, p.C][:, None]), *cones, options)
-    return p.offset - info["primalObj"], p.offset - info["dualObj"]
+    _, _, info, seconds, _ = sdpap.solve(A, sparse.csc_matrix(p.b[:, None]), sparse.csc_matrix(-np.r_[p.c, p.C][:, None]), *cones, options)
+    return seconds["sdpa"], p.offset - info["primalObj"], p.offset - info["dualObj"]
 
 
-def qics(p: Program, tolerance: float) -> tuple[float, float]:
+def qics(p: Program, tolerance: float) -> tuple[float, float, float]:
     import qics
 
     cones = [qics.cones.PosSemidefinite(side) for side in p.sides]
     free = {"A": sparse.csr_matrix(p.B.T), "b": -p.c[:, None]} if len(p.c) else {}
     model = qics.Model(c=p.b[:, None], G=sparse.csr_matrix(-p.A.T), h=-p.C[:, None], cones=cones, **free)
+    began = time.perf_counter()
     info = qics.Solver(model, verbose=0, tol_gap=tolerance, tol_feas=tolerance).solve()
-    return p.offset + info["d_obj"], p.offset + info["p_obj"]
+    return time.perf_counter() - began, p.offset + info["d_obj"], p.offset + info["p_obj"]
 
 
-def clarabel(p: Program, tolerance: float) -> tuple[float, float]:
+def clarabel(p: Program, tolerance: float) -> tuple[float, float, float]:
     import clarabel
 
     starts = np.cumsum([0, *(side**2 for side in p.sides)])
@@ -84,5 +86,6 @@ def clarabel(p: Program, tolerance: float) -> tuple[float, float]:
     settings.verbose = False
     settings.tol_gap_rel = settings.tol_gap_abs = settings.tol_feas = tolerance
     no_quadratic = sparse.csc_matrix((len(p.b), len(p.b)))
+    began = time.perf_counter()
     result = clarabel.DefaultSolver(no_quadratic, p.b, G, np.r_[-p.c, -p.C[entries] * scales], cones, settings).solve()
-    return p.offset + result.obj_val_dual, p.offset + result.obj_val
+    return time.perf_counter() - began, p.offset + result.obj_val_dual, p.offset + result.obj_val

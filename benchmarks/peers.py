@@ -1,14 +1,17 @@
 """The structured solver beside Clarabel, SDPA, QICS and the SumOfSquares package, on the same relaxations.
 
-    python benchmarks/peers.py [--seconds 120] [PROBLEM:DEGREE ...]
+    python benchmarks/peers.py [--peers sdpa,qics] [PROBLEM:DEGREE ...]
 
 Needs the 'benchmarks' extra. Only the solve is timed, after a small warm-up solve. The structured solver's
-time includes choosing its points; the peers' times leave out putting the program in their form. Each general
-solver runs with and without free unknowns, and its better run counts. A run has converged if both its values
-are within 2e-4, relatively, of the structured solver's proved bound, or between that and the optimum.
+time includes choosing its points; a peer's leaves out putting the program in its form. On a problem's first
+case each general solver runs with and without free unknowns, and the better form is kept for the next case.
+A peer is stopped at 20 times the structured solver's time (Clarabel at 100), and then counts as just that slow.
+A run has converged if its two values agree to 2e-4, relatively, and lie that near to the bracket between the
+structured solver's proved bound and the optimum.
 """
 
 import argparse
+import signal
 import statistics
 import time
 
@@ -26,19 +29,20 @@ from sosctrl.sos.residuals import assess
 from sosctrl.sos.result import Settings
 
 CASES = "min_time:8 min_time:12 lqr:8 lqr:12 van_der_pol:8 van_der_pol:10 dubins_taylor:6 dubins_taylor:8"
-PEERS = ("sdpa", "qics", "clarabel", "sumofsquares")
-TOLERANCE = 1e-7
+PATIENCE = {"sdpa": 20, "qics": 20, "clarabel": 100, "sumofsquares": 20}
+TOLERANCE = Settings().tolerance
 GIGABYTES = 12
 
 
-def timed(problem: str, degree: int, solver: str, eliminate: bool) -> dict:
+def timed(problem: str, degree: int, solver: str, eliminate: bool, cap: float) -> dict:
     setting = Setting(sosctrl.example(problem))
     plan = plan_for(setting, degree, "paper", 1)
-    if solver in ("clarabel", "sumofsquares") and choice.memory(plan.size, solver) > 2e9 * GIGABYTES:
+    if solver in ("clarabel", "sumofsquares") and choice.memory(plan.size, solver) > 1e9 * GIGABYTES:
         return {"failure": f"needs about {choice.memory(plan.size, solver) / 1e9:.0f} GB"}
     relaxation = Relaxation(plan)
     form, report = ConicForm(relaxation.program), {}
     if solver in ("structured", "sumofsquares"):
+        signal.setitimer(signal.ITIMER_REAL, cap)
         began = time.perf_counter()
         result = choice.run(solver, form, Settings())
         report["seconds"] = time.perf_counter() - began
@@ -49,15 +53,15 @@ def timed(problem: str, degree: int, solver: str, eliminate: bool) -> dict:
         report["proved"] = certify(relaxation, result, setting.problem._document, setting.enclosure.tubes).bound
     else:
         program = peer_forms.best_form(form, eliminate)
-        began = time.perf_counter()
-        values = getattr(peer_forms, solver)(program, TOLERANCE)
-        report["seconds"] = time.perf_counter() - began
+        signal.setitimer(signal.ITIMER_REAL, 1.1 * cap + 2)  # with room for the wrapper around the solver
+        report["seconds"], *values = getattr(peer_forms, solver)(program, TOLERANCE)
     return report | {"values": [float(value) * relaxation.cost_scale for value in values]}
 
 
-def job(problem: str, degree: int, solver: str, eliminate: bool = False) -> dict:
-    timed("region", 4, solver, eliminate)
-    return timed(problem, degree, solver, eliminate)
+def job(problem: str, degree: int, solver: str, eliminate: bool = False, cap: float = 3600) -> dict:
+    timed("region", 4, solver, eliminate, 600)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return timed(problem, degree, solver, eliminate, cap)
 
 
 def judged(report: dict, proved: float, optimum: float) -> dict:
@@ -69,36 +73,45 @@ def judged(report: dict, proved: float, optimum: float) -> dict:
     return report
 
 
+def best_run(task: dict, own: dict, forms: list[bool]) -> dict:
+    runs, cap = [], PATIENCE[task["solver"]] * own["seconds"]
+    for eliminate in forms:
+        run = measure.isolated(__file__, task | {"eliminate": eliminate, "cap": cap}, 2 * cap + 900, GIGABYTES)
+        runs.append(judged(run, own["proved"], measure.OPTIMA[task["problem"]]) | {"eliminate": eliminate})
+        cap = cap if "failure" in run else min(cap, run["seconds"])  # only a faster run matters now
+    return min(runs, key=lambda run: ("failure" in run, run.get("failure") != "alarm", run.get("seconds", 0)))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", default=CASES.split())
-    parser.add_argument("--seconds", type=float, default=120, help="the cap on each peer's run")
-    parser.add_argument("--peers", default=",".join(PEERS))
+    parser.add_argument("--peers", default=",".join(PATIENCE))
     arguments = parser.parse_args()
-    ratios = []
-    measure.row("case", "solver", "seconds", "GB", "value", "error", "against structured")
+    least, forms = [], {}
+    measure.row("case", "solver", "seconds", "GB", "value", "error", "times as slow")
     for case in arguments.cases:
         problem, degree = case.split(":")
-        task = {"problem": problem, "degree": int(degree)}
+        task, ratios = {"problem": problem, "degree": int(degree)}, []
         own = measure.isolated(__file__, task | {"solver": "structured"}, 3600)
-        reports = {"structured": judged(own, own["proved"], measure.OPTIMA[problem])}
+        show(case, "structured", judged(own, own["proved"], measure.OPTIMA[problem]), own.get("failure", "1"))
         for peer in arguments.peers.split(","):
-            runs, cap = [], arguments.seconds
-            for eliminate in (False,) if peer == "sumofsquares" else (True, False):
-                run = measure.isolated(__file__, task | {"solver": peer, "eliminate": eliminate}, cap, GIGABYTES)
-                runs.append(judged(run, own["proved"], measure.OPTIMA[problem]))
-                cap = cap if "failure" in run else min(cap, round(run["seconds"] + 15))  # only a faster run matters now
-            reports[peer] = min(runs, key=lambda run: ("failure" in run, run.get("seconds", 1e9)))
-        for solver, r in reports.items():
-            numbers = (("seconds", ".3g"), ("gigabytes", ".2f"))
-            value, error = measure.figure(r.get("values", [None])[0], ".7g"), measure.figure(r.get("error"), ".0e")
-            verdict = r.get("failure") or f"{r['seconds'] / own['seconds']:.1f}"
-            measure.row(case, solver, *(measure.figure(r.get(key), form) for key, form in numbers), value, error, verdict)
-        converged = [r["seconds"] / own["seconds"] for peer, r in reports.items() if peer in PEERS and "failure" not in r]
-        ratios += [min(converged)] if converged else []
-    if ratios:
-        mean = statistics.geometric_mean(ratios)
-        print(f"Against the fastest peer that converged, on {len(ratios)} cases: mean {mean:.1f}, least {min(ratios):.1f}")
+            tried = forms.get((problem, peer), [False] if peer == "sumofsquares" else [False, True])
+            run = best_run(task | {"solver": peer}, own, tried)
+            if run.get("failure") == "alarm":
+                ratios.append(PATIENCE[peer])
+                run["failure"] = f"over {PATIENCE[peer]}"
+            elif "failure" not in run:
+                ratios.append(run["seconds"] / own["seconds"])
+                forms[problem, peer] = [run["eliminate"]]
+            show(case, peer, run, run.get("failure") or f"{ratios[-1]:.1f}")
+        least += [min(ratios)] if ratios else []
+    if least:
+        print(f"Against the fastest peer, on {len(least)} cases: mean {statistics.geometric_mean(least):.1f}, least {min(least):.1f}")
+
+
+def show(case: str, solver: str, run: dict, verdict: str) -> None:
+    numbers = run.get("seconds"), run.get("gigabytes"), run.get("values", [None])[0], run.get("error")
+    measure.row(case, solver, *map(measure.figure, numbers, (".3g", ".2f", ".7g", ".0e")), verdict)
 
 
 if __name__ == "__main__":

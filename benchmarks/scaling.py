@@ -2,8 +2,9 @@
 
     python benchmarks/scaling.py [--time-limit 600] [STATES:INPUTS ...]
 
-In the chain x_i' = x_{i+1} - x_i / 2 + 3 x_i x_{i+1} / 10, with x_{n+1} = 0, the inputs are added to the last
-states, and the cost is the integral of |x|^2 + |u|^2. The estimate is that of the largest program solved.
+The chain is x_i' = x_{i+1} - x_{i-1} - x_i / 5 + (x_{i-1}^2 - x_i x_{i+1}) / 2, with zero beyond its ends: waves
+that pass energy along by a quadratic coupling. Inputs, weak enough to saturate, push on the last states. The
+estimate of memory is that of the largest program solved.
 """
 
 import argparse
@@ -16,16 +17,16 @@ import sosctrl
 
 def chain(states: int, inputs: int) -> sosctrl.Problem:
     x, u = sp.symbols(f"x1:{states + 1}"), sp.symbols(f"u1:{inputs + 1}")
-    rates = [b - a / 2 + 3 * a * b / 10 for a, b in zip(x, (*x[1:], 0))]
+    rates = [c - a - b / 5 + (a * a - b * c) / 2 for a, b, c in zip((0, *x), x, (*x[1:], 0))]
     for j, push in enumerate(u):
         rates[-1 - j % states] += push
     return sosctrl.Problem(
         dynamics=dict(zip(x, rates)),
-        states=dict.fromkeys(x, (-1.5, 1.5)),
-        inputs=dict.fromkeys(u, (-1, 1)),
-        initial=[0.5] * states,
-        running_cost=sum(v**2 for v in x + u),
-        horizon=2,
+        states=dict.fromkeys(x, (-2, 2)),
+        inputs=dict.fromkeys(u, (-0.5, 0.5)),
+        initial=[0.6 * (-1) ** i for i in range(states)],
+        running_cost=sum(v**2 for v in x) + sum(v**2 for v in u) / 10,
+        horizon=6,
     )
 
 

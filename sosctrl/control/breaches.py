@@ -48,7 +48,7 @@ class Run:
         values = function(self.time, self.states, self.inputs)
         # A constraint that is active throughout has no range: use its change as each variable moves by its own.
         point = np.vstack([self.states, self.inputs])
-        steps = 1e-4 * np.r_[self.scales()[:, 0], np.diff(self.system.input_bounds, axis=0)[0]]
+        steps = 1e-4 * np.r_[self.scales()[:, 0], 2 * self.system.input_half]
         moved = (np.split(point + shift[:, None], [self.system.n]) for shift in np.diag(steps))
         slopes = sum(np.abs(function(self.time, x, u) - values) for x, u in moved) * 1e4
         scales = np.maximum(np.ptp(values, axis=1), np.min(slopes, axis=1)) + 1e-300
@@ -116,8 +116,7 @@ class Run:
             self.time[kept],
             self.states[:, kept],
             self.inputs[:, kept],
-            tuple(map(str, statement.states)),
-            tuple(map(str, statement.inputs)),
+            *self.system.names,
             *((cost, miss, violation) if finite else (None, None, None)),
             worst=(worst if violation else None) if finite else "the state grows without bound",
             admissible=None if tolerance is None else finite and violation <= tolerance,

@@ -3,7 +3,7 @@
 import math
 import threading
 import time as clock
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,12 +11,13 @@ import numpy as np
 
 from sosctrl.control.breaches import TOLERANCE, Run
 from sosctrl.control.integrate import replay
+from sosctrl.control.simulate import STEPS, default_steps
 from sosctrl.control.system import System, vectorise
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.control.transcription import Grid, Scaling, Transcription, path_rows
 
 INTERVALS = 200
-_COARSE = Grid(intervals=60, substeps=2, iterations=150)
+_COARSE_INTERVALS = 60
 _ROUNDS = 4
 _CASADI = threading.RLock()  # neither its symbolic layer nor IPOPT's linear solver is thread-safe
 
@@ -30,11 +31,18 @@ class Polisher:
         self.intervals = INTERVALS
         self._finished: list[float] = []
         self._held = any(c.equality for c in system.statement.input_path)
+        self._desperate = False
+        fastest = default_steps(system, plain_guess(system, start).states[:, 0])
+        self._least_steps = fastest // 2 if fastest > STEPS else 0  # or Runge-Kutta would be unstable
         self._rows = vectorise(system.statement, [row.expression for row in path_rows(system.statement)])
 
     @cached_property
     def _coarse(self) -> Transcription:
-        return Transcription(self.system, self.start, self.scaling, replace(_COARSE, held=self._held))
+        substeps = max(2, self._least_steps // _COARSE_INTERVALS)
+        return self._transcribe(Grid(_COARSE_INTERVALS, substeps, self._held, iterations=150))
+
+    def _transcribe(self, grid: Grid) -> Transcription:
+        return Transcription(self.system, self.start, self.scaling, grid, self.deadline - clock.monotonic())
 
     def rough(self, guess: Trajectory) -> Trajectory | None:
         """A local optimum on the coarse grid. It is not checked, and bounds nothing."""
@@ -55,7 +63,8 @@ class Polisher:
                 continue
             self._finished.append(cost)
             self._finish(candidate)
-        if self.best is None:  # the coarse grid may be too coarse for these dynamics
+        if self.best is None and not self._desperate:  # the coarse grid may be too coarse; it is worth one try
+            self._desperate = True
             self._finish(tried[0])
         for guess in tried if self.best is None else ():
             self._offer(guess)
@@ -73,20 +82,17 @@ class Polisher:
         """Substeps and margins grow until the accurate run agrees with the transcription."""
         rows = self._rows(guess.time, guess.states, guess.inputs)
         near = rows.min(axis=1) <= 0.02 * np.ptp(rows, axis=1) + 1e-6
-        grid = Grid(self.intervals, 4, self._held, tuple(np.flatnonzero(near).tolist()))
+        grid = Grid(self.intervals, max(4, self._least_steps // self.intervals), self._held, tuple(np.flatnonzero(near).tolist()))
         margins, program = np.zeros((len(rows), grid.intervals)), None
         for _ in range(_ROUNDS):
             if clock.monotonic() > self.deadline:
                 return
             with _CASADI:
                 if program is None or program.grid != grid:
-                    program = Transcription(self.system, self.start, self.scaling, grid)
+                    program = self._transcribe(grid)
                 solved = program.solve(guess, margins)
             if solved is None:
-                if margins.any() or grid.substeps > 4:
-                    return
-                grid = replace(grid, substeps=16)
-                continue
+                return
             guess = solved
             checked, run = self._offer(solved)
             drift = np.abs(checked.states - solved.states).max(axis=1) / self.scaling.radius
@@ -133,12 +139,11 @@ def plain_guess(system: System, start: int, seed: int | None = None) -> Trajecto
     first = np.clip(0, *np.clip(system.start_bounds[start], *system.state_bounds))
     time = np.linspace(0, system.horizon, 9)
     states = resample(time[[0, -1]], np.array([first, np.clip(first, *system.target)]).T, time)
-    inputs = np.repeat(system.input_bounds.mean(axis=0)[:, None], len(time), axis=1)
+    inputs = np.repeat(system.input_middle[:, None], len(time), axis=1)
     if seed is not None:
         random = np.random.default_rng(seed)
         inputs = random.uniform(*system.input_bounds, inputs.T.shape).T
         widths = np.nan_to_num(np.diff(system.state_bounds, axis=0)[0], posinf=2 * math.pi)
         waves = np.sin(np.outer([1, 2, 3], time) * math.pi / system.horizon)
         states += widths[:, None] * (random.normal(0, 0.15, (system.n, 3)) @ waves)
-    names: Sequence[tuple[str, ...]] = [tuple(map(str, group)) for group in (system.statement.states, system.statement.inputs)]
-    return Trajectory(time, states, inputs, names[0], names[1])
+    return Trajectory(time, states, inputs, *system.names)

@@ -43,8 +43,10 @@ class System:
     def __init__(self, statement: Statement) -> None:
         self.statement = statement
         self.n, self.m = len(statement.states), len(statement.inputs)
+        self.names = tuple(map(str, statement.states)), tuple(map(str, statement.inputs))
         self.horizon = float(statement.horizon)
         self.state_bounds, self.input_bounds = bounds(statement.state_ranges), bounds(statement.input_ranges)
+        self.input_middle, self.input_half = self.input_bounds.mean(axis=0), np.diff(self.input_bounds, axis=0)[0] / 2
         self.target = bounds(statement.target)
         self.start_bounds = [bounds(start.ranges) for start in statement.starts]
         weight = sp.exp(-statement.discount * TIME)
@@ -88,7 +90,7 @@ class System:
 
     def input_excess(self, t: Any, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """How far the input constraints are from holding, relative to their slopes over the bounds."""
-        total, widths = np.zeros(u.shape[1:]), np.diff(self.input_bounds, axis=0)[0]
+        total, widths = np.zeros(u.shape[1:]), 2 * self.input_half
         for equality, function in self._input_constraints:
             values = function(t, x, u)
             slope = np.tensordot(widths, np.abs(values[1:]), 1) + 1e-300

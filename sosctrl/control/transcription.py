@@ -13,12 +13,8 @@ from sosctrl.control.system import System
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.problem.statement import Condition, Statement
 
-_OPTIONS = {
-    "print_time": False,
-    "show_eval_warnings": False,
-    "calc_lam_p": False,
-    "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0, "mu_strategy": "adaptive"},
-}
+_CASADI = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+_IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0, "mu_strategy": "adaptive"}
 
 
 @dataclass(frozen=True)
@@ -70,24 +66,31 @@ def _symbolic(expression: sp.Expr, values: dict[sp.Symbol, Any]) -> Any:
 class Transcription:
     """The unknowns are scaled states and inputs at the nodes, and the final time as a share of the horizon."""
 
-    def __init__(self, system: System, start: int, scaling: Scaling, grid: Grid) -> None:
+    def __init__(self, system: System, start: int, scaling: Scaling, grid: Grid, seconds: float) -> None:
         self.system, self.start, self.scaling, self.grid = system, start, scaling, grid
-        statement, N = system.statement, grid.intervals
-        self.middle, self.half = system.input_bounds.mean(axis=0), np.diff(system.input_bounds, axis=0)[0] / 2
-        self.rows = path_rows(statement)
+        self.middle, self.half = system.input_middle, system.input_half
+        self.rows = path_rows(system.statement)
         # Bounds on states are bounds on unknowns at the nodes, and need a row only where they are watched.
         self.imposed = [i for i, row in enumerate(self.rows) if row.text != "bound" or i in grid.watched]
         self.path, self.row_scales = self._conditions([self.rows[i] for i in self.imposed])
+        program, equalities = self._program()
+        self.lower, self.upper = np.zeros(len(equalities)), np.where(equalities, 0, np.inf)
+        if np.array_equal(*system.start_bounds[start]):  # a constraint on a given start leaves nothing to choose
+            given = [k for k, i in enumerate(self.imposed) if self.rows[i] not in system.statement.input_path]
+            self.lower[given], self.upper[given] = -np.inf, np.inf
+        limits = {"max_iter": grid.iterations, "max_wall_time": float(np.clip(seconds, 0.1, 1e9))}
+        self.solver = casadi.nlpsol("polish", "ipopt", program, _CASADI | {"ipopt": _IPOPT | limits})
+
+    def _program(self) -> tuple[dict[str, Any], list[bool]]:
+        """The unknowns, the cost and the constraint rows; and which of the rows are equalities."""
+        system, statement, N, held = self.system, self.system.statement, self.grid.intervals, self.grid.held
         X, U = casadi.MX.sym("x", system.n, N + 1), casadi.MX.sym("u", system.m, N + 1)
         share = casadi.MX.sym("share")
         T = share * system.horizon
         times = T * casadi.DM(np.linspace(0, 1, N + 1)).T
-        ends, totals, along = self._interval().map(N)(
-            times[:, :-1], X[:, :-1], U[:, :-1], U[:, :-1] if grid.held else U[:, 1:], T / N
-        )
-        totals = casadi.sum2(totals)
-        levels = np.array([float(c.level) for c in statement.integral])
-        last = (T, X[:, -1], U[:, -2 if grid.held else -1])
+        ends, totals, along = self._interval().map(N)(times[:, :-1], X[:, :-1], U[:, :-1], U[:, :-1] if held else U[:, 1:], T / N)
+        totals, levels = casadi.sum2(totals), np.array([float(c.level) for c in statement.integral])
+        last = (T, X[:, -1], U[:, -2 if held else -1])
         blocks = [
             (casadi.vec(along), [self.rows[self.imposed[k]].equality for k in self.layout] * N),
             (casadi.vec(ends - X[:, 1:]), [True] * (system.n * N)),
@@ -96,16 +99,12 @@ class Transcription:
             (self._conditions(statement.terminal)[0](*last), [c.equality for c in statement.terminal]),
             ((totals[1:, 0] - levels) / np.where(levels, abs(levels), 1), [c.equality for c in statement.integral]),
         ]
-        self.upper = np.concatenate([np.where(np.array(kinds, dtype=bool), 0, np.inf) for _, kinds in blocks])
-        self.lower = np.zeros(len(self.upper))
-        if not statement.initial and np.array_equal(*system.start_bounds[start]):  # nothing to choose at t = 0
-            fixed = [k for k, i in enumerate(self.imposed) if self.rows[i].expression.free_symbols.isdisjoint(statement.inputs)]
-            self.lower[fixed], self.upper[fixed] = -np.inf, np.inf
-        cost = (totals[0] + self._function([system.terminal_formula])(*last)) / scaling.cost
-        unknowns = casadi.vertcat(casadi.vec(X), casadi.vec(U), share)
-        program = {"x": unknowns, "f": cost, "g": casadi.vertcat(*(values for values, _ in blocks))}
-        options = _OPTIONS | {"ipopt": _OPTIONS["ipopt"] | {"max_iter": grid.iterations}}  # type: ignore[operator]
-        self.solver = casadi.nlpsol("polish", "ipopt", program, options)
+        program = {
+            "x": casadi.vertcat(casadi.vec(X), casadi.vec(U), share),
+            "f": (totals[0] + self._function([system.terminal_formula])(*last)) / self.scaling.cost,
+            "g": casadi.vertcat(*(values for values, _ in blocks)),
+        }
+        return program, [equality for _, kinds in blocks for equality in kinds]
 
     def _function(self, expressions: Sequence[sp.Expr]) -> Any:
         t, x, u = casadi.SX.sym("t"), casadi.SX.sym("x", self.system.n), casadi.SX.sym("u", self.system.m)

@@ -101,5 +101,4 @@ def _unlifted(geometry: Geometry, time: np.ndarray, lifted: np.ndarray) -> Traje
             start = np.clip(angle[0], *geometry.system.start_bounds[0][:, statement.states.index(circle.symbol)])
             turn = 2 * np.pi / float(circle.frequency)
             states[circle.symbol] = angle + turn * np.round((start - angle[0]) / turn)
-    names = (tuple(map(str, group)) for group in (statement.states, statement.inputs))
-    return Trajectory(time, np.array([states[x] for x in statement.states]), lifted[lifting.first_input :], next(names), next(names))
+    return Trajectory(time, np.array([states[x] for x in statement.states]), lifted[lifting.first_input :], *geometry.system.names)

@@ -47,7 +47,7 @@ class Geometry:
         self.cuts = [cell.times[0] for cell in scaled.atlas.cells[1:]]
         self.slopes = [np.divide(1, f.radii, out=0 * f.radii, where=f.radii > 0) for f in self.frames]
         self.lift = vectorise(scaled.statement, self.lifting.meanings)
-        self.middle, self.half = self.system.input_bounds.mean(axis=0), np.diff(self.system.input_bounds, axis=0)[0] / 2
+        self.middle, self.half = self.system.input_middle, self.system.input_half
 
     def table(self, polynomials: Sequence[Polynomial]) -> Table:
         return Table.of(polynomials, self.frames[0].size)

@@ -12,7 +12,7 @@ from sosctrl.sos.result import Result, Settings
 from sosctrl.sos.size import Size
 
 OWN = ("auto", "structured", "clarabel", "sumofsquares")
-_BASE_BYTES = 130e6  # the interpreter and the libraries
+_BASE_BYTES = 170e6  # the interpreter and the libraries
 
 
 def solver_name(name: object) -> str:
