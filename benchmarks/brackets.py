@@ -18,11 +18,16 @@ import sosctrl
 def job(problem: str, gap: float, time_limit: float) -> dict:
     began = time.perf_counter()
     solution = sosctrl.refine(sosctrl.example(problem), gap, time_limit=time_limit)
-    return solution.to_dict() | {"seconds": time.perf_counter() - began, "verified": bool(sosctrl.verify(solution.certificate))}
+    return solution.to_dict() | {
+        "seconds": time.perf_counter() - began,
+        "verified": bool(sosctrl.verify(solution.certificate)),
+    }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("problems", nargs="*", default=[*measure.OPTIMA, "cart_pole"])
     parser.add_argument("--gap", type=float, default=1e-3)
     parser.add_argument("--time-limit", type=float, default=300)
@@ -35,9 +40,19 @@ def main() -> None:
         if "failure" in r:
             sys.exit(f"{problem}: {r['failure']}")
         bounds = (measure.figure(r[key], ".8g") for key in ("lower_bound", "upper_bound"))
-        measure.row(problem, optimum, *bounds, measure.figure(r["gap"], ".1e"), r["degree"], r["pieces"], f"{r['seconds']:.1f}")
+        measure.row(
+            problem,
+            optimum,
+            *bounds,
+            measure.figure(r["gap"], ".1e"),
+            r["degree"],
+            r["pieces"],
+            f"{r['seconds']:.1f}",
+        )
         seconds.append(r["seconds"])
-        outside = optimum and max(r["lower_bound"] - optimum, optimum - (r["upper_bound"] or optimum)) > 2e-5 * abs(optimum)
+        outside = optimum and max(
+            r["lower_bound"] - optimum, optimum - (r["upper_bound"] or optimum)
+        ) > 2e-5 * abs(optimum)
         wrong += [problem] * bool(outside or not r["verified"])
     print(f"Median {statistics.median(seconds):.1f} s, worst {max(seconds):.1f} s")
     if wrong:

@@ -17,7 +17,9 @@ import numpy as np
 import sosctrl
 from sosctrl.solvers.structured.kkt import KKT
 
-CASES = "min_time:6 min_time:8 min_time:12 lqr:6 lqr:8 lqr:12 dubins_taylor:6 dubins_taylor:8 dubins_taylor:10"
+CASES = (
+    "min_time:6 min_time:8 min_time:12 lqr:6 lqr:8 lqr:12 dubins_taylor:6 dubins_taylor:8 dubins_taylor:10"
+)
 
 
 def dgemm_rate() -> float:
@@ -53,6 +55,7 @@ def job(problem: str, degree: int) -> dict:
     counts = count_operations()
     solution = sosctrl.solve(sosctrl.example(problem), degree, solver="structured")
     report = solution.to_dict() | {"verified": bool(sosctrl.verify(solution.certificate))}
+    report["estimate"] = sosctrl.relax(solution.problem, degree).memory() / 1e9
     return report | {"rate": sum(counts) / solution.timings["solve"] / dgemm_rate()}
 
 
@@ -67,7 +70,7 @@ def start_up(*arguments: str) -> float:
 
 def main() -> None:
     head = "case, status, dual value, lower bound, upper bound, controller cost, miss, solver s, certify s, build + controller s"
-    measure.row(head, "GB", "share of dgemm")
+    measure.row(head, "GB", "estimated GB", "share of dgemm")
     for case in sys.argv[1:] or CASES.split():
         problem, degree = case.split(":")
         r = measure.isolated(__file__, {"problem": problem, "degree": int(degree)}, 3600, 12)
@@ -77,10 +80,21 @@ def main() -> None:
         t = r["timings"]
         times = (f"{seconds:.2f}" for seconds in (t["solve"], t["certify"], t["build"] + t["controller"]))
         loop = f"{r['controller_cost']:.4f}", f"{r['controller_miss']:.3f}"
-        measure.row(case, r["status"], *values, *loop, *times, f"{r['gigabytes']:.2f}", f"{r['rate']:.2f}")
+        measure.row(
+            case,
+            r["status"],
+            *values,
+            *loop,
+            *times,
+            f"{r['gigabytes']:.2f}",
+            f"{r['estimate']:.2f}",
+            f"{r['rate']:.2f}",
+        )
         if not r["verified"] or r["dual_value"] > measure.OPTIMA[problem] * (1 + 2e-5):
             sys.exit(f"{case}: the bound is not verified, or lies above the optimum")
-    print(f"sosctrl --help: {start_up('-m', 'sosctrl', '--help'):.3f} s; import numpy: {start_up('-c', 'import numpy'):.3f} s")
+    print(
+        f"sosctrl --help: {start_up('-m', 'sosctrl', '--help'):.3f} s; import numpy: {start_up('-c', 'import numpy'):.3f} s"
+    )
 
 
 if __name__ == "__main__":

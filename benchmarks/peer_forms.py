@@ -33,7 +33,9 @@ def best_form(form: ConicForm, eliminate: bool) -> Program:
         return Program(A, B, b, c, np.zeros(A.shape[1]), 0.0, sides)
     rest = np.setdiff1d(np.arange(len(b)), pivots)  # the pivot rows read z = A X - b
     reduced = A[rest] - B[rest] @ A[pivots]
-    return Program(reduced, B[rest][:, :0], b[rest] - B[rest] @ b[pivots], c[:0], c @ A[pivots], -c @ b[pivots], sides)
+    return Program(
+        reduced, B[rest][:, :0], b[rest] - B[rest] @ b[pivots], c[:0], c @ A[pivots], -c @ b[pivots], sides
+    )
 
 
 def _echelon(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, list[int]]:
@@ -56,9 +58,17 @@ def sdpa(p: Program, tolerance: float) -> tuple[float, float, float]:
     import sdpap
 
     A = sparse.csc_matrix(sparse.hstack([-p.B, p.A]))
-    options = {"print": "no", "epsilonStar": tolerance, "epsilonDash": tolerance, "numThreads": 2, "maxIteration": 100}
+    options = {
+        "print": "no",
+        "epsilonStar": tolerance,
+        "epsilonDash": tolerance,
+        "numThreads": 2,
+        "maxIteration": 100,
+    }
     cones = sdpap.SymCone(f=len(p.c), s=tuple(p.sides)), sdpap.SymCone(f=len(p.b))
-    _, _, info, seconds, _ = sdpap.solve(A, sparse.csc_matrix(p.b[:, None]), sparse.csc_matrix(-np.r_[p.c, p.C][:, None]), *cones, options)
+    _, _, info, seconds, _ = sdpap.solve(
+        A, sparse.csc_matrix(p.b[:, None]), sparse.csc_matrix(-np.r_[p.c, p.C][:, None]), *cones, options
+    )
     return seconds["sdpa"], p.offset - info["primalObj"], p.offset - info["dualObj"]
 
 
@@ -87,5 +97,7 @@ def clarabel(p: Program, tolerance: float) -> tuple[float, float, float]:
     settings.tol_gap_rel = settings.tol_gap_abs = settings.tol_feas = tolerance
     no_quadratic = sparse.csc_matrix((len(p.b), len(p.b)))
     began = time.perf_counter()
-    result = clarabel.DefaultSolver(no_quadratic, p.b, G, np.r_[-p.c, -p.C[entries] * scales], cones, settings).solve()
+    result = clarabel.DefaultSolver(
+        no_quadratic, p.b, G, np.r_[-p.c, -p.C[entries] * scales], cones, settings
+    ).solve()
     return time.perf_counter() - began, p.offset + result.obj_val_dual, p.offset + result.obj_val

@@ -30,7 +30,7 @@ from sosctrl.sos.result import Settings
 
 CASES = "min_time:8 min_time:12 lqr:8 lqr:12 van_der_pol:8 van_der_pol:10 dubins_taylor:6 dubins_taylor:8"
 PATIENCE = {"sdpa": 20, "qics": 20, "clarabel": 100, "sumofsquares": 20}
-TOLERANCE = Settings().tolerance
+TOLERANCE = 1e-7  # at which the peers come nearest to the accuracy of the structured solver
 GIGABYTES = 12
 
 
@@ -50,7 +50,9 @@ def timed(problem: str, degree: int, solver: str, eliminate: bool, cap: float) -
             return {"failure": "no answer"}
         quality = assess(form, result)
         values = quality.sos_value, quality.moment_value
-        report["proved"] = certify(relaxation, result, setting.problem._document, setting.enclosure.tubes).bound
+        report["proved"] = certify(
+            relaxation, result, setting.problem._document, setting.enclosure.tubes
+        ).bound
     else:
         program = peer_forms.best_form(form, eliminate)
         signal.setitimer(signal.ITIMER_REAL, 1.1 * cap + 2)  # with room for the wrapper around the solver
@@ -59,8 +61,9 @@ def timed(problem: str, degree: int, solver: str, eliminate: bool, cap: float) -
 
 
 def job(problem: str, degree: int, solver: str, eliminate: bool = False, cap: float = 3600) -> dict:
-    timed("region", 4, solver, eliminate, 600)
-    signal.setitimer(signal.ITIMER_REAL, 0)
+    if solver != "sdpa":  # it has nothing to warm up, and a second solve in one process goes wrong
+        timed("region", 4, solver, eliminate, 600)
+        signal.setitimer(signal.ITIMER_REAL, 0)
     return timed(problem, degree, solver, eliminate, cap)
 
 
@@ -76,14 +79,18 @@ def judged(report: dict, proved: float, optimum: float) -> dict:
 def best_run(task: dict, own: dict, forms: list[bool]) -> dict:
     runs, cap = [], PATIENCE[task["solver"]] * own["seconds"]
     for eliminate in forms:
-        run = measure.isolated(__file__, task | {"eliminate": eliminate, "cap": cap}, 2 * cap + 900, GIGABYTES)
+        run = measure.isolated(
+            __file__, task | {"eliminate": eliminate, "cap": cap}, 2 * cap + 900, GIGABYTES
+        )
         runs.append(judged(run, own["proved"], measure.OPTIMA[task["problem"]]) | {"eliminate": eliminate})
         cap = cap if "failure" in run else min(cap, run["seconds"])  # only a faster run matters now
     return min(runs, key=lambda run: ("failure" in run, run.get("failure") != "alarm", run.get("seconds", 0)))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("cases", nargs="*", default=CASES.split())
     parser.add_argument("--peers", default=",".join(PATIENCE))
     arguments = parser.parse_args()
@@ -106,7 +113,9 @@ def main() -> None:
             show(case, peer, run, run.get("failure") or f"{ratios[-1]:.1f}")
         least += [min(ratios)] if ratios else []
     if least:
-        print(f"Against the fastest peer, on {len(least)} cases: mean {statistics.geometric_mean(least):.1f}, least {min(least):.1f}")
+        print(
+            f"Against the fastest peer, on {len(least)} cases: mean {statistics.geometric_mean(least):.1f}, least {min(least):.1f}"
+        )
 
 
 def show(case: str, solver: str, run: dict, verdict: str) -> None:

@@ -1,6 +1,6 @@
 """Time and memory against the number of pieces: van_der_pol in the compact form at degree 8.
 
-    python benchmarks/pieces.py
+python benchmarks/pieces.py
 """
 
 import measure
@@ -13,7 +13,9 @@ def job(pieces: int) -> dict:
     problem = sosctrl.example("van_der_pol")
     sosctrl.solve(problem, 4, polish=False)
     before, iterations = psutil.Process().memory_info().rss / 1e9, []
-    solution = sosctrl.solve(problem, 8, form="compact", pieces=pieces, polish=False, progress=iterations.append)
+    solution = sosctrl.solve(
+        problem, 8, form="compact", pieces=pieces, polish=False, progress=iterations.append
+    )
     return solution.to_dict() | {"before": before, "iterations": len(iterations)}
 
 

@@ -1,4 +1,4 @@
-"""How large a problem is in reach: ``refine`` to 0.1 % within ten minutes, on nonlinear chains.
+"""How large a problem is in reach: ``refine`` to 0.01 % within ten minutes, on nonlinear chains.
 
     python benchmarks/scaling.py [--time-limit 600] [STATES:INPUTS ...]
 
@@ -32,13 +32,18 @@ def chain(states: int, inputs: int) -> sosctrl.Problem:
 
 def job(states: int, inputs: int, time_limit: float) -> dict:
     problem = chain(states, inputs)
-    solution = sosctrl.refine(problem, time_limit=time_limit)
-    programs = (sosctrl.relax(problem, step["degree"], form="compact", pieces=step["pieces"]) for step in solution.history)
+    solution = sosctrl.refine(problem, 1e-4, time_limit=time_limit)
+    programs = (
+        sosctrl.relax(problem, step["degree"], form="compact", pieces=step["pieces"])
+        for step in solution.history
+    )
     return solution.to_dict() | {"estimate": max(program.memory() for program in programs) / 1e9}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("cases", nargs="*", default=[f"{n}:{m}" for m in (1, 3) for n in range(2, 9)])
     parser.add_argument("--time-limit", type=float, default=600)
     arguments = parser.parse_args()
@@ -47,8 +52,19 @@ def main() -> None:
         states, inputs = map(int, case.split(":"))
         task = {"states": states, "inputs": inputs, "time_limit": arguments.time_limit}
         r = measure.isolated(__file__, task, 2 * arguments.time_limit, 22)
-        keys = (("gap", ".1e"), ("degree", "d"), ("pieces", "d"), ("seconds", ".0f"), ("gigabytes", ".2f"), ("estimate", ".2f"))
-        measure.row(states, inputs, *([r["failure"]] if "failure" in r else (measure.figure(r[key], form) for key, form in keys)))
+        keys = (
+            ("gap", ".1e"),
+            ("degree", "d"),
+            ("pieces", "d"),
+            ("seconds", ".0f"),
+            ("gigabytes", ".2f"),
+            ("estimate", ".2f"),
+        )
+        measure.row(
+            states,
+            inputs,
+            *([r["failure"]] if "failure" in r else (measure.figure(r[key], form) for key, form in keys)),
+        )
 
 
 if __name__ == "__main__":

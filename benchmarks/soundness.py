@@ -1,6 +1,6 @@
 """The soundness property of the tests, on many more random problems.
 
-    python benchmarks/soundness.py [COUNT]
+python benchmarks/soundness.py [COUNT]
 """
 
 import sys

@@ -76,7 +76,10 @@ class Team:
                     return
                 outcomes[index] = function(*arguments)
 
-        helping = [self._helpers.submit(contextvars.copy_context().run, work) for _ in range(min(self.size, len(queue)) - 1)]
+        helping = [
+            self._helpers.submit(contextvars.copy_context().run, work)
+            for _ in range(min(self.size, len(queue)) - 1)
+        ]
         try:
             work()
         finally:

@@ -32,7 +32,10 @@ def test_a_breach_between_the_given_times_is_found(solved):
     assert verdict.trajectory.miss < 1e-9
 
 
-@pytest.mark.parametrize(("time", "inputs", "worst"), [([0, 1], [-2.1, 0], "bounds of u"), ([0, 1], [2, 2], "bounds of x"), ([0, 0.5], [0, 0], "horizon")])
+@pytest.mark.parametrize(
+    ("time", "inputs", "worst"),
+    [([0, 1], [-2.1, 0], "bounds of u"), ([0, 1], [2, 2], "bounds of x"), ([0, 0.5], [0, 0], "horizon")],
+)
 def test_other_breaches(solution, time, inputs, worst):
     verdict = sosctrl.assess(solution, time, inputs)
     assert not verdict.admissible and worst in verdict.trajectory.worst
@@ -52,7 +55,10 @@ def test_other_breaches(solution, time, inputs, worst):
 )
 def test_tables_as_people_save_them(solution, tmp_path, data):
     (tmp_path / "u.csv").write_bytes(data)
-    assert sosctrl.assess(solution, tmp_path / "u.csv").cost == sosctrl.assess(solution, [0, 0.5, 1], [-0.75, -0.35, 0]).cost
+    assert (
+        sosctrl.assess(solution, tmp_path / "u.csv").cost
+        == sosctrl.assess(solution, [0, 0.5, 1], [-0.75, -0.35, 0]).cost
+    )
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,11 @@ MISTAKES = [
     ("horizon = 1", "horizon = -1", "[time] horizon: must be greater than zero"),
     ("horizon = 1", "horizon = inf", "needs a discount"),
     ("horizon = 1", "horizon = inf\ndiscount = 1\nfree = true", "not supported with a free final time"),
-    ("horizon = 1", 'horizon = 1\ndiscount = 1\n[constraints]\nintegral = ["u <= 1"]', "not supported together"),
+    (
+        "horizon = 1",
+        'horizon = 1\ndiscount = 1\n[constraints]\nintegral = ["u <= 1"]',
+        "not supported together",
+    ),
     ("horizon = 1", "horizon = 1\nHorizon = 2", "given twice"),
     ("name =", "My problem\nname =", "start a title or a remark with #"),
     ("name =", "version = 2\nname =", "this release reads version 1"),
@@ -118,7 +122,10 @@ def test_a_decimal_is_exact_and_a_problem_survives_saving(tmp_path):
         ({"states": {"y": (0, 1)}}, "no dynamics"),
         ({"path_constraints": [sp.Symbol("x") == 1]}, "sympy.Eq"),
         ({"path_constraints": [sp.Symbol("x") > 1]}, "closed relation"),
-        ({"dynamics": {(p := sp.Symbol("x", positive=True)): "u"}, "path_constraints": [p >= 0]}, "decided it"),
+        (
+            {"dynamics": {(p := sp.Symbol("x", positive=True)): "u"}, "path_constraints": [p >= 0]},
+            "decided it",
+        ),
         ({"dynamics": {sp.Symbol("x", real=True): sp.Symbol("x")}}, "two different symbols"),
     ],
 )

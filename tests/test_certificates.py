@@ -87,7 +87,9 @@ def test_v_may_not_depend_on_an_input(solved):
 def test_the_checker_loads_no_solver_and_no_relaxation(solved, tmp_path):
     solved("min_time", 4, polish=False).certificate.save(tmp_path / "c.json")
     code = "import sys, sosctrl; print(sosctrl.verify(sys.argv[1])); print(*sys.modules)"
-    output = subprocess.run([sys.executable, "-c", code, tmp_path / "c.json"], capture_output=True, text=True, check=True).stdout
+    output = subprocess.run(
+        [sys.executable, "-c", code, tmp_path / "c.json"], capture_output=True, text=True, check=True
+    ).stdout
     assert "Every admissible trajectory costs at least" in output and "x2' = u" in output
     for banned in ("sosctrl.relaxation", "sosctrl.sos", "sosctrl.solvers", "cvxpy", "clarabel", "casadi"):
         assert banned not in output.splitlines()[-1].split()
@@ -120,7 +122,9 @@ def test_the_box_is_tight_from_both_ends():
     [(("y", "-x + u"), 16), (("-5*x + u", "x^2 - y^3"), 2), (("y", "-sin(x) - y + u*cos(t)"), 30)],
 )
 def test_boxes_hold_extreme_trajectories_at_every_time(dynamics, widest):
-    problem = sosctrl.Problem(dynamics=dict(zip("xy", dynamics)), inputs={"u": (-1, 1)}, initial=[1, 0], horizon=8)
+    problem = sosctrl.Problem(
+        dynamics=dict(zip("xy", dynamics)), inputs={"u": (-1, 1)}, initial=[1, 0], horizon=8
+    )
     found = enclosure(problem._statement, False)
     boxes, rng = np.array(found.boxes), np.random.default_rng(0)
     assert np.ptp(found.whole, axis=1).max() < widest
@@ -128,12 +132,21 @@ def test_boxes_hold_extreme_trajectories_at_every_time(dynamics, widest):
     times = (np.arange(len(boxes)) + 0.5) * 8 / len(boxes)
     for rate, phase in [(1, 0), (1, np.pi), (0, 1), (0, -1), *rng.uniform(0, 3, (4, 2))]:
         control = functools.partial(lambda r, p, s: np.sign(np.sin(r * s + p)), rate, phase)
-        run = solve_ivp(lambda s, y, u=control: rates(s, *y, u(s)), (0, 8), [1, 0], t_eval=times, rtol=1e-9, atol=1e-11).y.T
+        run = solve_ivp(
+            lambda s, y, u=control: rates(s, *y, u(s)), (0, 8), [1, 0], t_eval=times, rtol=1e-9, atol=1e-11
+        ).y.T
         assert np.all((boxes[..., 0] <= run) & (run <= boxes[..., 1]))
 
 
 def test_without_a_box_there_is_no_bound_and_the_state_is_named():
-    problem = regulator(dynamics={"speed": "speed^2 + u"}, states={}, initial=[1], running_cost="speed^2 + u^2", horizon=2, inputs={"u": (-4, 4)})
+    problem = regulator(
+        dynamics={"speed": "speed^2 + u"},
+        states={},
+        initial=[1],
+        running_cost="speed^2 + u^2",
+        horizon=2,
+        inputs={"u": (-4, 4)},
+    )
     solution = sosctrl.solve(problem, 6)
     assert solution.lower_bound is None and solution.certificate is None
     assert solution.dual_value == pytest.approx(solution.upper_bound, rel=1e-2)
@@ -141,8 +154,19 @@ def test_without_a_box_there_is_no_bound_and_the_state_is_named():
 
 
 def test_irrational_constants_are_enclosed():
-    problem = regulator(dynamics={"x": "sqrt(2)*u"}, initial={"x": "pi/4"}, target={"x": "-exp(-1)"}, running_cost="u^2", horizon="log(3)")
-    assert_brackets(sosctrl.solve(problem, 2, form="compact"), (np.pi / 4 + np.exp(-1)) ** 2 / 2 / np.log(3), 1e-5, slack=0)
+    problem = regulator(
+        dynamics={"x": "sqrt(2)*u"},
+        initial={"x": "pi/4"},
+        target={"x": "-exp(-1)"},
+        running_cost="u^2",
+        horizon="log(3)",
+    )
+    assert_brackets(
+        sosctrl.solve(problem, 2, form="compact"),
+        (np.pi / 4 + np.exp(-1)) ** 2 / 2 / np.log(3),
+        1e-5,
+        slack=0,
+    )
 
 
 def test_certification_can_be_turned_off():

@@ -17,7 +17,11 @@ def test_solve_writes_its_files_and_they_verify(cli, tmp_path):
     assert status == 0 and set(KEYS.split()) <= set(out)
     assert (out["degree"], out["form"], out["pieces"]) == (4, "paper", 2)
     assert set(os.listdir(tmp_path)) == FILES
-    assert json.loads((tmp_path / "result.json").read_text()) == out == sosctrl.load_solution(tmp_path / "solution.json").to_dict()
+    assert (
+        json.loads((tmp_path / "result.json").read_text())
+        == out
+        == sosctrl.load_solution(tmp_path / "solution.json").to_dict()
+    )
     status, verdict, _ = cli("verify", tmp_path / "certificate.json", "--json")
     assert status == 0 and verdict["valid"] and verdict["lower_bound"] == out["lower_bound"]
     forged = json.loads((tmp_path / "certificate.json").read_text()) | {"bound": 2.8}
@@ -45,12 +49,21 @@ def test_refine_shows_the_bracket_and_says_when_it_is_too_wide(cli):
 
 def test_standard_output_is_one_object_even_with_native_libraries(tmp_path):
     (tmp_path / "p.toml").write_text(REGULATOR_FILE)
-    run = subprocess.run([sys.executable, "-m", "sosctrl", "solve", "p.toml", "--json"], cwd=tmp_path, capture_output=True, text=True)
+    run = subprocess.run(
+        [sys.executable, "-m", "sosctrl", "solve", "p.toml", "--json"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
     assert (run.returncode, json.loads(run.stdout)["status"]) == (0, "optimal")
 
 
-@pytest.mark.parametrize("code", ["import sosctrl", "import sosctrl.cli", "import sosctrl; sosctrl.example('lqr')"])
+@pytest.mark.parametrize(
+    "code", ["import sosctrl", "import sosctrl.cli", "import sosctrl; sosctrl.example('lqr')"]
+)
 def test_importing_is_silent_and_light(code):
-    check = "; import sys; assert not {'cvxpy', 'clarabel', 'casadi', 'matplotlib', 'picos'} & set(sys.modules)"
+    check = (
+        "; import sys; assert not {'cvxpy', 'clarabel', 'casadi', 'matplotlib', 'picos'} & set(sys.modules)"
+    )
     run = subprocess.run([sys.executable, "-c", code + check], capture_output=True, text=True)
     assert (run.returncode, run.stdout, run.stderr) == (0, "", "")

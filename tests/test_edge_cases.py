@@ -13,20 +13,36 @@ CASES = {
     "no inputs": ({"dynamics": {"x": "-x"}, "inputs": {}, "running_cost": "x^2"}, (1 - np.exp(-2)) / 2),
     "equal input bounds": ({"inputs": {"u": (-0.3, -0.3)}}, (1 - 0.7**3) / 0.9 + 0.09),
     "an unused input": ({"inputs": {"u": (-2, 2), "spare": (0, 1)}}, REGULATOR_OPTIMUM),
-    "an input in the cost alone": ({"inputs": {"u": (-2, 2), "w": (1, 2)}, "running_cost": "x^2 + u^2 + w"}, REGULATOR_OPTIMUM + 1),
+    "an input in the cost alone": (
+        {"inputs": {"u": (-2, 2), "w": (1, 2)}, "running_cost": "x^2 + u^2 + w"},
+        REGULATOR_OPTIMUM + 1,
+    ),
     "a start on the boundary": ({"states": {"x": (0, 1)}}, REGULATOR_OPTIMUM),
     "equal state bounds": ({"states": {"x": (1, 1)}}, 1),
     "a start in the target": ({"target": {"x": 1}, "free_time": True, "running_cost": 1}, 0),
     "zero cost": ({"running_cost": 0}, 0),
-    "redundant constraints": ({"path_constraints": ["x <= 2", "x <= 2", "x^2 <= 9", "1 >= 0", "x == x", "u <= 5"]}, REGULATOR_OPTIMUM),
+    "redundant constraints": (
+        {"path_constraints": ["x <= 2", "x <= 2", "x^2 <= 9", "1 >= 0", "x == x", "u <= 5"]},
+        REGULATOR_OPTIMUM,
+    ),
     "an empty target table": ({"target": {}}, REGULATOR_OPTIMUM),
     "a negative cost": ({"running_cost": "x^2 + u^2 - 5"}, REGULATOR_OPTIMUM - 5),
     "assumptions and odd names": (
-        {"dynamics": {x: u}, "inputs": {u: (-2, 2)}, "running_cost": x**2 + u**2, "path_constraints": [x**2 >= 0]},
+        {
+            "dynamics": {x: u},
+            "inputs": {u: (-2, 2)},
+            "running_cost": x**2 + u**2,
+            "path_constraints": [x**2 >= 0],
+        },
         REGULATOR_OPTIMUM,
     ),
     "numpy values": (
-        {"initial": np.array([1.0]), "horizon": np.int64(1), "inputs": {"u": np.array([-2, 2], dtype=np.float32)}, "free_time": np.False_},
+        {
+            "initial": np.array([1.0]),
+            "horizon": np.int64(1),
+            "inputs": {"u": np.array([-2, 2], dtype=np.float32)},
+            "free_time": np.False_,
+        },
         REGULATOR_OPTIMUM,
     ),
     "twelve orders of magnitude": (
@@ -39,7 +55,10 @@ CASES = {
         },
         1e-9 * REGULATOR_OPTIMUM,
     ),
-    "a far offset": ({"states": {}, "initial": [1e6 + 1], "running_cost": "(x - 1e6)^2 + u^2"}, REGULATOR_OPTIMUM),
+    "a far offset": (
+        {"states": {}, "initial": [1e6 + 1], "running_cost": "(x - 1e6)^2 + u^2"},
+        REGULATOR_OPTIMUM,
+    ),
 }
 
 

@@ -13,12 +13,20 @@ import sosctrl
 
 def test_python_control_there_and_back():
     plant = control.ss([[0, 1], [0, 0]], [[0], [1]], np.eye(2), 0, inputs="u", outputs=["x0", "x1"])
-    problem = sosctrl.Problem.from_statespace(plant, inputs=[(-1, 1)], Q=np.eye(2), R=20, initial=[1, 1], horizon=5)
+    problem = sosctrl.Problem.from_statespace(
+        plant, inputs=[(-1, 1)], Q=np.eye(2), R=20, initial=[1, 1], horizon=5
+    )
     solution = sosctrl.solve(problem, 6, form="compact")
     assert solution.lower_bound == pytest.approx(OPTIMA["lqr"], rel=1e-5)
-    loop = control.interconnect([plant, solution.controller.to_control()], inplist=[], outlist=["x0", "x1", "u"])
-    response = control.input_output_response(loop, np.linspace(0, 5, 501), 0, [1, 1], solve_ivp_kwargs={"rtol": 1e-8})
-    assert np.trapezoid([1, 1, 20] @ response.outputs**2, response.time) == pytest.approx(OPTIMA["lqr"], rel=1e-4)
+    loop = control.interconnect(
+        [plant, solution.controller.to_control()], inplist=[], outlist=["x0", "x1", "u"]
+    )
+    response = control.input_output_response(
+        loop, np.linspace(0, 5, 501), 0, [1, 1], solve_ivp_kwargs={"rtol": 1e-8}
+    )
+    assert np.trapezoid([1, 1, 20] @ response.outputs**2, response.time) == pytest.approx(
+        OPTIMA["lqr"], rel=1e-4
+    )
     with pytest.raises(sosctrl.InputError, match="discrete"):
         sosctrl.Problem.from_statespace(control.c2d(plant, 0.1), inputs=[(-1, 1)], initial=[1, 1], horizon=5)
 
@@ -26,7 +34,12 @@ def test_python_control_there_and_back():
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 @pytest.mark.parametrize(
     ("name", "pieces", "law"),
-    [("pendulum", 3, "controller"), ("pendulum", 3, "value_controller"), ("brockett", 1, "controller"), ("discounted", 1, "controller")],
+    [
+        ("pendulum", 3, "controller"),
+        ("pendulum", 3, "value_controller"),
+        ("brockett", 1, "controller"),
+        ("discounted", 1, "controller"),
+    ],
 )
 def test_the_c_function_is_the_same_law(solved, tmp_path, name, pieces, law):
     solution = solved(name, 4, form="compact", pieces=pieces, polish=False)
@@ -52,5 +65,9 @@ def test_another_solver_reads_the_sdpa_file(tmp_path):
     y = cp.Variable(int(count))
     point = cp.hstack([-1, y])
     cones = [cp.reshape(f.reshape(-1, f.shape[2]) @ point, f.shape[:2], order="C") >> 0 for f in F[:-1]]
-    value = cp.Problem(cp.Minimize(np.array(costs.split(), float) @ y), [*cones, F[-1].diagonal().T @ point >= 0]).solve("CLARABEL")
-    assert value == pytest.approx(sosctrl.solve(problem, 4, form="compact", pieces=2, polish=False).dual_value, rel=1e-5)
+    value = cp.Problem(
+        cp.Minimize(np.array(costs.split(), float) @ y), [*cones, F[-1].diagonal().T @ point >= 0]
+    ).solve("CLARABEL")
+    assert value == pytest.approx(
+        sosctrl.solve(problem, 4, form="compact", pieces=2, polish=False).dual_value, rel=1e-5
+    )

@@ -21,7 +21,9 @@ def random_polynomial(rng, degree):
 
 
 def monomials(terms):
-    return Polynomial.known(np.array(list(terms), dtype=np.int16), np.array(list(terms.values()), float)).from_monomials()
+    return Polynomial.known(
+        np.array(list(terms), dtype=np.int16), np.array(list(terms.values()), float)
+    ).from_monomials()
 
 
 def test_polynomial_operations_agree_with_values():
@@ -47,7 +49,9 @@ def test_division_by_an_equality():
 
 
 def test_the_kernel_of_the_laplacian_is_the_harmonic_polynomials():
-    span = kernel(basis.up_to(2, range(2), 5), lambda p: p.derivative(0).derivative(0) + p.derivative(1).derivative(1))
+    span = kernel(
+        basis.up_to(2, range(2), 5), lambda p: p.derivative(0).derivative(0) + p.derivative(1).derivative(1)
+    )
     assert span.columns.max() + 1 == 11
 
 

@@ -50,23 +50,52 @@ def test_what_is_over_a_limit_is_refused(tmp_path, solved):
     solution = solved("region", 4, polish=False)
     texts = [REGULATOR_FILE.replace("x^2 + u^2", text) for text in FORMULAS]
     texts += ["a = " + "[" * 5000, "a" + ".a" * 50_000 + " = 1", "#" * 2**21]
-    texts += [REGULATOR_FILE + "[parameters]\np0 = 2\n" + "".join(f'p{k + 1} = "sin(p{k})+cos(p{k})"\n' for k in range(60))]
+    texts += [
+        REGULATOR_FILE
+        + "[parameters]\np0 = 2\n"
+        + "".join(f'p{k + 1} = "sin(p{k})+cos(p{k})"\n' for k in range(60))
+    ]
     files = {f"{k}.toml": text for k, text in enumerate(texts)}
     for suffix, data in (("json", encode(solution.certificate)), ("saved", storage.encode(solution))):
         huge = json.dumps(data).replace('"exponents": [[', '"exponents": [[999999, 0, 0], [')
-        files |= {f"a.{suffix}": json.dumps(data).replace("x^2 + u^2", "9^9^9^9"), f"b.{suffix}": huge, f"c.{suffix}": "[" * 10**6}
+        files |= {
+            f"a.{suffix}": json.dumps(data).replace("x^2 + u^2", "9^9^9^9"),
+            f"b.{suffix}": huge,
+            f"c.{suffix}": "[" * 10**6,
+        }
     for name, text in files.items():
         (tmp_path / name).write_text(text)
     run = subprocess.run([sys.executable, "-c", CAPPED, *files], cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
     lines = run.stdout.splitlines()
     assert len(lines) == len(files)
-    assert [line for line in lines if not any(word in line for word in ("limit", "too long", "too deeply"))] == []
+    assert [
+        line for line in lines if not any(word in line for word in ("limit", "too long", "too deeply"))
+    ] == []
 
 
 def test_fuzzed_formulas_parse_or_are_refused_and_survive_printing():
     rng, names, parsed = random.Random(0), {name: sp.Symbol(name) for name in "xy"}, 0
-    pieces = [*"xy012+-*/^()xy+*", "**", "sin(", "exp(", "log(", "sqrt(", "pi", ".5", "1e9", "²", "−", ",", " ", "'", "`", "_", "\0", "٣"]
+    pieces = [
+        *"xy012+-*/^()xy+*",
+        "**",
+        "sin(",
+        "exp(",
+        "log(",
+        "sqrt(",
+        "pi",
+        ".5",
+        "1e9",
+        "²",
+        "−",
+        ",",
+        " ",
+        "'",
+        "`",
+        "_",
+        "\0",
+        "٣",
+    ]
     for _ in range(6000):
         text = "".join(rng.choices(pieces, k=rng.randint(1, 8)))
         try:
@@ -75,7 +104,9 @@ def test_fuzzed_formulas_parse_or_are_refused_and_survive_printing():
             continue
         parsed += 1
         difference = parse(formula(expression), names) - expression
-        assert difference == 0 or abs(difference.subs({names["x"]: 0.7, names["y"]: 1.3}).evalf()) < 1e-9, text
+        assert difference == 0 or abs(difference.subs({names["x"]: 0.7, names["y"]: 1.3}).evalf()) < 1e-9, (
+            text
+        )
     assert parsed > 200
 
 
@@ -85,10 +116,14 @@ def test_the_parser_has_pythons_precedence():
     def random_text(depth):
         if not depth:
             return rng.choice(["x", "2", "0.5", "-x", "x**2", "-3**2", "2**-1"])
-        return rng.choice(["{}+{}", "{}-{}", "{}*{}", "{}/x/({}*0+3)", "-({})*{}"]).format(random_text(depth - 1), random_text(depth - 1))
+        return rng.choice(["{}+{}", "{}-{}", "{}*{}", "{}/x/({}*0+3)", "-({})*{}"]).format(
+            random_text(depth - 1), random_text(depth - 1)
+        )
 
     for text in (random_text(3) for _ in range(200)):
-        assert float(parse(text, {"x": sp.Rational(7, 10)})) == pytest.approx(eval(text, {"x": 0.7}), abs=1e-9)
+        assert float(parse(text, {"x": sp.Rational(7, 10)})) == pytest.approx(
+            eval(text, {"x": 0.7}), abs=1e-9
+        )
 
 
 def mutated(data, rng):
@@ -101,7 +136,27 @@ def mutated(data, rng):
     if rng.random() < 0.2:
         del node[key]
     else:
-        node[key] = rng.choice([None, True, -1, 0, 3, 0.5, 1e299, 10**400, float("nan"), "", "x", "1e99", [], [[]], [1, 2], {}, {"a": 1}])
+        node[key] = rng.choice(
+            [
+                None,
+                True,
+                -1,
+                0,
+                3,
+                0.5,
+                1e299,
+                10**400,
+                float("nan"),
+                "",
+                "x",
+                "1e99",
+                [],
+                [[]],
+                [1, 2],
+                {},
+                {"a": 1},
+            ]
+        )
     return data
 
 

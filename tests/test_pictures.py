@@ -29,7 +29,9 @@ def close_figures():
 def test_the_value_plot_is_labelled_and_shows_the_problem(solved):
     ax = solved("obstacle", 4, form="compact").plot_value()
     assert "lower bound" in ax.get_title() and (ax.get_xlabel(), ax.get_ylabel()) == ("$x$", "$y$")
-    assert {"trajectory", "start", "target", "constraint"} <= {text.get_text() for text in ax.get_legend().get_texts()}
+    assert {"trajectory", "start", "target", "constraint"} <= {
+        text.get_text() for text in ax.get_legend().get_texts()
+    }
 
 
 def test_the_colour_scale_ignores_the_plunge(solved):
@@ -46,7 +48,9 @@ def test_every_plot_draws_on_given_axes(solved, name):
     assert solution.plot_value("t", solution.problem.states[-1], ax=axes[0, 0]).get_xlabel() == "$t$"
     assert solution.plot_slack(ax=axes[0, 1]) is axes[0, 1]
     assert solution.plot_controller(ax=axes[1, 0]).collections
-    assert len(solution.simulate().plot(axes[1, 1]).lines) == len(solution.problem.states + solution.problem.inputs)
+    assert len(solution.simulate().plot(axes[1, 1]).lines) == len(
+        solution.problem.states + solution.problem.inputs
+    )
     assert solution.plot_value(surface=True).name == "3d"
     figure.canvas.draw()
     with pytest.raises(sosctrl.InputError, match="neither time nor a state"):
@@ -62,7 +66,9 @@ def test_bounds_against_degree(solved):
 @pytest.fixture(scope="module")
 def hostile():
     name = f"`{HOSTILE}`"
-    problem = regulator(name=HOSTILE, dynamics={HOSTILE: "u"}, states={}, initial=[1], running_cost=f"{name}^2 + u^2")
+    problem = regulator(
+        name=HOSTILE, dynamics={HOSTILE: "u"}, states={}, initial=[1], running_cost=f"{name}^2 + u^2"
+    )
     return sosctrl.solve(problem, 4)
 
 
@@ -79,7 +85,14 @@ def test_the_report_works_offline_in_a_browser(hostile, tmp_path):
     (tmp_path / "probe.html").write_text(html.replace("</body>", PROBE + "</body>"), encoding="utf-8")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
     root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [CHROMIUM, *flags.split(), *root, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom", (tmp_path / "probe.html").as_uri()]
+    command = [
+        CHROMIUM,
+        *flags.split(),
+        *root,
+        f"--user-data-dir={tmp_path / 'profile'}",
+        "--dump-dom",
+        (tmp_path / "probe.html").as_uri(),
+    ]
     page = subprocess.run(command, capture_output=True, text=True, timeout=180, check=True).stdout
     assert 'data-probe="1,0.5,0.5,true,true"' in page
     assert "<title>&lt;img" in page and "<h1>&lt;img" in page and "<img src=" not in page

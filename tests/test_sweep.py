@@ -45,15 +45,22 @@ def test_a_stopped_sweep_resumes(tmp_path):
 
 
 def test_a_dask_cluster(cli):
-    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
         cases = sosctrl.sweep(regulator(), initial=[[1], [0.5]], executor=client, **QUICK)
-        status, out, _ = cli("sweep", "region", "--degrees", "2,4", "--dask", cluster.scheduler_address, "--json")
+        status, out, _ = cli(
+            "sweep", "region", "--degrees", "2,4", "--dask", cluster.scheduler_address, "--json"
+        )
     assert bounds(cases) == pytest.approx([math.tanh(1), math.tanh(1) / 4], rel=1e-3)
     assert status == 0 and [case["result"]["degree"] for case in out["cases"]] == [2, 4]
 
 
 def test_the_command_line_sweeps_a_parameter(cli, tmp_path):
-    status, out, _ = cli("sweep", "bryson_denham", "--parameter", "limit=1/9,1/8", "--gap", 1e-3, "--out", tmp_path, "--json")
+    status, out, _ = cli(
+        "sweep", "bryson_denham", "--parameter", "limit=1/9,1/8", "--gap", 1e-3, "--out", tmp_path, "--json"
+    )
     assert status == 0 and (tmp_path / "sweep.json").exists()
     assert [case["result"]["upper_bound"] for case in out["cases"]] == pytest.approx([4, 32 / 9], rel=1e-4)
     assert cli("sweep", "bryson_denham", "--parameter", "limt=1")[0] == 2

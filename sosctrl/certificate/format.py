@@ -104,7 +104,18 @@ def _encode_box(box: Any) -> list[list[float | None]]:
 
 def decode(data: Any) -> Certificate:
     check_format(data, FORMAT, VERSION)
-    keys = ("claim", "bound", "problem", "cells", "kept_angles", "tubes", "v", "floors", "multipliers", "proofs")
+    keys = (
+        "claim",
+        "bound",
+        "problem",
+        "cells",
+        "kept_angles",
+        "tubes",
+        "v",
+        "floors",
+        "multipliers",
+        "proofs",
+    )
     fields.table(data, ("format", "version", *keys))
     if data["claim"] != ("infeasible" if data["bound"] is None else "lower_bound"):
         raise InputError("claim: must be 'lower_bound' with a bound, or 'infeasible' with a null one")
@@ -152,7 +163,8 @@ def _decode_proof(data: Any) -> Proof:
     fields.table(data, ("squares", "multiples"))
     most = 100 * limits.CONSTRAINTS
     return Proof(
-        fields.each(data["squares"], _decode_square, most), fields.each(data["multiples"], _decode_multiple, most)
+        fields.each(data["squares"], _decode_square, most),
+        fields.each(data["multiples"], _decode_multiple, most),
     )
 
 
@@ -165,5 +177,7 @@ def _decode_square(data: Any) -> Square:
     fields.table(data, ("weights", "basis", "factor"))
     basis, factor = fields.exponents(data["basis"]), fields.array(data["factor"], 2)
     if not factor.shape[1] <= len(factor) == len(basis) <= limits.GRAM_SIDE:
-        raise InputError(f"a factor needs one row for each basis polynomial, up to a limit of {limits.GRAM_SIDE}")
+        raise InputError(
+            f"a factor needs one row for each basis polynomial, up to a limit of {limits.GRAM_SIDE}"
+        )
     return Square(fields.each(data["weights"], fields.text, 4), basis, factor)

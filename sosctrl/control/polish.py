@@ -63,7 +63,9 @@ class Polisher:
                 continue
             self._finished.append(cost)
             self._finish(candidate)
-        if self.best is None and not self._desperate:  # the coarse grid may be too coarse; it is worth one try
+        if (
+            self.best is None and not self._desperate
+        ):  # the coarse grid may be too coarse; it is worth one try
             self._desperate = True
             self._finish(tried[0])
         for guess in tried if self.best is None else ():
@@ -82,7 +84,12 @@ class Polisher:
         """Substeps and margins grow until the accurate run agrees with the transcription."""
         rows = self._rows(guess.time, guess.states, guess.inputs)
         near = rows.min(axis=1) <= 0.02 * np.ptp(rows, axis=1) + 1e-6
-        grid = Grid(self.intervals, max(4, self._least_steps // self.intervals), self._held, tuple(np.flatnonzero(near).tolist()))
+        grid = Grid(
+            self.intervals,
+            max(4, self._least_steps // self.intervals),
+            self._held,
+            tuple(np.flatnonzero(near).tolist()),
+        )
         margins, program = np.zeros((len(rows), grid.intervals)), None
         for _ in range(_ROUNDS):
             if clock.monotonic() > self.deadline:
@@ -103,7 +110,9 @@ class Polisher:
                 grid = replace(grid, substeps=grid.substeps * 4)
             if drift.max() < 1e-5:
                 margins += 1.5 * depth
-                grid = replace(grid, watched=tuple(sorted({*grid.watched, *np.flatnonzero(depth.any(axis=1)).tolist()})))
+                grid = replace(
+                    grid, watched=tuple(sorted({*grid.watched, *np.flatnonzero(depth.any(axis=1)).tolist()}))
+                )
                 grid = replace(grid, held=True) if self._input_set_is_left(checked) else grid
 
     def _input_set_is_left(self, checked: Trajectory) -> bool:

@@ -17,7 +17,9 @@ def vectorise(statement: Statement, expressions: Sequence[sp.Expr]) -> Function:
     """The user's names are replaced first, so none of their text reaches the generated code."""
     slots = sp.symbols(f"a0:{len(statement.symbols)}")
     renamed = [sp.sympify(e).xreplace(dict(zip(statement.symbols, slots))) for e in expressions]
-    compiled = sp.lambdify(slots, [_floating(e) for e in renamed], [{"sin": np.sin, "cos": np.cos, "exp": np.exp}, "math"])
+    compiled = sp.lambdify(
+        slots, [_floating(e) for e in renamed], [{"sin": np.sin, "cos": np.cos, "exp": np.exp}, "math"]
+    )
 
     def function(t: Any, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         values = np.empty((len(renamed), *x.shape[1:]))
@@ -31,7 +33,9 @@ def vectorise(statement: Statement, expressions: Sequence[sp.Expr]) -> Function:
 def _floating(expression: sp.Expr) -> sp.Expr:
     if not expression.free_symbols:
         return expression if expression.is_Integer and abs(expression) < 2**53 else expression.evalf(17)
-    return expression.func(*map(_floating, expression.args), evaluate=False) if expression.args else expression
+    return (
+        expression.func(*map(_floating, expression.args), evaluate=False) if expression.args else expression
+    )
 
 
 def bounds(ranges: Sequence[Range]) -> np.ndarray:
@@ -46,7 +50,10 @@ class System:
         self.names = tuple(map(str, statement.states)), tuple(map(str, statement.inputs))
         self.horizon = float(statement.horizon)
         self.state_bounds, self.input_bounds = bounds(statement.state_ranges), bounds(statement.input_ranges)
-        self.input_middle, self.input_half = self.input_bounds.mean(axis=0), np.diff(self.input_bounds, axis=0)[0] / 2
+        self.input_middle, self.input_half = (
+            self.input_bounds.mean(axis=0),
+            np.diff(self.input_bounds, axis=0)[0] / 2,
+        )
         self.target = bounds(statement.target)
         self.start_bounds = [bounds(start.ranges) for start in statement.starts]
         weight = sp.exp(-statement.discount * TIME)
@@ -55,7 +62,9 @@ class System:
         self.terminal_formula = weight * statement.terminal_cost
         self.rates = vectorise(statement, self.rate_formulas)  # of the states, the cost and each integral
         self.terminal_cost = vectorise(statement, [self.terminal_formula])
-        self.path, self.initial, self.terminal = map(self._values, (statement.path, statement.initial, statement.terminal))
+        self.path, self.initial, self.terminal = map(
+            self._values, (statement.path, statement.initial, statement.terminal)
+        )
 
     def _values(self, conditions: Sequence[Condition]) -> Function:
         return vectorise(self.statement, [condition.expression for condition in conditions])
@@ -69,7 +78,10 @@ class System:
     def _input_constraints(self) -> list[tuple[bool, Function]]:
         statement = self.statement
         return [
-            (c.equality, vectorise(statement, [c.expression, *(c.expression.diff(u) for u in statement.inputs)]))
+            (
+                c.equality,
+                vectorise(statement, [c.expression, *(c.expression.diff(u) for u in statement.inputs)]),
+            )
             for c in statement.input_path
         ]
 
@@ -83,7 +95,9 @@ class System:
                 values = function(t, x, u)
                 excess, gradient = values[0] if equality else np.minimum(values[0], 0), values[1:]
                 slope = (metric * gradient**2).sum(axis=0)
-                u = np.minimum(np.maximum(u - metric * gradient * excess / np.where(slope > 0, slope, 1), lower), upper)
+                u = np.minimum(
+                    np.maximum(u - metric * gradient * excess / np.where(slope > 0, slope, 1), lower), upper
+                )
             if np.all((u - before) ** 2 <= 1e-22 * metric):
                 break
         return u

@@ -60,7 +60,11 @@ def _symbolic(expression: sp.Expr, values: dict[sp.Symbol, Any]) -> Any:
     parts = [_symbolic(argument, values) for argument in expression.args]
     if expression.is_Add or expression.is_Mul:
         return sum(parts) if expression.is_Add else math.prod(parts)
-    return parts[0] ** int(expression.exp) if expression.is_Pow else getattr(casadi, type(expression).__name__)(*parts)
+    return (
+        parts[0] ** int(expression.exp)
+        if expression.is_Pow
+        else getattr(casadi, type(expression).__name__)(*parts)
+    )
 
 
 class Transcription:
@@ -75,7 +79,9 @@ class Transcription:
         self.path, self.row_scales = self._conditions([self.rows[i] for i in self.imposed])
         program, equalities = self._program()
         self.lower, self.upper = np.zeros(len(equalities)), np.where(equalities, 0, np.inf)
-        if np.array_equal(*system.start_bounds[start]):  # a constraint on a given start leaves nothing to choose
+        if np.array_equal(
+            *system.start_bounds[start]
+        ):  # a constraint on a given start leaves nothing to choose
             given = [k for k, i in enumerate(self.imposed) if self.rows[i] not in system.statement.input_path]
             self.lower[given], self.upper[given] = -np.inf, np.inf
         limits = {"max_iter": grid.iterations, "max_wall_time": float(np.clip(seconds, 0.1, 1e9))}
@@ -88,16 +94,24 @@ class Transcription:
         share = casadi.MX.sym("share")
         T = share * system.horizon
         times = T * casadi.DM(np.linspace(0, 1, N + 1)).T
-        ends, totals, along = self._interval().map(N)(times[:, :-1], X[:, :-1], U[:, :-1], U[:, :-1] if held else U[:, 1:], T / N)
+        ends, totals, along = self._interval().map(N)(
+            times[:, :-1], X[:, :-1], U[:, :-1], U[:, :-1] if held else U[:, 1:], T / N
+        )
         totals, levels = casadi.sum2(totals), np.array([float(c.level) for c in statement.integral])
         last = (T, X[:, -1], U[:, -2 if held else -1])
         blocks = [
             (casadi.vec(along), [self.rows[self.imposed[k]].equality for k in self.layout] * N),
             (casadi.vec(ends - X[:, 1:]), [True] * (system.n * N)),
             (self.path(*last), [self.rows[i].equality for i in self.imposed]),
-            (self._conditions(statement.initial)[0](0, X[:, 0], U[:, 0]), [c.equality for c in statement.initial]),
+            (
+                self._conditions(statement.initial)[0](0, X[:, 0], U[:, 0]),
+                [c.equality for c in statement.initial],
+            ),
             (self._conditions(statement.terminal)[0](*last), [c.equality for c in statement.terminal]),
-            ((totals[1:, 0] - levels) / np.where(levels, abs(levels), 1), [c.equality for c in statement.integral]),
+            (
+                (totals[1:, 0] - levels) / np.where(levels, abs(levels), 1),
+                [c.equality for c in statement.integral],
+            ),
         ]
         program = {
             "x": casadi.vertcat(casadi.vec(X), casadi.vec(U), share),
@@ -111,13 +125,18 @@ class Transcription:
         point = [t, *(c + r * x[i] for i, (c, r) in enumerate(zip(self.scaling.centre, self.scaling.radius)))]
         point += [c + r * u[i] for i, (c, r) in enumerate(zip(self.middle, self.half))]
         values = dict(zip(self.system.statement.symbols, point))
-        return casadi.Function("f", [t, x, u], [casadi.vertcat(casadi.SX(0, 1), *(_symbolic(e, values) for e in expressions))])
+        return casadi.Function(
+            "f", [t, x, u], [casadi.vertcat(casadi.SX(0, 1), *(_symbolic(e, values) for e in expressions))]
+        )
 
     def _conditions(self, conditions: Sequence[Condition]) -> tuple[Any, np.ndarray]:
         """Their values, each divided by its spread over the scaled box, and those spreads."""
         function, system = self._function([c.expression for c in conditions]), self.system
         probes = np.random.default_rng(0).uniform(-1, 1, (16, 1 + system.n + system.m))
-        values = [function(abs(p[0]) * system.horizon, p[1 : 1 + system.n], p[1 + system.n :]).full()[:, 0] for p in probes]
+        values = [
+            function(abs(p[0]) * system.horizon, p[1 : 1 + system.n], p[1 + system.n :]).full()[:, 0]
+            for p in probes
+        ]
         spreads = np.nan_to_num(np.std(values, axis=0), posinf=0)
         spreads = np.where(spreads > 0, spreads, 1.0)
         arguments = function.sx_in()
@@ -146,7 +165,9 @@ class Transcription:
             if (k + 1) % max(grid.substeps // 4, 1) == 0 and (k + 1 < grid.substeps or grid.held):
                 along += [at(self.path, (k + 1) * h, y)[row] for row in inner]
                 self.layout += inner
-        return casadi.Function("interval", [t, x, first, last, length], [y[:n], y[n:], casadi.vertcat(*along)])
+        return casadi.Function(
+            "interval", [t, x, first, last, length], [y[:n], y[n:], casadi.vertcat(*along)]
+        )
 
     def solve(self, guess: Trajectory, margins: np.ndarray | None = None) -> Trajectory | None:
         """A local optimum near the guess. ``margins`` tighten each path row on each interval."""
@@ -162,9 +183,13 @@ class Transcription:
         u = (resample(guess.time, guess.inputs, at).T - self.middle) / np.where(self.half, self.half, 1)
         lower = self.lower.copy()
         if margins is not None:
-            lower[: N * len(self.layout)] += (margins[self.imposed] / self.row_scales[:, None])[self.layout].T.ravel()
+            lower[: N * len(self.layout)] += (margins[self.imposed] / self.row_scales[:, None])[
+                self.layout
+            ].T.ravel()
         found = self.solver(
-            x0=np.nan_to_num(np.r_[x.ravel(), u.ravel(), guess.final_time / system.horizon], posinf=0, neginf=0),
+            x0=np.nan_to_num(
+                np.r_[x.ravel(), u.ravel(), guess.final_time / system.horizon], posinf=0, neginf=0
+            ),
             lbx=np.r_[states[0].ravel(), -inputs, 1e-9 if statement.free_time else 1],
             ubx=np.r_[states[1].ravel(), inputs, 1],
             lbg=lower,
@@ -178,5 +203,9 @@ class Transcription:
         u = np.clip(values[x.size : -1].reshape(u.shape) * self.half + self.middle, *system.input_bounds).T
         x[:, 0] = np.clip(x[:, 0], *system.start_bounds[self.start])
         if self.grid.held:
-            time, x, u = np.repeat(time, 2)[1:-1], np.repeat(x, 2, axis=1)[:, 1:-1], np.repeat(u[:, :-1], 2, axis=1)
+            time, x, u = (
+                np.repeat(time, 2)[1:-1],
+                np.repeat(x, 2, axis=1)[:, 1:-1],
+                np.repeat(u[:, :-1], 2, axis=1),
+            )
         return Trajectory(time, x, u, guess.state_names, guess.input_names, float(found["f"]) * scaling.cost)

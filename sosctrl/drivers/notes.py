@@ -47,7 +47,11 @@ def _notes(solution: Solution, setting: Setting, certified: bool, polished: bool
             "is not yet tight. Their mean and the moment controller may be inadmissible; the trajectory, if there "
             "is one, is a single admissible one."
         )
-    if solution.upper_bound is not None and statement.inputs and not _controller_is_near(solution, solution.upper_bound):
+    if (
+        solution.upper_bound is not None
+        and statement.inputs
+        and not _controller_is_near(solution, solution.upper_bound)
+    ):
         yield (
             "The moment controller does not follow the best trajectory closely. Try the value controller, a higher "
             "degree, or an initial distribution, which makes both laws good over a region."

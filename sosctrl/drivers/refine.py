@@ -61,9 +61,13 @@ class _Search:
         least = setting.whole.least_degree("compact")
         starts = [Rung("first", max(least, 4), ()), Rung("first", least, ())]
         if not setting.statement.infinite:
-            starts.insert(0, replace(starts[0], cuts=tuple(setting.system.horizon * k / 4 for k in (1, 2, 3))))
+            starts.insert(
+                0, replace(starts[0], cuts=tuple(setting.system.horizon * k / 4 for k in (1, 2, 3)))
+            )
         planned = ((rung, self._plan(rung)) for rung in starts)
-        self.rung, self.plan = next(pair for pair in planned if work(pair[1]) < _FIRST_WORK or pair[0] is starts[-1])
+        self.rung, self.plan = next(
+            pair for pair in planned if work(pair[1]) < _FIRST_WORK or pair[0] is starts[-1]
+        )
 
     def _plan(self, rung: Rung) -> Plan:
         return plan_for(self.setting, rung.degree, "compact", rung.cuts)
@@ -86,14 +90,21 @@ class _Search:
         if self.idle >= _PATIENCE:
             return "larger programs no longer narrow it"
         if needs_whole_turns(solution, self.setting, 10 * self.gap):
-            self.rung = Rung("first", min(self.rung.degree, max(4, self.plan.scaled.least_degree("compact"))), self.rung.cuts)
+            self.rung = Rung(
+                "first",
+                min(self.rung.degree, max(4, self.plan.scaled.least_degree("compact"))),
+                self.rung.cuts,
+            )
             self.plan = self._plan(self.rung)
             return None
         return self._climb(solution, attempt.timings.get("solve", 0.0) / work(self.plan))
 
     def _improve_upper_bound(self, solution: Solution) -> None:
         polishers, width = self.setting.polishers, self._width(self.best)
-        if width > self.gap and len(self.history) in (1, 3):  # the relaxation may point at a local minimum only
+        if width > self.gap and len(self.history) in (
+            1,
+            3,
+        ):  # the relaxation may point at a local minimum only
             seeds = range(len(self.history) * _RANDOM_GUESSES, (len(self.history) + 1) * _RANDOM_GUESSES)
             for polisher in polishers if width > 0.01 else ():
                 polisher.improve(plain_guess(self.setting.system, polisher.start, seed) for seed in seeds)
@@ -126,8 +137,13 @@ class _Search:
 
     def _climb(self, solution: Solution, seconds_per_work: float) -> str | None:
         path = self.setting.trajectory
-        options = [(rung, self._plan(rung)) for rung in self.ladder.rungs(self.rung, gap_shares(solution, self.rung.cuts, path))]
-        options = [pair for pair in options if choice.memory(pair[1].size, "structured") < choice.available_memory()]
+        options = [
+            (rung, self._plan(rung))
+            for rung in self.ladder.rungs(self.rung, gap_shares(solution, self.rung.cuts, path))
+        ]
+        options = [
+            pair for pair in options if choice.memory(pair[1].size, "structured") < choice.available_memory()
+        ]
         if not options:
             return "no larger program fits in memory"
         left = self.setting.deadline - time.monotonic()
@@ -135,7 +151,9 @@ class _Search:
         if not in_time:
             return "no larger program would finish within the time limit"
         wanted, now = 0.7 * self.gap / self._width(self.best), work(self.plan)
-        self.rung, self.plan = min(in_time, key=lambda pair: self.ladder.rank(pair[0], work(pair[1]) / now, wanted))
+        self.rung, self.plan = min(
+            in_time, key=lambda pair: self.ladder.rank(pair[0], work(pair[1]) / now, wanted)
+        )
         return None
 
     def _current(self) -> Solution:
@@ -146,8 +164,14 @@ class _Search:
 
     def _record(self, solution: Solution, attempt: Attempt) -> None:
         best = self._current()
-        entry = {"degree": solution.degree, "pieces": solution.pieces, "seconds": time.perf_counter() - self.began}
-        self.history.append(entry | {"lower_bound": best.lower_bound, "upper_bound": best.upper_bound, "gap": best.gap})
+        entry = {
+            "degree": solution.degree,
+            "pieces": solution.pieces,
+            "seconds": time.perf_counter() - self.began,
+        }
+        self.history.append(
+            entry | {"lower_bound": best.lower_bound, "upper_bound": best.upper_bound, "gap": best.gap}
+        )
         for stage, seconds in attempt.timings.items():
             self.timings[stage] = self.timings.get(stage, 0.0) + seconds
         if self.progress:
@@ -162,4 +186,11 @@ class _Search:
         if reason != "done" and not (best.gap is not None and best.gap <= self.gap):
             status, notes = "limit", (f"The gap of {self.gap:g} was not reached: {reason}.", *notes)
         seconds = time.perf_counter() - self.began
-        return replace(best, status=status, notes=notes, history=tuple(self.history), timings=self.timings, seconds=seconds)
+        return replace(
+            best,
+            status=status,
+            notes=notes,
+            history=tuple(self.history),
+            timings=self.timings,
+            seconds=seconds,
+        )

@@ -95,7 +95,9 @@ def _cases(problem: Problem, degrees: Any, parameters: Any, initial: Any) -> lis
     values = _grid("parameters", parameters, list(problem._document["parameters"]))
     return [
         Case(degree, own, start)
-        for own, start, degree in product(values, starts, [None] if degrees is None else _values("degrees", degrees))
+        for own, start, degree in product(
+            values, starts, [None] if degrees is None else _values("degrees", degrees)
+        )
     ]
 
 
@@ -138,7 +140,13 @@ class _Run:
         folder: Path | None,
         progress: Callable[[Case], None] | None,
     ) -> None:
-        self.problem, self.cases, self.options, self.folder, self.progress = problem, cases, options, folder, progress
+        self.problem, self.cases, self.options, self.folder, self.progress = (
+            problem,
+            cases,
+            options,
+            folder,
+            progress,
+        )
         self.broken: set[int] = set()
         for index in range(len(cases)):
             if (path := self._path(index)) and path.exists():
@@ -162,7 +170,9 @@ class _Run:
             self.progress(self.cases[index])
 
     def on(self, executor: Executor, indices: list[int]) -> None:
-        futures = {executor.submit(_solve_case, self.problem, self.cases[i], self.options): i for i in indices}
+        futures = {
+            executor.submit(_solve_case, self.problem, self.cases[i], self.options): i for i in indices
+        }
         try:
             for future in as_completed(futures):
                 index, solution, error = futures[future], None, None
@@ -172,7 +182,11 @@ class _Run:
                         solution.save(path)
                 except Exception as failure:
                     self.broken |= {index} if isinstance(failure, BrokenExecutor) else set()
-                    error = str(failure) if isinstance(failure, SosctrlError) else f"{type(failure).__name__}: {failure}"
+                    error = (
+                        str(failure)
+                        if isinstance(failure, SosctrlError)
+                        else f"{type(failure).__name__}: {failure}"
+                    )
                 self._finish(index, solution=solution, error=error)
         finally:
             for future in futures:

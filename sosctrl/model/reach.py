@@ -84,7 +84,11 @@ class Flow:
         y are the states whose rate is linear in y, up to a term r that is bounded on the state set.
         """
         statement = self.statement
-        everywhere = ((0.0, intervals.enclose(statement.horizon)[1]), *statement.state_box, *statement.input_box)
+        everywhere = (
+            (0.0, intervals.enclose(statement.horizon)[1]),
+            *statement.state_box,
+            *statement.input_box,
+        )
         members = [i for i, side in enumerate(origin) if side[1] - side[0] < float("inf")]
         while True:
             y = [statement.states[i] for i in members]
@@ -98,7 +102,9 @@ class Flow:
         while not members:
             yield tuple(box)
         A = arb_mat([[intervals.ball(entry) for entry in row] for row, _ in parts])
-        y0, r = (arb_mat([[_ball(side)] for side in sides]) for sides in ([origin[i] for i in members], rests))
+        y0, r = (
+            arb_mat([[_ball(side)] for side in sides]) for sides in ([origin[i] for i in members], rests)
+        )
         step, part = _ball(self.step), _ball((0.0, self.step[1]))
         within, gathered = (A * part).exp(), r * 0
         for k in range(self.steps):
@@ -172,6 +178,8 @@ def during(statement: Statement, boxes: Sequence[Box], times: Interval) -> Box |
     """A box that holds every admissible trajectory over a span of time; None if there is none then."""
     if not statement.infinite:
         step = intervals.enclose(statement.horizon / len(boxes))
-        boxes = [box for k, box in enumerate(boxes) if not is_empty([meet(multiply((k, k + 1), step), times)])]
+        boxes = [
+            box for k, box in enumerate(boxes) if not is_empty([meet(multiply((k, k + 1), step), times)])
+        ]
     occupied = [box for box in boxes if not is_empty(box)]
     return hull(occupied) if occupied else None

@@ -14,7 +14,7 @@ def problem_html(statement: Statement) -> str:
     left = 'style="text-align:left;vertical-align:top"'
     lines = []
     for head, items in rows(statement):
-        formulas = (f'<math>{"".join(map(_part, item))}</math>' for item in items)
+        formulas = (f"<math>{''.join(map(_part, item))}</math>" for item in items)
         separator = "<br>" if head in ("dynamics", "throughout", "integrals") else ",&emsp;"
         lines.append(f"<tr><th {left}>{head}</th><td {left}>{separator.join(formulas)}</td></tr>")
     caption = f'<caption style="text-align:left">{escape(statement.name)}</caption>' if statement.name else ""

@@ -30,7 +30,10 @@ def new_axes(rows: int = 1, **options: Any) -> Any:
 
 
 def plot_trajectory(trajectory: Trajectory, ax: Any, **style: Any) -> Any:
-    groups = [("states", trajectory.state_names, trajectory.states), ("inputs", trajectory.input_names, trajectory.inputs)]
+    groups = [
+        ("states", trajectory.state_names, trajectory.states),
+        ("inputs", trajectory.input_names, trajectory.inputs),
+    ]
     groups = groups[: 1 + bool(trajectory.input_names)]
     axes = np.atleast_1d(new_axes(len(groups)) if ax is None else ax).ravel()
     for i, (kind, names, values) in enumerate(groups):
@@ -40,7 +43,13 @@ def plot_trajectory(trajectory: Trajectory, ax: Any, **style: Any) -> Any:
             panel.plot(trajectory.time, row, **style | {"label": text})
         panel.set_ylabel(kind if len(axes) >= len(groups) else "states and inputs")
         panel.grid(alpha=0.25)
-        panel.legend(panel.lines, [line.get_label() for line in panel.lines], loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        panel.legend(
+            panel.lines,
+            [line.get_label() for line in panel.lines],
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            frameon=False,
+        )
     axes[-1].set_xlabel("$t$")
     return axes if ax is None else ax
 
@@ -52,13 +61,17 @@ def plot_bounds(results: Any, ax: Any = None) -> Any:
     """
     if isinstance(results, Iterable):
         solutions = [getattr(result, "solution", result) for result in results]
-        entries = sorted((s.to_dict() for s in solutions if s is not None), key=lambda e: (e["degree"], e["pieces"]))
+        entries = sorted(
+            (s.to_dict() for s in solutions if s is not None), key=lambda e: (e["degree"], e["pieces"])
+        )
     else:
         entries = list(results.history) or [results.to_dict()]
     if not entries:
         raise InputError("there is no solution to draw")
     ax = ax or new_axes()
-    lower, upper = (np.array([entry[key] for entry in entries], dtype=float) for key in ("lower_bound", "upper_bound"))
+    lower, upper = (
+        np.array([entry[key] for entry in entries], dtype=float) for key in ("lower_bound", "upper_bound")
+    )
     places = np.arange(len(entries))
     ax.fill_between(places, lower, upper, color="0.9", label="the optimum lies here")
     ax.plot(places, upper, "v-", color="tab:orange", label="upper bound (attained)")

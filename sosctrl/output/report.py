@@ -44,7 +44,10 @@ def _sections(solution: Solution) -> Iterator[tuple[str, str]]:
     plane = {"x": "t", "y": statement.states[0]} if not statement.infinite else {}
     yield "Where v is tight", _image(partial(solution.plot_slack, **plane), "The slack")
     for symbol in statement.inputs:
-        yield "Feedback law", _image(partial(solution.plot_controller, input=symbol, **plane), "The moment controller")
+        yield (
+            "Feedback law",
+            _image(partial(solution.plot_controller, input=symbol, **plane), "The moment controller"),
+        )
     if len(solution.history) > 1:
         yield "The bracket as it narrowed", _image(partial(plot_bounds, solution), "Bounds against degree")
 
@@ -56,12 +59,18 @@ def _value_frames(solution: Solution) -> str:
     times = np.linspace(0, path.final_time or solution.problem.horizon, _FRAMES).tolist()
     if len(statement.states) > 1:
         planes = [Plane(solution, None, None, {"t": t}, grid=31) for t in times]
-        levels = maps.value_levels(solution, np.ma.concatenate([p.masked(solution.v(p.t, p.x)) for p in planes]))
-        draws = [partial(maps.plot_value, solution, None, None, {"t": t}, False, levels=levels) for t in times]
+        levels = maps.value_levels(
+            solution, np.ma.concatenate([p.masked(solution.v(p.t, p.x)) for p in planes])
+        )
+        draws = [
+            partial(maps.plot_value, solution, None, None, {"t": t}, False, levels=levels) for t in times
+        ]
     else:
         draws = [partial(maps.plot_value_curve, solution, t) for t in times]
     frames = (
-        _image(draw, f"The value function at t = {t:.3g}", extra=f' data-time="{t:.3g}"' + " hidden" * (t > 0))
+        _image(
+            draw, f"The value function at t = {t:.3g}", extra=f' data-time="{t:.3g}"' + " hidden" * (t > 0)
+        )
         for draw, t in zip(draws, times)
     )
     slider = f'<input id="time" type="range" min="0" max="{_FRAMES - 1}" value="0" aria-label="time">'

@@ -21,7 +21,9 @@ def check_consistency(statement: Statement) -> None:
                     "[states]; narrow it or widen them"
                 )
     if statement.initial and statement.distributed:
-        raise InputError("[constraints] initial: not supported together with an initial distribution; drop one")
+        raise InputError(
+            "[constraints] initial: not supported together with an initial distribution; drop one"
+        )
     if not statement.infinite:
         end = enclose(statement.horizon)
         times = (0.0, end[1]) if statement.free_time else end
@@ -43,7 +45,9 @@ def _check_time(statement: Statement) -> None:
     }
     for name, present in clashes.items():
         if present:
-            raise InputError(f"[time] horizon: an infinite horizon is not supported with {name}; make it finite")
+            raise InputError(
+                f"[time] horizon: an infinite horizon is not supported with {name}; make it finite"
+            )
 
 
 def _check_inside(
@@ -61,7 +65,7 @@ def _check_inside(
     for condition in conditions:
         lower, upper = extension(condition.expression, statement.symbols)((times, *inside))
         if upper < 0 or (condition.equality and lower > 0):
-            hint = " (an equality needs exact values, such as \"sqrt(2)/2\")" if condition.equality else ""
+            hint = ' (an equality needs exact values, such as "sqrt(2)/2")' if condition.equality else ""
             raise InputError(
                 f"[{section}]: lies outside the state set, as it breaks '{condition.text}'; "
                 f"move it or change the constraint{hint}"

@@ -133,7 +133,9 @@ class CompactForm(Form):
                 shares.append(Share(program.require("mu", own, module)))
             else:
                 for end in (1, -1):
-                    shares.append(Share(program.require("mu", own.substitute(inputs[0], end), self.Q), (inputs[0], end)))
+                    shares.append(
+                        Share(program.require("mu", own.substitute(inputs[0], end), self.Q), (inputs[0], end))
+                    )
         return Running(v, shares or [Share(program.require("mu", slack, self.Q))])
 
 

@@ -34,11 +34,15 @@ def measures_of(relaxation: Relaxation, result: Result) -> Measures:
         _of_piece(running, found, piece.frame, form.Q.space)
         for running, piece, form in zip(relaxation.running, pieces, relaxation.plan.forms)
     ]
-    measures: Measures = {name: [list(parts) for parts in zip(*(own[name] for own in by_piece))] for name in by_piece[0]}
+    measures: Measures = {
+        name: [list(parts) for parts in zip(*(own[name] for own in by_piece))] for name in by_piece[0]
+    }
     return measures | {"mu_T": [[claim and found[claim.shares[0].constraint] for claim in endings]]}
 
 
-def _of_piece(running: Running, found: list[Polynomial], frame: Frame, space: np.ndarray) -> dict[str, list[Polynomial]]:
+def _of_piece(
+    running: Running, found: list[Polynomial], frame: Frame, space: np.ndarray
+) -> dict[str, list[Polynomial]]:
     inputs = range(frame.chart.lifting.first_input, frame.size)
     if running.measures:
         own = {name: [found[index] for index in indices] for name, indices in running.measures.items()}
@@ -50,9 +54,13 @@ def _of_piece(running: Running, found: list[Polynomial], frame: Frame, space: np
         sigmas = {}
         for u in frame.inputs:  # sigma_plus and sigma_minus weigh mu by (1 + u)/2 and (1 - u)/2
             mean = mu.coefficients(space + frame.z(u).exponents)
-            sigmas[u] = [Polynomial.known(space, (gamma.values + sign * mean) / 2) for sign in (1, -1)] + [gamma * 0.0]
+            sigmas[u] = [Polynomial.known(space, (gamma.values + sign * mean) / 2) for sign in (1, -1)] + [
+                gamma * 0.0
+            ]
     pinned = [gamma * 0.0, gamma * 0.0, gamma]
-    return {"mu": [mu], "gamma": [gamma]} | {n: [sigmas.get(u, pinned)[k] for u in inputs] for k, n in enumerate(SIGMAS)}
+    return {"mu": [mu], "gamma": [gamma]} | {
+        n: [sigmas.get(u, pinned)[k] for u in inputs] for k, n in enumerate(SIGMAS)
+    }
 
 
 def _joined(running: Running, found: list[Polynomial]) -> Polynomial:
@@ -66,7 +74,9 @@ def _joined(running: Running, found: list[Polynomial]) -> Polynomial:
             exponents = upper.exponents.copy()
             exponents[:, top.side[0]] = power
             parts.append(Polynomial.known(exponents, upper.values + (-1) ** power * lower.values))
-    exponents, first = np.unique(np.concatenate([part.exponents for part in parts]), axis=0, return_index=True)
+    exponents, first = np.unique(
+        np.concatenate([part.exponents for part in parts]), axis=0, return_index=True
+    )
     return Polynomial.known(exponents, np.concatenate([part.values for part in parts])[first])
 
 
@@ -87,7 +97,9 @@ class Part:
         terms = self._module.reduce(polynomial)
         rows = basis.locate(self.table.exponents, terms.exponents)
         if np.abs(terms.values[rows < 0]).sum() > 1e-12 * terms.norm():
-            raise InputError("this measure has no such moment: the degree is too high, or a variable is not its own")
+            raise InputError(
+                "this measure has no such moment: the degree is too high, or a variable is not its own"
+            )
         return np.bincount(terms.columns, terms.values * self.table.values[rows] * (rows >= 0), count)
 
 
@@ -100,7 +112,9 @@ class Moments:
             charts = [(e.frame, e.denominator) if e else None for e in scaled.endings]
         else:
             charts = [(piece.frame, piece.denominator * piece.duration) for piece in scaled.pieces]
-        self._parts = [Part(chart[0], table, chart[1]) for chart, table in zip(charts, tables) if chart and table]
+        self._parts = [
+            Part(chart[0], table, chart[1]) for chart, table in zip(charts, tables) if chart and table
+        ]
 
     @property
     def variables(self) -> tuple[sp.Symbol, ...]:

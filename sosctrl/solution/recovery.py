@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sosctrl.control.trajectory import Trajectory
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.build import Relaxation
 from sosctrl.solution.extraction import extract, starts_of
@@ -13,7 +14,6 @@ from sosctrl.solution.solution import Parts
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.polynomial import Polynomial
 from sosctrl.sos.result import Result
-from sosctrl.control.trajectory import Trajectory
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,9 @@ def recover(problem: Problem, relaxation: Relaxation, form: ConicForm, result: R
         tuple(float(multiplier.at(z).values.sum()) for multiplier in relaxation.multipliers),
         measures,
         extraction.controller,
-        starts.states[:, central[len(central) // 2]],  # a typical start: the central one often needs no control
+        starts.states[
+            :, central[len(central) // 2]
+        ],  # a typical start: the central one often needs no control
     )
     return Recovered(parts, extraction.runs, extraction.expected_cost(starts), extraction.worst_miss)
 
@@ -49,7 +51,9 @@ def _functions(relaxation: Relaxation, z: np.ndarray) -> dict[str, list[list[Pol
 
     def of(name: str, index: int | None, rate: bool) -> list[Polynomial]:
         return [
-            own.functions[name][index].at(z / (piece.duration if rate else 1)) if own.functions and index is not None else zero
+            own.functions[name][index].at(z / (piece.duration if rate else 1))
+            if own.functions and index is not None
+            else zero
             for own, piece in zip(relaxation.running, pieces)
         ]
 

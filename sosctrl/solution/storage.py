@@ -44,7 +44,9 @@ _SCALARS: dict[str, Any] = {
     **dict.fromkeys(("status", "form", "solver"), fields.text),
     **dict.fromkeys(("degree", "pieces"), fields.whole),
     **dict.fromkeys(("seconds", "_gap_floor"), fields.number),
-    **dict.fromkeys(("dual_value", "primal_value", "error", "upper_bound", "controller_cost", "controller_miss"), _NUMBER),
+    **dict.fromkeys(
+        ("dual_value", "primal_value", "error", "upper_bound", "controller_cost", "controller_miss"), _NUMBER
+    ),
     "notes": _texts,
     "history": lambda value: fields.each(value, _figures, _MANY),
     "timings": _figures,
@@ -74,8 +76,11 @@ def encode(solution: Solution) -> dict[str, Any]:
         "format": FORMAT,
         "version": VERSION,
         "problem": solution.problem._document,
-        "figures": {key: list(value) if isinstance(value, tuple) else value for key, value in scalars.items()},
-        "trajectory": trajectory and {key: np.asarray(value).tolist() for key, value in vars(trajectory).items()},
+        "figures": {
+            key: list(value) if isinstance(value, tuple) else value for key, value in scalars.items()
+        },
+        "trajectory": trajectory
+        and {key: np.asarray(value).tolist() for key, value in vars(trajectory).items()},
         "certificate": solution.certificate and certificates.encode(solution.certificate),
         "relaxation": solution._parts and _encode_parts(solution._parts),
     }
@@ -83,7 +88,10 @@ def encode(solution: Solution) -> dict[str, Any]:
 
 def _encode_parts(parts: Parts) -> dict[str, Any]:
     def nested(groups: Any) -> list[list[Any]]:
-        return [[p and {"exponents": p.exponents.tolist(), "coefficients": p.values.tolist()} for p in own] for own in groups]
+        return [
+            [p and {"exponents": p.exponents.tolist(), "coefficients": p.values.tolist()} for p in own]
+            for own in groups
+        ]
 
     atlas = parts.geometry.scaled.atlas
     return {
@@ -120,11 +128,17 @@ def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Solutio
 
 def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
     fields.table(data, [field.name for field in dataclass_fields(Trajectory)])
-    time, states, inputs = (fields.array(data[key], rank) for key, rank in (("time", 1), ("states", 2), ("inputs", 2)))
+    time, states, inputs = (
+        fields.array(data[key], rank) for key, rank in (("time", 1), ("states", 2), ("inputs", 2))
+    )
     inputs = inputs if len(inputs) else np.zeros((0, len(time)))
     names = _texts(data["state_names"]), _texts(data["input_names"])
     counts = len(problem.states), len(problem.inputs)
-    if not len(time) or [states.shape, inputs.shape] != [(n, len(time)) for n in counts] or tuple(map(len, names)) != counts:
+    if (
+        not len(time)
+        or [states.shape, inputs.shape] != [(n, len(time)) for n in counts]
+        or tuple(map(len, names)) != counts
+    ):
         raise InputError("the arrays do not fit the problem")
     cost, miss, violation = (_NUMBER(data[key]) for key in ("cost", "miss", "violation"))
     worst = _optional(fields.text)(data["worst"])
@@ -132,7 +146,10 @@ def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
 
 
 def _decode_parts(data: Any, problem: Problem) -> Parts:
-    fields.table(data, ("cells", "kept_angles", "functions", "measures", "multipliers", "controller", "cutoff", "initial"))
+    fields.table(
+        data,
+        ("cells", "kept_angles", "functions", "measures", "multipliers", "controller", "cutoff", "initial"),
+    )
     statement = problem._statement
     cells = fields.each(data["cells"], certificates.decode_cell, limits.PIECES)
     initial, multipliers = fields.array(data["initial"], 1), fields.array(data["multipliers"], 1)
@@ -165,7 +182,9 @@ def _decode_parts(data: Any, problem: Problem) -> Parts:
         {name: nested(value, m if name == "p" else 1) for name, value in functions.items()},
         tuple(multipliers.tolist()),
         {
-            name: nested(value, m if name in SIGMAS else 1, _optional(polynomial) if name == "mu_T" else polynomial)
+            name: nested(
+                value, m if name in SIGMAS else 1, _optional(polynomial) if name == "mu_T" else polynomial
+            )
             for name, value in measures.items()
         },
         MomentController(geometry, tables, fields.number(data["cutoff"])),

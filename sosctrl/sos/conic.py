@@ -43,8 +43,13 @@ class ConicForm:
         key = module.signature, tuple(g.exponents.tobytes() + g.values.tobytes() for g in weights)
         if key not in self._maps:
             generic = Polynomial.generic(module.space)
-            changes = (p.matrix(module.space, module.dimension) for p in (generic.to_monomials(), generic.from_monomials()))
-            self._maps[key] = Maps(next(changes), next(changes), [_block_maps(module, b) for b in module.blocks])
+            changes = (
+                p.matrix(module.space, module.dimension)
+                for p in (generic.to_monomials(), generic.from_monomials())
+            )
+            self._maps[key] = Maps(
+                next(changes), next(changes), [_block_maps(module, b) for b in module.blocks]
+            )
         return self._maps[key]
 
     @property
@@ -56,10 +61,18 @@ class ConicForm:
         constraint = self.program.constraints[index]
         maps = self.maps(constraint.module)
         matrix = maps.to_monomials @ constraint.expression.matrix(constraint.module.space, self.program.width)
-        return matrix[:, [0]].toarray()[:, 0], matrix[:, self.program.independent], [A for _, A in maps.blocks]
+        return (
+            matrix[:, [0]].toarray()[:, 0],
+            matrix[:, self.program.independent],
+            [A for _, A in maps.blocks],
+        )
 
     def result(
-        self, free: np.ndarray, grams: Sequence[Sequence[np.ndarray]], moments: Sequence[np.ndarray], late: bool
+        self,
+        free: np.ndarray,
+        grams: Sequence[Sequence[np.ndarray]],
+        moments: Sequence[np.ndarray],
+        late: bool,
     ) -> Result:
         """Back from a solver's monomial Gram matrices and moments."""
         z = np.zeros(self.program.width)
@@ -75,7 +88,9 @@ class ConicForm:
 def _block_maps(module: Module, block: Block) -> tuple[np.ndarray, sparse.csc_array]:
     exponents = module.exponents(block.degrees)
     change = Polynomial.generic(exponents).to_monomials().matrix(exponents, block.side).toarray()
-    doubled = basis.tensor([basis.up_to(module.size, g, 2 * k) for (g, _), k in zip(module.grading, block.degrees)])
+    doubled = basis.tensor(
+        [basis.up_to(module.size, g, 2 * k) for (g, _), k in zip(module.grading, block.degrees)]
+    )
     weight = block.weight.polynomial.to_monomials()
     terms = Polynomial(
         basis.tensor([doubled, weight.exponents]),

@@ -42,7 +42,11 @@ class Module:
     """
 
     def __init__(
-        self, size: int, grading: Grading, weights: Sequence[Weight], equalities: Sequence[tuple[int, Polynomial]]
+        self,
+        size: int,
+        grading: Grading,
+        weights: Sequence[Weight],
+        equalities: Sequence[tuple[int, Polynomial]],
     ) -> None:
         self.size, self.grading = size, tuple(group for group in grading if group[0]) or (((), 0),)
         self.rules: list[Rule] = []
@@ -72,7 +76,9 @@ class Module:
         if pure.max() < 1e-2 * np.abs(equality.values).max():
             return None
         variable = int(top.exponents[pure > pure.max() * (1 - 1e-9)].argmax(axis=1).max())
-        rule = Rule(variable, power, equality.exponents.tobytes() + equality.values.tobytes(), label, equality)
+        rule = Rule(
+            variable, power, equality.exponents.tobytes() + equality.values.tobytes(), label, equality
+        )
         rules = (*self._rules_in(group), rule)
         involved = tuple(sorted(set().union(*(r.polynomial.variables for r in rules))))
         return None if unisolvent(self.size, involved, max(power + 1, 4), rules) is None else rule
@@ -96,7 +102,9 @@ class Module:
 
     def exponents(self, degrees: Sequence[int]) -> np.ndarray:
         groups = zip(self.grading, degrees)
-        return basis.tensor([basis.up_to(self.size, group, degree, self.caps) for (group, _), degree in groups])
+        return basis.tensor(
+            [basis.up_to(self.size, group, degree, self.caps) for (group, _), degree in groups]
+        )
 
     @cached_property
     def space(self) -> np.ndarray:
@@ -121,7 +129,9 @@ class Module:
     def divide(self, polynomial: Polynomial) -> tuple[Polynomial, dict[int, Polynomial]]:
         """The normal form, and by which polynomial each rule's equality was taken away."""
         quotients: dict[int, Polynomial] = {}
-        while rule := next((r for r in self.rules if (polynomial.exponents[:, r.variable] >= r.power).any()), None):
+        while rule := next(
+            (r for r in self.rules if (polynomial.exponents[:, r.variable] >= r.power).any()), None
+        ):
             high = polynomial.exponents[:, rule.variable] >= rule.power
             part, divisor = polynomial.where(high), rule.polynomial
             leads = divisor.exponents[:, rule.variable] == rule.power

@@ -18,7 +18,11 @@ class Quality:
     def error(self, unit: float) -> float:
         """One figure: the gap and the SOS residual relative to the value, or the moment residual."""
         scale = max(abs(self.sos_value), abs(self.moment_value), unit)
-        errors = [abs(self.sos_value - self.moment_value) / scale, self.sos_residual / scale, self.moment_residual]
+        errors = [
+            abs(self.sos_value - self.moment_value) / scale,
+            self.sos_residual / scale,
+            self.moment_residual,
+        ]
         return float(np.nan_to_num(np.max(errors), nan=np.inf))
 
 

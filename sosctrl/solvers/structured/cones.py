@@ -12,6 +12,7 @@ import numpy as np
 
 from sosctrl.solvers.structured.sampled import Family, Stack
 
+_FAR = 1.12
 _SPREAD = 0.3  # products within this factor of their mean count as well centred
 
 
@@ -44,9 +45,18 @@ class Cone:
         return np.linalg.eigvalsh(D * self._relative)
 
     def reach(self, dX: np.ndarray, dS: np.ndarray) -> float:
-        return 1 / max(-float(self.relative_spectrum(np.stack([dX, dS])).min()), 1e-9)
+        """The longest step that stays in the cone, up to a little over one. Cholesky is the cheap first test."""
+        reach = _FAR
+        for D in (dX, dS):
+            try:
+                np.linalg.cholesky(self.here + reach * D)
+            except np.linalg.LinAlgError:
+                reach = min(reach, 1 / max(-float(self.relative_spectrum(D).min()), 1e-9))
+        return reach
 
-    def corrector(self, target: float, unmet: float, dX: np.ndarray, dS: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def corrector(
+        self, target: float, unmet: float, dX: np.ndarray, dS: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """From the predictor: changes whose sum aims at ``X S = target I``, second-order term included."""
         R = _diagonal(target / self.spectrum - self.spectrum) - 2 * _symmetric(dX @ dS) / self._sums
         dS = dS + unmet * _symmetric(self.G.mT @ self.G)
@@ -63,7 +73,9 @@ class Cone:
         squares, V = np.linalg.eigh(L.mT @ (self.here + dS) @ L)
         if not squares.min() > 0:
             raise np.linalg.LinAlgError("the step left the cone")
-        return Cone(self.stack, self.family, self.G @ (L @ (V * squares[..., None, :] ** -0.25)), squares**0.5)
+        return Cone(
+            self.stack, self.family, self.G @ (L @ (V * squares[..., None, :] ** -0.25)), squares**0.5
+        )
 
     def factor(self) -> np.ndarray:
         """L with X = L L'."""

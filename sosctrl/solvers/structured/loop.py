@@ -19,7 +19,11 @@ _SHARED = 2e7  # about the operations of an iteration from which a second thread
 def solve(program: Program, settings: Settings) -> Result:
     modules = [constraint.module for constraint in program.constraints]
     work = sum(module.dimension**2 * block.side for module in modules for block in module.blocks)
-    with single_threaded_blas() as threads, Team(threads if work > _SHARED else 1) as team, np.errstate(all="ignore"):
+    with (
+        single_threaded_blas() as threads,
+        Team(threads if work > _SHARED else 1) as team,
+        np.errstate(all="ignore"),
+    ):
         sampled = Sampled(program, team)
         return _iterate(Iterate.initial(sampled), KKT(sampled, team), settings)
 
@@ -28,7 +32,13 @@ class _Best:
     """Residuals grow again near the end, so each side keeps its own best: by provable value, and by error."""
 
     def __init__(self, point: Iterate, settings: Settings) -> None:
-        self.settings, self.value, self.error, self.gap, self.idle = settings, -math.inf, math.inf, math.inf, 0
+        self.settings, self.value, self.error, self.gap, self.idle = (
+            settings,
+            -math.inf,
+            math.inf,
+            math.inf,
+            0,
+        )
         self.z, self.factors, self.y = point.z, point.factors, point.y
 
     def offer(self, point: Iterate) -> None:

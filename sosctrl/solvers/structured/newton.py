@@ -16,7 +16,6 @@ from sosctrl.solvers.structured.iterate import Iterate
 from sosctrl.solvers.structured.kkt import KKT
 
 _GRAM_SIZE = 0.03  # relative to the objective: what a Gram eigenvalue that nothing determines is kept below
-_GENTLE = 0.4  # the share of the gap to keep at least, once rounding would punish a step off the centre
 _REFINEMENTS = 3
 
 
@@ -39,7 +38,9 @@ class Direction:
         """Of the two linear equations, with the exact operators and not their factors."""
         point, sampled = self.point, self.point.sampled
         values = point.gather(self.kkt.team.map(Cone.values, point.cones, self.dX))
-        return values - sampled.B_times(self.dz) - point.sos_residual, point.moment_residual - sampled.times_B(self.dy)
+        return values - sampled.B_times(
+            self.dz
+        ) - point.sos_residual, point.moment_residual - sampled.times_B(self.dy)
 
     @property
     def error(self) -> float:
@@ -58,11 +59,13 @@ def step(point: Iterate, kkt: KKT) -> Iterate:
     cones, team = point.cones, kkt.team
     kkt.factor(cones)
     predictor, reach, shrink = _predict(point, kkt)
-    sigma = max(0.5 * min(shrink, 1) ** max(1, 3 * reach**2), _GENTLE if kkt.is_shifted else 0)
+    sigma = max(0.5 * min(shrink, 1) ** max(1, 3 * reach**2), _least_sigma(point, kkt))
     target = sigma * point.complementarity / point.sampled.order
     unmet = _unmet(point, target)
 
-    corrected = team.map(lambda cone, x, s: cone.corrector(target, unmet, x, s), cones, predictor.dX, predictor.dS)
+    corrected = team.map(
+        lambda cone, x, s: cone.corrector(target, unmet, x, s), cones, predictor.dX, predictor.dS
+    )
     direction = replace(predictor, dX=[x for x, _ in corrected], dS=[s for _, s in corrected]).solved()
     direction = _centred(direction, target)
     if kkt.is_delicate:
@@ -90,7 +93,21 @@ def _predict(point: Iterate, kkt: KKT) -> tuple[Direction, float, float]:
     spectrum = np.concatenate(spectra)  # dX has the relative spectrum -1 - this
     a, b = 1 / max(1, 1 + spectrum.max()), 1 / max(1, -spectrum.min())
     left = sum(np.vdot(cone.here + a * x, cone.here + b * s) for cone, x, s in zip(point.cones, dX, dS))
-    return Direction(point, kkt, dz, y - point.y, dX, dS), min(a, b), max(float(left), 0) / point.complementarity
+    return (
+        Direction(point, kkt, dz, y - point.y, dX, dS),
+        min(a, b),
+        max(float(left), 0) / point.complementarity,
+    )
+
+
+def _least_sigma(point: Iterate, kkt: KKT) -> float:
+    """Once a Schur block is singular to rounding, a long step off the centre is the last good one.
+
+    Rounding limits the gap for each eigenvalue, so a program of high order meets that limit soonest.
+    """
+    if not kkt.shifted:
+        return 0.0
+    return 0.15 if kkt.shifted == 1 and point.sampled.order < 1000 else 0.4
 
 
 def _unmet(point: Iterate, target: float) -> float:
@@ -111,7 +128,9 @@ def _centred(direction: Direction, target: float) -> Direction:
         return direction
     point, a = direction.point, min(1, direction.reach + 0.3)
     mean = (1 - a) * point.complementarity / point.sampled.order + a * target
-    dX = direction.kkt.team.map(lambda cone, x, s: cone.recentred(x, s, a, mean), point.cones, direction.dX, direction.dS)
+    dX = direction.kkt.team.map(
+        lambda cone, x, s: cone.recentred(x, s, a, mean), point.cones, direction.dX, direction.dS
+    )
     return max(direction, replace(direction, dX=dX).solved(), key=lambda option: option.reach)
 
 

@@ -85,15 +85,22 @@ class Sampled:
                 self._add_stack(part, points, orthonormal, task)
             self._add_equations(members, points)
 
-    def _add_stack(self, members: list[int], points: np.ndarray, orthonormal: dict[Any, Any], task: float) -> None:
+    def _add_stack(
+        self, members: list[int], points: np.ndarray, orthonormal: dict[Any, Any], task: float
+    ) -> None:
         modules = [self.program.constraints[index].module for index in members]
         families = []
         for degrees, (P, to_chebyshev) in orthonormal.items():
             positions = [i for i, block in enumerate(modules[0].blocks) if block.degrees == degrees]
             for part in _split(positions, len(members) * len(positions) * P.size * P.shape[1] / task):
-                g = np.array([[module.blocks[i].weight.polynomial(points) for i in part] for module in modules])
+                g = np.array(
+                    [[module.blocks[i].weight.polynomial(points) for i in part] for module in modules]
+                )
                 families.append(Family(part, P, to_chebyshev, np.sqrt(np.abs(g)), np.where(g < 0, -1.0, 1.0)))
-        first, start = sum(len(stack.members) for stack in self.stacks), self.stacks[-1].rows.stop if self.stacks else 0
+        first, start = (
+            sum(len(stack.members) for stack in self.stacks),
+            self.stacks[-1].rows.stop if self.stacks else 0,
+        )
         rows = slice(start, start + len(members) * len(points))
         self.stacks.append(Stack(members, first, modules[0].space, points, rows, families))
 
@@ -102,7 +109,9 @@ class Sampled:
         for index in members:
             columns, matrix = self.program.free_part(index, self.unknowns)
             start = self.equations[-1].rows.stop if self.equations else 0
-            self.equations.append(Equation(slice(start, start + len(points)), columns, np.empty((len(points), len(columns)))))
+            self.equations.append(
+                Equation(slice(start, start + len(points)), columns, np.empty((len(points), len(columns))))
+            )
             coefficients.append(matrix.T)
         needed = np.unique(np.concatenate([matrix.indices for matrix in coefficients]))
         coefficients = [matrix[:, needed] for matrix in coefficients]
@@ -129,7 +138,10 @@ class Sampled:
         """Each quadrature rule applied to the basis of its space."""
         moments = {}
         for stack in self.stacks:
-            values = sum(stack.of(y)[:, c] @ basis.evaluate(stack.space, stack.points[c]).T for c in _chunks(stack.points))
+            values = sum(
+                stack.of(y)[:, c] @ basis.evaluate(stack.space, stack.points[c]).T
+                for c in _chunks(stack.points)
+            )
             moments |= dict(zip(stack.members, np.asarray(values)))
         return [moments[index] for index in range(len(moments))]
 
