@@ -25,9 +25,7 @@ def job(problem: str, gap: float, time_limit: float) -> dict:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("problems", nargs="*", default=[*measure.OPTIMA, "cart_pole"])
     parser.add_argument("--gap", type=float, default=1e-3)
     parser.add_argument("--time-limit", type=float, default=300)
@@ -50,9 +48,9 @@ def main() -> None:
             f"{r['seconds']:.1f}",
         )
         seconds.append(r["seconds"])
-        outside = optimum and max(
-            r["lower_bound"] - optimum, optimum - (r["upper_bound"] or optimum)
-        ) > 2e-5 * abs(optimum)
+        outside = optimum and max(r["lower_bound"] - optimum, optimum - (r["upper_bound"] or optimum)) > 2e-5 * abs(
+            optimum
+        )
         wrong += [problem] * bool(outside or not r["verified"])
     print(f"Median {statistics.median(seconds):.1f} s, worst {max(seconds):.1f} s")
     if wrong:

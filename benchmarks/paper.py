@@ -17,9 +17,7 @@ import numpy as np
 import sosctrl
 from sosctrl.solvers.structured.kkt import KKT
 
-CASES = (
-    "min_time:6 min_time:8 min_time:12 lqr:6 lqr:8 lqr:12 dubins_taylor:6 dubins_taylor:8 dubins_taylor:10"
-)
+CASES = "min_time:6 min_time:8 min_time:12 lqr:6 lqr:8 lqr:12 dubins_taylor:6 dubins_taylor:8 dubins_taylor:10"
 
 
 def dgemm_rate() -> float:

@@ -33,9 +33,7 @@ def best_form(form: ConicForm, eliminate: bool) -> Program:
         return Program(A, B, b, c, np.zeros(A.shape[1]), 0.0, sides)
     rest = np.setdiff1d(np.arange(len(b)), pivots)  # the pivot rows read z = A X - b
     reduced = A[rest] - B[rest] @ A[pivots]
-    return Program(
-        reduced, B[rest][:, :0], b[rest] - B[rest] @ b[pivots], c[:0], c @ A[pivots], -c @ b[pivots], sides
-    )
+    return Program(reduced, B[rest][:, :0], b[rest] - B[rest] @ b[pivots], c[:0], c @ A[pivots], -c @ b[pivots], sides)
 
 
 def _echelon(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, list[int]]:
@@ -97,7 +95,5 @@ def clarabel(p: Program, tolerance: float) -> tuple[float, float, float]:
     settings.tol_gap_rel = settings.tol_gap_abs = settings.tol_feas = tolerance
     no_quadratic = sparse.csc_matrix((len(p.b), len(p.b)))
     began = time.perf_counter()
-    result = clarabel.DefaultSolver(
-        no_quadratic, p.b, G, np.r_[-p.c, -p.C[entries] * scales], cones, settings
-    ).solve()
+    result = clarabel.DefaultSolver(no_quadratic, p.b, G, np.r_[-p.c, -p.C[entries] * scales], cones, settings).solve()
     return time.perf_counter() - began, p.offset + result.obj_val_dual, p.offset + result.obj_val

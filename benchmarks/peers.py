@@ -50,9 +50,7 @@ def timed(problem: str, degree: int, solver: str, eliminate: bool, cap: float) -
             return {"failure": "no answer"}
         quality = assess(form, result)
         values = quality.sos_value, quality.moment_value
-        report["proved"] = certify(
-            relaxation, result, setting.problem._document, setting.enclosure.tubes
-        ).bound
+        report["proved"] = certify(relaxation, result, setting.problem._document, setting.enclosure.tubes).bound
     else:
         program = peer_forms.best_form(form, eliminate)
         signal.setitimer(signal.ITIMER_REAL, 1.1 * cap + 2)  # with room for the wrapper around the solver
@@ -79,18 +77,14 @@ def judged(report: dict, proved: float, optimum: float) -> dict:
 def best_run(task: dict, own: dict, forms: list[bool]) -> dict:
     runs, cap = [], PATIENCE[task["solver"]] * own["seconds"]
     for eliminate in forms:
-        run = measure.isolated(
-            __file__, task | {"eliminate": eliminate, "cap": cap}, 2 * cap + 900, GIGABYTES
-        )
+        run = measure.isolated(__file__, task | {"eliminate": eliminate, "cap": cap}, 2 * cap + 900, GIGABYTES)
         runs.append(judged(run, own["proved"], measure.OPTIMA[task["problem"]]) | {"eliminate": eliminate})
         cap = cap if "failure" in run else min(cap, run["seconds"])  # only a faster run matters now
     return min(runs, key=lambda run: ("failure" in run, run.get("failure") != "alarm", run.get("seconds", 0)))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", default=CASES.split())
     parser.add_argument("--peers", default=",".join(PATIENCE))
     arguments = parser.parse_args()

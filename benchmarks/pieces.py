@@ -13,9 +13,7 @@ def job(pieces: int) -> dict:
     problem = sosctrl.example("van_der_pol")
     sosctrl.solve(problem, 4, polish=False)
     before, iterations = psutil.Process().memory_info().rss / 1e9, []
-    solution = sosctrl.solve(
-        problem, 8, form="compact", pieces=pieces, polish=False, progress=iterations.append
-    )
+    solution = sosctrl.solve(problem, 8, form="compact", pieces=pieces, polish=False, progress=iterations.append)
     return solution.to_dict() | {"before": before, "iterations": len(iterations)}
 
 

@@ -34,16 +34,13 @@ def job(states: int, inputs: int, time_limit: float) -> dict:
     problem = chain(states, inputs)
     solution = sosctrl.refine(problem, 1e-4, time_limit=time_limit)
     programs = (
-        sosctrl.relax(problem, step["degree"], form="compact", pieces=step["pieces"])
-        for step in solution.history
+        sosctrl.relax(problem, step["degree"], form="compact", pieces=step["pieces"]) for step in solution.history
     )
     return solution.to_dict() | {"estimate": max(program.memory() for program in programs) / 1e9}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", default=[f"{n}:{m}" for m in (1, 3) for n in range(2, 9)])
     parser.add_argument("--time-limit", type=float, default=600)
     arguments = parser.parse_args()

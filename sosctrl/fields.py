@@ -75,14 +75,8 @@ def array(value: Any, dimensions: int) -> np.ndarray:
 
 def exponents(value: Any) -> np.ndarray:
     values = array(value, 2)
-    if (
-        np.any(values < 0)
-        or np.any(values != np.round(values))
-        or np.any(values.sum(axis=1) > limits.EXPONENT)
-    ):
-        raise InputError(
-            f"exponents must be whole numbers from zero up, within the limit of {limits.EXPONENT}"
-        )
+    if np.any(values < 0) or np.any(values != np.round(values)) or np.any(values.sum(axis=1) > limits.EXPONENT):
+        raise InputError(f"exponents must be whole numbers from zero up, within the limit of {limits.EXPONENT}")
     if len(values) > limits.CERTIFICATE_TERMS:
         raise InputError(f"a polynomial is over the limit of {limits.CERTIFICATE_TERMS} terms")
     return values.astype(np.int16)

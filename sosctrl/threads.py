@@ -77,8 +77,7 @@ class Team:
                 outcomes[index] = function(*arguments)
 
         helping = [
-            self._helpers.submit(contextvars.copy_context().run, work)
-            for _ in range(min(self.size, len(queue)) - 1)
+            self._helpers.submit(contextvars.copy_context().run, work) for _ in range(min(self.size, len(queue)) - 1)
         ]
         try:
             work()

@@ -13,9 +13,7 @@ matplotlib.use("Agg")
 @pytest.fixture(scope="session")
 def solved():
     """A built-in problem's solution, computed once for each set of options."""
-    return functools.cache(
-        lambda name, degree, **options: sosctrl.solve(sosctrl.example(name), degree, **options)
-    )
+    return functools.cache(lambda name, degree, **options: sosctrl.solve(sosctrl.example(name), degree, **options))
 
 
 @pytest.fixture

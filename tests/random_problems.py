@@ -28,17 +28,10 @@ def random_case(seed):
         1 / (2 + x[0] ** 2),
     ]
     field = [
-        sum(number() * xj for xj in x)
-        + number(0.3, 1) * u
-        + extras[rng.integers(len(extras))] * int(i == n - 1)
+        sum(number() * xj for xj in x) + number(0.3, 1) * u + extras[rng.integers(len(extras))] * int(i == n - 1)
         for i in range(n)
     ]
-    running = (
-        sum(number(-0.3, 1) * (xi - number()) ** 2 for xi in x)
-        + number(0, 1) * u**2
-        + number() * u
-        + number()
-    )
+    running = sum(number(-0.3, 1) * (xi - number()) ** 2 for xi in x) + number(0, 1) * u**2 + number() * u + number()
     terminal = number() * x[0] + number(0, 1) * x[-1] ** 2
     horizon, free, start = number(0.5, 1.5), bool(rng.random() < 0.4), [number() for _ in x]
 
@@ -62,33 +55,25 @@ def random_case(seed):
     old = {v: (v - offset) / scale for v, offset, scale in zip((*x, u), offsets, scales)} | {t: t / clock}
 
     def new(i, *values):
-        return [
-            offsets[i] + scales[i] * sp.nsimplify(round(float(value), 4), rational=True) for value in values
-        ]
+        return [offsets[i] + scales[i] * sp.nsimplify(round(float(value), 4), rational=True) for value in values]
 
     pads = rng.uniform(0.05, 1, (n, 2))
     states = {
-        x[i]: new(i, run.y[i].min() - pads[i, 0], run.y[i].max() + pads[i, 1])
-        for i in range(n)
-        if rng.random() < 0.8
+        x[i]: new(i, run.y[i].min() - pads[i, 0], run.y[i].max() + pads[i, 1]) for i in range(n) if rng.random() < 0.8
     }
     problem = sosctrl.Problem(
         dynamics={xi: scale / clock * rate.xreplace(old) for xi, scale, rate in zip(x, scales, field)},
         states=states,
         inputs={u: new(n, -1, 1)},
         initial={x[i]: new(i, start[i])[0] for i in range(n)},
-        target={
-            x[i]: new(i, run.y[i, -1] - 0.02, run.y[i, -1] + 0.02) for i in range(n) if rng.random() < 0.5
-        },
+        target={x[i]: new(i, run.y[i, -1] - 0.02, run.y[i, -1] + 0.02) for i in range(n) if rng.random() < 0.5},
         running_cost=money / clock * running.xreplace(old),
         terminal_cost=money * terminal.xreplace(old),
         horizon=horizon * clock,
         free_time=free,
     )
     form, pieces = ("paper", "compact")[rng.integers(2)], int(rng.integers(1, 4))
-    degree = (
-        6 if n == 1 or any(rate.has(sp.sin) is False and not rate.is_polynomial(*x) for rate in field) else 4
-    )
+    degree = 6 if n == 1 or any(rate.has(sp.sin) is False and not rate.is_polynomial(*x) for rate in field) else 4
     return problem, {"degree": degree, "form": form, "pieces": pieces}, cost * float(money)
 
 

@@ -122,9 +122,7 @@ def test_the_box_is_tight_from_both_ends():
     [(("y", "-x + u"), 16), (("-5*x + u", "x^2 - y^3"), 2), (("y", "-sin(x) - y + u*cos(t)"), 30)],
 )
 def test_boxes_hold_extreme_trajectories_at_every_time(dynamics, widest):
-    problem = sosctrl.Problem(
-        dynamics=dict(zip("xy", dynamics)), inputs={"u": (-1, 1)}, initial=[1, 0], horizon=8
-    )
+    problem = sosctrl.Problem(dynamics=dict(zip("xy", dynamics)), inputs={"u": (-1, 1)}, initial=[1, 0], horizon=8)
     found = enclosure(problem._statement, False)
     boxes, rng = np.array(found.boxes), np.random.default_rng(0)
     assert np.ptp(found.whole, axis=1).max() < widest

@@ -58,12 +58,8 @@ def test_standard_output_is_one_object_even_with_native_libraries(tmp_path):
     assert (run.returncode, json.loads(run.stdout)["status"]) == (0, "optimal")
 
 
-@pytest.mark.parametrize(
-    "code", ["import sosctrl", "import sosctrl.cli", "import sosctrl; sosctrl.example('lqr')"]
-)
+@pytest.mark.parametrize("code", ["import sosctrl", "import sosctrl.cli", "import sosctrl; sosctrl.example('lqr')"])
 def test_importing_is_silent_and_light(code):
-    check = (
-        "; import sys; assert not {'cvxpy', 'clarabel', 'casadi', 'matplotlib', 'picos'} & set(sys.modules)"
-    )
+    check = "; import sys; assert not {'cvxpy', 'clarabel', 'casadi', 'matplotlib', 'picos'} & set(sys.modules)"
     run = subprocess.run([sys.executable, "-c", code + check], capture_output=True, text=True)
     assert (run.returncode, run.stdout, run.stderr) == (0, "", "")

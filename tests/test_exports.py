@@ -13,20 +13,12 @@ import sosctrl
 
 def test_python_control_there_and_back():
     plant = control.ss([[0, 1], [0, 0]], [[0], [1]], np.eye(2), 0, inputs="u", outputs=["x0", "x1"])
-    problem = sosctrl.Problem.from_statespace(
-        plant, inputs=[(-1, 1)], Q=np.eye(2), R=20, initial=[1, 1], horizon=5
-    )
+    problem = sosctrl.Problem.from_statespace(plant, inputs=[(-1, 1)], Q=np.eye(2), R=20, initial=[1, 1], horizon=5)
     solution = sosctrl.solve(problem, 6, form="compact")
     assert solution.lower_bound == pytest.approx(OPTIMA["lqr"], rel=1e-5)
-    loop = control.interconnect(
-        [plant, solution.controller.to_control()], inplist=[], outlist=["x0", "x1", "u"]
-    )
-    response = control.input_output_response(
-        loop, np.linspace(0, 5, 501), 0, [1, 1], solve_ivp_kwargs={"rtol": 1e-8}
-    )
-    assert np.trapezoid([1, 1, 20] @ response.outputs**2, response.time) == pytest.approx(
-        OPTIMA["lqr"], rel=1e-4
-    )
+    loop = control.interconnect([plant, solution.controller.to_control()], inplist=[], outlist=["x0", "x1", "u"])
+    response = control.input_output_response(loop, np.linspace(0, 5, 501), 0, [1, 1], solve_ivp_kwargs={"rtol": 1e-8})
+    assert np.trapezoid([1, 1, 20] @ response.outputs**2, response.time) == pytest.approx(OPTIMA["lqr"], rel=1e-4)
     with pytest.raises(sosctrl.InputError, match="discrete"):
         sosctrl.Problem.from_statespace(control.c2d(plant, 0.1), inputs=[(-1, 1)], initial=[1, 1], horizon=5)
 

@@ -10,9 +10,7 @@ import sosctrl
 
 def turning(**changes):
     """An angle that appears only inside cos, with a cost that barely depends on it."""
-    return regulator(
-        **{"running_cost": "u^2 + cos(x)/1000000", "inputs": {"u": (-8, 8)}, "states": {}} | changes
-    )
+    return regulator(**{"running_cost": "u^2 + cos(x)/1000000", "inputs": {"u": (-8, 8)}, "states": {}} | changes)
 
 
 def test_the_pendulum_escapes_its_local_minimum(solved):
@@ -23,9 +21,7 @@ def test_the_pendulum_escapes_its_local_minimum(solved):
 
 
 def test_an_angles_bounds_are_kept_on_a_short_arc():
-    problem = regulator(
-        states={"x": (0.2, 1.5)}, running_cost=0, terminal_cost="sin(x)", inputs={"u": (-5, 5)}
-    )
+    problem = regulator(states={"x": (0.2, 1.5)}, running_cost=0, terminal_cost="sin(x)", inputs={"u": (-5, 5)})
     assert_brackets(sosctrl.solve(problem, 4), np.sin(0.2), 1e-4)
 
 
@@ -37,9 +33,7 @@ def test_whole_turns_count_for_a_target(states):
 
 
 def test_a_wide_bound_on_an_angle_blocks_the_short_way_round():
-    problem = turning(
-        states={"x": (-3.2, 3.2)}, initial={"x": 3}, running_cost="u^2/100", terminal_cost="sin(x)"
-    )
+    problem = turning(states={"x": (-3.2, 3.2)}, initial={"x": 3}, running_cost="u^2/100", terminal_cost="sin(x)")
     x = np.linspace(-3.2, 3.2, 200001)
     assert_brackets(sosctrl.refine(problem), np.min((x - 3) ** 2 / 100 + np.sin(x)), 1e-3, slack=1e-8)
 
@@ -62,9 +56,7 @@ def test_a_ratio(rate):
 
 def test_a_denominator_that_only_a_constraint_keeps_from_zero():
     options = {"running_cost": 0, "terminal_cost": "x + 1/x^2", "inputs": {"u": (-1, 1)}}
-    assert_brackets(
-        sosctrl.solve(regulator(path_constraints=["x >= 0.5"], **options), 6), 1.5 * 2 ** (1 / 3), 1e-4
-    )
+    assert_brackets(sosctrl.solve(regulator(path_constraints=["x >= 0.5"], **options), 6), 1.5 * 2 ** (1 / 3), 1e-4)
     with pytest.raises(sosctrl.InputError, match="denominator x keeps its sign"):
         sosctrl.solve(regulator(**options))
 
@@ -136,9 +128,7 @@ def test_weighted_points():
 
 
 def test_a_uniform_angle():
-    problem = regulator(
-        initial={"x": {"uniform": [0, 1]}}, dynamics={"x": "0"}, running_cost="cos(x)", inputs={}
-    )
+    problem = regulator(initial={"x": {"uniform": [0, 1]}}, dynamics={"x": "0"}, running_cost="cos(x)", inputs={})
     assert_brackets(sosctrl.solve(problem, 2), np.sin(1), 1e-5)
 
 
@@ -190,7 +180,5 @@ def test_a_discounted_finite_horizon():
 
 
 def test_taylor_about_a_point():
-    problem = regulator(
-        dynamics={"x": "0"}, inputs={}, running_cost="exp(x)", initial=[1.5], taylor=2, about={"x": 1}
-    )
+    problem = regulator(dynamics={"x": "0"}, inputs={}, running_cost="exp(x)", initial=[1.5], taylor=2, about={"x": 1})
     assert_brackets(sosctrl.solve(problem, 4), np.e * (1 + 0.5 + 0.125), 1e-5)

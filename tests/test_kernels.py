@@ -49,9 +49,7 @@ def test_division_by_an_equality():
 
 
 def test_the_kernel_of_the_laplacian_is_the_harmonic_polynomials():
-    span = kernel(
-        basis.up_to(2, range(2), 5), lambda p: p.derivative(0).derivative(0) + p.derivative(1).derivative(1)
-    )
+    span = kernel(basis.up_to(2, range(2), 5), lambda p: p.derivative(0).derivative(0) + p.derivative(1).derivative(1))
     assert span.columns.max() + 1 == 11
 
 

@@ -51,9 +51,7 @@ def test_what_is_over_a_limit_is_refused(tmp_path, solved):
     texts = [REGULATOR_FILE.replace("x^2 + u^2", text) for text in FORMULAS]
     texts += ["a = " + "[" * 5000, "a" + ".a" * 50_000 + " = 1", "#" * 2**21]
     texts += [
-        REGULATOR_FILE
-        + "[parameters]\np0 = 2\n"
-        + "".join(f'p{k + 1} = "sin(p{k})+cos(p{k})"\n' for k in range(60))
+        REGULATOR_FILE + "[parameters]\np0 = 2\n" + "".join(f'p{k + 1} = "sin(p{k})+cos(p{k})"\n' for k in range(60))
     ]
     files = {f"{k}.toml": text for k, text in enumerate(texts)}
     for suffix, data in (("json", encode(solution.certificate)), ("saved", storage.encode(solution))):
@@ -69,9 +67,7 @@ def test_what_is_over_a_limit_is_refused(tmp_path, solved):
     assert run.returncode == 0, run.stdout + run.stderr
     lines = run.stdout.splitlines()
     assert len(lines) == len(files)
-    assert [
-        line for line in lines if not any(word in line for word in ("limit", "too long", "too deeply"))
-    ] == []
+    assert [line for line in lines if not any(word in line for word in ("limit", "too long", "too deeply"))] == []
 
 
 def test_fuzzed_formulas_parse_or_are_refused_and_survive_printing():
@@ -104,9 +100,7 @@ def test_fuzzed_formulas_parse_or_are_refused_and_survive_printing():
             continue
         parsed += 1
         difference = parse(formula(expression), names) - expression
-        assert difference == 0 or abs(difference.subs({names["x"]: 0.7, names["y"]: 1.3}).evalf()) < 1e-9, (
-            text
-        )
+        assert difference == 0 or abs(difference.subs({names["x"]: 0.7, names["y"]: 1.3}).evalf()) < 1e-9, text
     assert parsed > 200
 
 
@@ -121,9 +115,7 @@ def test_the_parser_has_pythons_precedence():
         )
 
     for text in (random_text(3) for _ in range(200)):
-        assert float(parse(text, {"x": sp.Rational(7, 10)})) == pytest.approx(
-            eval(text, {"x": 0.7}), abs=1e-9
-        )
+        assert float(parse(text, {"x": sp.Rational(7, 10)})) == pytest.approx(eval(text, {"x": 0.7}), abs=1e-9)
 
 
 def mutated(data, rng):

@@ -16,9 +16,7 @@ t, x1, x2, u = sp.symbols("t x1 x2 u")
 def test_minimum_time(solved):
     solution = solved("min_time", 6)
     assert (solution.status, solution.form, solution.solver) == ("optimal", "paper", "structured")
-    assert (
-        2.782 <= solution.lower_bound <= solution.dual_value <= 1 + 2 * np.sqrt(0.8) <= solution.upper_bound
-    )
+    assert 2.782 <= solution.lower_bound <= solution.dual_value <= 1 + 2 * np.sqrt(0.8) <= solution.upper_bound
     assert solution.primal_value == pytest.approx(solution.dual_value, rel=2e-4)
     assert solution.controller_miss < 0.05
     assert solution.final_time == pytest.approx(OPTIMA["min_time"], rel=1e-4)
@@ -50,11 +48,7 @@ def test_dubins_says_that_it_is_a_taylor_model(solved):
     solution = solved("dubins_taylor", 6)
     assert 3.4187 <= solution.lower_bound <= OPTIMA["dubins_taylor"]
     assert solution.controller_cost <= 3.47
-    assert (
-        solution.approximate
-        and "Taylor" in str(solution)
-        and "Taylor" in str(sosctrl.verify(solution.certificate))
-    )
+    assert solution.approximate and "Taylor" in str(solution) and "Taylor" in str(sosctrl.verify(solution.certificate))
     assert not solution.mixed
 
 
@@ -73,18 +67,14 @@ def test_the_moments_satisfy_the_primal_program(solved, options):
             moments["mu_T"].integrate(v), abs=2e-3 if "pieces" in options else 1e-5
         )
         assert mu.integrate(u * L_g) == pytest.approx(plus.integrate(L_g) - minus.integrate(L_g), abs=1e-5)
-        assert plus.integrate(v) + minus.integrate(v) + hat.integrate(v) == pytest.approx(
-            gamma.integrate(v), abs=1e-5
-        )
+        assert plus.integrate(v) + minus.integrate(v) + hat.integrate(v) == pytest.approx(gamma.integrate(v), abs=1e-5)
         assert mu.integrate(v) == pytest.approx(gamma.integrate(v), abs=1e-5)
     for measure in (mu, gamma, plus, minus, hat, moments["mu_T"]):
         assert np.linalg.eigvalsh(measure.matrix([1, t / 5, x1, x2, x1 * x2, x2**2]))[0] > -1e-5
 
 
 def test_v_w_p_q_satisfy_the_dual_program_in_the_users_units():
-    solution = sosctrl.solve(
-        regulator(inputs={"u": (-3, 1)}, horizon=2, running_cost="7*x^2 + u^2"), 6, polish=False
-    )
+    solution = sosctrl.solve(regulator(inputs={"u": (-3, 1)}, horizon=2, running_cost="7*x^2 + u^2"), 6, polish=False)
     x = sp.Symbol("x")
     v, w, q, p = (f.as_expr() for f in (solution.v, solution.w, solution.q, solution.p[0]))
     L_f_w, L_g_w = w.diff(t) - w.diff(x), 2 * w.diff(x)  # u = -1 + 2 z
@@ -109,9 +99,7 @@ def test_functions_broadcast_and_agree_with_their_expressions(solved):
     assert np.ndim(solution.v(0, [1, 1])) == 0
     assert solution.v(times[:, None], states[:, None, :]).shape == (7, 7)
     assert solution.controller(0, [1, 1]).shape == (1,)
-    assert sp.lambdify((t, x1, x2), solution.v.as_expr())(times, *states) == pytest.approx(
-        solution.v(times, states)
-    )
+    assert sp.lambdify((t, x1, x2), solution.v.as_expr())(times, *states) == pytest.approx(solution.v(times, states))
     for law in (solution.controller, solution.value_controller):
         expression = law.as_expr(saturate=True)[0]
         values = [float(expression.subs({t: s, x1: a, x2: b})) for s, a, b in zip(times, *states)]

@@ -29,9 +29,7 @@ def close_figures():
 def test_the_value_plot_is_labelled_and_shows_the_problem(solved):
     ax = solved("obstacle", 4, form="compact").plot_value()
     assert "lower bound" in ax.get_title() and (ax.get_xlabel(), ax.get_ylabel()) == ("$x$", "$y$")
-    assert {"trajectory", "start", "target", "constraint"} <= {
-        text.get_text() for text in ax.get_legend().get_texts()
-    }
+    assert {"trajectory", "start", "target", "constraint"} <= {text.get_text() for text in ax.get_legend().get_texts()}
 
 
 def test_the_colour_scale_ignores_the_plunge(solved):
@@ -48,9 +46,7 @@ def test_every_plot_draws_on_given_axes(solved, name):
     assert solution.plot_value("t", solution.problem.states[-1], ax=axes[0, 0]).get_xlabel() == "$t$"
     assert solution.plot_slack(ax=axes[0, 1]) is axes[0, 1]
     assert solution.plot_controller(ax=axes[1, 0]).collections
-    assert len(solution.simulate().plot(axes[1, 1]).lines) == len(
-        solution.problem.states + solution.problem.inputs
-    )
+    assert len(solution.simulate().plot(axes[1, 1]).lines) == len(solution.problem.states + solution.problem.inputs)
     assert solution.plot_value(surface=True).name == "3d"
     figure.canvas.draw()
     with pytest.raises(sosctrl.InputError, match="neither time nor a state"):
@@ -66,9 +62,7 @@ def test_bounds_against_degree(solved):
 @pytest.fixture(scope="module")
 def hostile():
     name = f"`{HOSTILE}`"
-    problem = regulator(
-        name=HOSTILE, dynamics={HOSTILE: "u"}, states={}, initial=[1], running_cost=f"{name}^2 + u^2"
-    )
+    problem = regulator(name=HOSTILE, dynamics={HOSTILE: "u"}, states={}, initial=[1], running_cost=f"{name}^2 + u^2")
     return sosctrl.solve(problem, 4)
 
 

@@ -51,9 +51,7 @@ def test_the_upper_bound_keeps_the_constraint_between_grid_points(solved):
 
 
 def test_mixed_optima_are_flagged_and_one_is_returned():
-    solution = sosctrl.solve(
-        sosctrl.example("obstacle").replace(initial={"y": 0}), 4, form="compact", pieces=8
-    )
+    solution = sosctrl.solve(sosctrl.example("obstacle").replace(initial={"y": 0}), 4, form="compact", pieces=8)
     assert solution.mixed and "mix several optima" in " ".join(solution.notes)
     assert np.abs(solution.moment_trajectory.states[1]).max() < 0.05  # straight through the disc
     assert solution.upper_bound == pytest.approx((np.sqrt(3) + np.pi / 6) ** 2 / 2, rel=1e-4)
@@ -78,9 +76,7 @@ def test_the_time_limit_returns_the_best_so_far():
 
 
 def test_ctrl_c_returns_the_best_so_far():
-    solution = sosctrl.refine(
-        sosctrl.example("fishing"), 1e-6, progress=lambda _: signal.raise_signal(signal.SIGINT)
-    )
+    solution = sosctrl.refine(sosctrl.example("fishing"), 1e-6, progress=lambda _: signal.raise_signal(signal.SIGINT))
     assert solution.status == "limit" and "interrupted" in solution.notes[0]
     assert solution.lower_bound < OPTIMA["fishing"] < solution.upper_bound
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -22,18 +22,14 @@ CASES = {
 @pytest.mark.parametrize("solver", ["clarabel", "sumofsquares"])
 def test_the_back_ends_agree(case, solver):
     problem, options = CASES[case]
-    own, other = (
-        sosctrl.solve(problem, solver=name, polish=False, **options) for name in ("structured", solver)
-    )
+    own, other = (sosctrl.solve(problem, solver=name, polish=False, **options) for name in ("structured", solver))
     assert (other.solver, other.status) == (solver, "optimal")
     assert other.dual_value == pytest.approx(own.dual_value, rel=2e-5)
     assert other.primal_value == pytest.approx(own.primal_value, rel=2e-5)
     assert other.lower_bound == pytest.approx(own.lower_bound, rel=1e-4)
     assert other.moments["mu_T"].mass == pytest.approx(1, abs=1e-5)  # pins the sign of the multipliers
     for monomial in ("1", "t", "u", "u^2", "cos(x)" if case == "circle" else "x"):
-        assert other.moments["mu"].integrate(monomial) == pytest.approx(
-            own.moments["mu"].integrate(monomial), abs=5e-3
-        )
+        assert other.moments["mu"].integrate(monomial) == pytest.approx(own.moments["mu"].integrate(monomial), abs=5e-3)
 
 
 def test_another_cvxpy_solver_by_name():

@@ -24,9 +24,7 @@ def test_a_solution_loads_whole(solved, tmp_path, name, pieces):
     for loaded in (sosctrl.load_solution(tmp_path / "s.json"), pickle.loads(pickle.dumps(solution))):
         assert loaded.to_dict() == solution.to_dict() and loaded.problem == solution.problem
         for function in ("v", "w", "q", "controller", "value_controller", "slack"):
-            assert getattr(loaded, function)(t, x) == pytest.approx(
-                getattr(solution, function)(t, x), abs=1e-10
-            )
+            assert getattr(loaded, function)(t, x) == pytest.approx(getattr(solution, function)(t, x), abs=1e-10)
         assert loaded.p[0](t, x) == pytest.approx(solution.p[0](t, x))
         assert loaded.moments["sigma_plus"][0].mass == solution.moments["sigma_plus"][0].mass
         assert loaded.simulate().cost == pytest.approx(solution.simulate().cost)

@@ -50,9 +50,7 @@ def test_a_dask_cluster(cli):
         Client(cluster) as client,
     ):
         cases = sosctrl.sweep(regulator(), initial=[[1], [0.5]], executor=client, **QUICK)
-        status, out, _ = cli(
-            "sweep", "region", "--degrees", "2,4", "--dask", cluster.scheduler_address, "--json"
-        )
+        status, out, _ = cli("sweep", "region", "--degrees", "2,4", "--dask", cluster.scheduler_address, "--json")
     assert bounds(cases) == pytest.approx([math.tanh(1), math.tanh(1) / 4], rel=1e-3)
     assert status == 0 and [case["result"]["degree"] for case in out["cases"]] == [2, 4]
 

@@ -62,9 +62,7 @@ def proved_bound(certificate: Certificate) -> tuple[float, dict[str, float]]:
         duration = 1 / ball(statement.discount) if statement.infinite else arb(cell.times[1]) - cell.times[0]
         losses[f"running {i}"] = shortfall(f"running {i}", slack, chart) * duration / motion.floor
         if i > 0 and (junction := atlas.junctions[i - 1]):
-            losses[f"junction {i}"] = shortfall(
-                f"junction {i}", v_on(i, junction) - v_on(i - 1, junction), junction
-            )
+            losses[f"junction {i}"] = shortfall(f"junction {i}", v_on(i, junction) - v_on(i - 1, junction), junction)
         if ending := atlas.endings[i]:
             H = ending.ratios([statement.terminal_cost])
             margin = H.numerators[0].scaled(costs) - _product(H.denominator, v_on(i, ending).middle)
@@ -73,17 +71,13 @@ def proved_bound(certificate: Certificate) -> tuple[float, dict[str, float]]:
         worst = max(endings, key=lambda name: around(endings[name])[1])
         losses[worst] = arb(around(endings[worst])[1])
 
-    bound = sum(
-        (ball(c.level) * multiplier for c, multiplier in zip(statement.integral, multipliers)), arb(0)
-    )
+    bound = sum((ball(c.level) * multiplier for c, multiplier in zip(statement.integral, multipliers)), arb(0))
     for k, (start, first) in enumerate(zip(statement.starts, atlas.starts)):
         if first is None:
             raise InputError("the box of cell 0 does not hold the start")
         floor = _polynomial(certificate.floors[k], first)
         bound += ball(start.weight) * _mean(floor, first, start)
-        losses[f"start {k}"] = ball(start.weight) * shortfall(
-            f"start {k}", v_on(0, first) - Enclosed(floor), first
-        )
+        losses[f"start {k}"] = ball(start.weight) * shortfall(f"start {k}", v_on(0, first) - Enclosed(floor), first)
     for name in certificate.proofs.keys() - losses.keys() - endings.keys():
         raise InputError(f"the proof '{name[:40]}' belongs to no part of this problem")
     return around(bound - sum(losses.values()))[0], {name: around(loss)[1] for name, loss in losses.items()}
@@ -113,9 +107,7 @@ def _check_cover(statement: Statement, certificate: Certificate) -> None:
     else:
         early, late = enclose(statement.horizon)
         increasing = all(start < end for start, end in zip(starts, ends))
-        covered = (
-            increasing and starts == (0, *ends[:-1]) and starts[-1] < early and late <= ends[-1] < math.inf
-        )
+        covered = increasing and starts == (0, *ends[:-1]) and starts[-1] < early and late <= ends[-1] < math.inf
     if not covered:
         raise InputError("the cells do not cover the horizon, one after another")
     boxes = reach.confirmed(statement, certificate.tubes)
@@ -123,9 +115,7 @@ def _check_cover(statement: Statement, certificate: Certificate) -> None:
         needed = reach.during(statement, boxes, cell.times) or cell.box
         for state, (lower, upper), (least, most) in zip(statement.states, cell.box, needed):
             if not (lower <= least and most <= upper and lower < upper):
-                raise InputError(
-                    f"the box of cell {i} is not shown to hold every admissible value of {state}"
-                )
+                raise InputError(f"the box of cell {i} is not shown to hold every admissible value of {state}")
 
 
 def _least(claim: Enclosed, chart: Chart, proof: Proof) -> fmpq:
@@ -166,11 +156,7 @@ def _product(data: Enclosed, given: fmpq_mpoly) -> Enclosed:
 def _mean(floor: fmpq_mpoly, chart: Chart, start: Start) -> arb:
     """The floor may depend only on what is random: the optimiser must not be able to lower it."""
     sources = chart.lifting.sources
-    if any(
-        n > 0 and (x not in start.uniform or not r) for n, x, r in zip(floor.degrees(), sources, chart.radii)
-    ):
+    if any(n > 0 and (x not in start.uniform or not r) for n, x, r in zip(floor.degrees(), sources, chart.radii)):
         raise InputError("a floor depends on a variable that is not uniformly distributed")
     memo: dict[object, arb] = {}
-    return sum(
-        (expectation(chart, start, exponents, memo) * value for exponents, value in floor.terms()), arb(0)
-    )
+    return sum((expectation(chart, start, exponents, memo) * value for exponents, value in floor.terms()), arb(0))

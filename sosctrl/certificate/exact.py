@@ -42,9 +42,7 @@ def _change_basis(terms: dict[tuple[int, ...], Any], expansion: Any) -> dict[tup
 def check_span(exponents: np.ndarray, ring: Any) -> None:
     """Require every lower exponent to be listed too. Then no change of basis or of chart adds a term."""
     if len(exponents) and exponents.shape[1] != ring.nvars():
-        raise InputError(
-            f"a polynomial has {exponents.shape[1]} variables where the problem has {ring.nvars()}"
-        )
+        raise InputError(f"a polynomial has {exponents.shape[1]} variables where the problem has {ring.nvars()}")
     _check_lower_set(tuple(map(tuple, exponents.tolist())))
 
 
@@ -74,9 +72,7 @@ def sum_of_squares(ring: Any, basis: np.ndarray, factor: np.ndarray) -> fmpq_mpo
     integers = to_monomials * fmpz_mat(np.rint(np.ldexp(factor, shift)).astype(np.int64).tolist())
     gram = np.empty(len(basis) ** 2, dtype=object)
     gram[:] = (integers * integers.transpose()).entries()
-    return ring.from_dict(dict(zip(exponents, np.add.reduceat(gram[order], starts)))) * fmpq(2) ** (
-        -2 * shift
-    )
+    return ring.from_dict(dict(zip(exponents, np.add.reduceat(gram[order], starts)))) * fmpq(2) ** (-2 * shift)
 
 
 @lru_cache(maxsize=16)

@@ -177,7 +177,5 @@ def _decode_square(data: Any) -> Square:
     fields.table(data, ("weights", "basis", "factor"))
     basis, factor = fields.exponents(data["basis"]), fields.array(data["factor"], 2)
     if not factor.shape[1] <= len(factor) == len(basis) <= limits.GRAM_SIDE:
-        raise InputError(
-            f"a factor needs one row for each basis polynomial, up to a limit of {limits.GRAM_SIDE}"
-        )
+        raise InputError(f"a factor needs one row for each basis polynomial, up to a limit of {limits.GRAM_SIDE}")
     return Square(fields.each(data["weights"], fields.text, 4), basis, factor)

@@ -53,10 +53,10 @@ def verify(certificate: Certificate | PathLike | dict) -> Verdict:
         return Verdict(False, claim, reason=str(error))
     if not (bound > 0 if claimed is None else bound >= claimed):
         worst = max(losses, key=losses.__getitem__)
-        wanted = (
-            "infeasibility needs a margin above 0" if claimed is None else f"the claimed bound is {claimed!r}"
+        wanted = "infeasibility needs a margin above 0" if claimed is None else f"the claimed bound is {claimed!r}"
+        reason = (
+            f"{wanted}, but only {bound!r} is proved (the largest residual, in '{worst}', costs {losses[worst]:.3g})"
         )
-        reason = f"{wanted}, but only {bound!r} is proved (the largest residual, in '{worst}', costs {losses[worst]:.3g})"
         return Verdict(False, claim, reason=reason)
     statement = interpret(certificate.problem)
     if claimed is None:

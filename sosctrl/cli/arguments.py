@@ -46,27 +46,19 @@ def build_parser() -> argparse.ArgumentParser:
         return own
 
     solve = command("solve", "solve one relaxation: both bounds, the value function and a controller")
-    solve.add_argument(
-        "--degree", type=int, metavar="D", help="the paper's 2k (default: 6, if the problem allows)"
-    )
+    solve.add_argument("--degree", type=int, metavar="D", help="the paper's 2k (default: 6, if the problem allows)")
     solve.add_argument("--no-certify", action="store_true", help="do not prove the lower bound")
     solve.add_argument("--no-polish", action="store_true", help="do not seek an upper bound")
     refine = command("refine", "narrow the bracket until the gap is reached")
     command("verify", "check a certificate exactly, with no solver", "certificate")
     assess = command("assess", "is your own control admissible, and how far from optimal?")
     assess.add_argument("trajectory", metavar="CSV", help="a table with a column t and one for each input")
-    assess.add_argument(
-        "--hold", choices=("linear", "previous"), default="linear", help="inputs between times"
-    )
-    assess.add_argument(
-        "--tolerance", type=float, metavar="TOL", help="the relative breach allowed (default: 1e-6)"
-    )
+    assess.add_argument("--hold", choices=("linear", "previous"), default="linear", help="inputs between times")
+    assess.add_argument("--tolerance", type=float, metavar="TOL", help="the relative breach allowed (default: 1e-6)")
     sweep = command("sweep", "solve over degrees, parameters or initial states, in parallel")
     sweep.add_argument("--degrees", type=_degrees, metavar="D,D,...", help="the degrees to try")
     for flag, what in (("--parameter", "a parameter"), ("--initial", "an initial state")):
-        sweep.add_argument(
-            flag, type=_axis, action="append", default=[], metavar="NAME=A,B", help=f"values of {what}"
-        )
+        sweep.add_argument(flag, type=_axis, action="append", default=[], metavar="NAME=A,B", help=f"values of {what}")
     sweep.add_argument("--gap", type=float, metavar="G", help="refine each case to this gap instead")
     sweep.add_argument("--workers", type=int, metavar="N", help="local processes (default: one a core)")
     sweep.add_argument("--dask", metavar="ADDRESS", help="run on this Dask scheduler")
@@ -74,27 +66,15 @@ def build_parser() -> argparse.ArgumentParser:
 
     for own in (solve, sweep):
         own.add_argument("--form", type=str.lower, choices=("paper", "compact"), help="default: paper")
-        own.add_argument(
-            "--pieces", type=_pieces, metavar="N", help="equal pieces of time, or times such as 0.5,1.5"
-        )
-        own.add_argument(
-            "--solver", metavar="NAME", help="auto, structured, clarabel, sumofsquares, or one of cvxpy's"
-        )
-        own.add_argument(
-            "--time-limit", type=float, metavar="SECONDS", help="stop a solve with its best bound so far"
-        )
+        own.add_argument("--pieces", type=_pieces, metavar="N", help="equal pieces of time, or times such as 0.5,1.5")
+        own.add_argument("--solver", metavar="NAME", help="auto, structured, clarabel, sumofsquares, or one of cvxpy's")
+        own.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop a solve with its best bound so far")
     for own in (refine, assess):
-        own.add_argument(
-            "--gap", type=float, default=1e-3, metavar="G", help="the relative gap (default: 1e-3)"
-        )
+        own.add_argument("--gap", type=float, default=1e-3, metavar="G", help="the relative gap (default: 1e-3)")
         own.add_argument("--time-limit", type=float, metavar="SECONDS", help="default: 600")
     for own in (solve, refine):
-        own.add_argument(
-            "--out", metavar="DIR", help="write result, certificate, trajectory, solution and report"
-        )
+        own.add_argument("--out", metavar="DIR", help="write result, certificate, trajectory, solution and report")
 
     summary = "list the built-in problems, or print one to start from"
-    commands.add_parser("examples", help=summary, description=summary).add_argument(
-        "name", nargs="?", metavar="NAME"
-    )
+    commands.add_parser("examples", help=summary, description=summary).add_argument("name", nargs="?", metavar="NAME")
     return parser

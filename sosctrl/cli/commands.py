@@ -106,15 +106,11 @@ def sweep(arguments: Namespace) -> int:
     with ExitStack() as stack:
         if arguments.dask:
             options["executor"] = stack.enter_context(_dask_client(arguments.dask))
-        cases = sosctrl.sweep(
-            problem, folder=arguments.out, progress=lambda case: _say(case_line(case)), **options
-        )
+        cases = sosctrl.sweep(problem, folder=arguments.out, progress=lambda case: _say(case_line(case)), **options)
     figures = {"cases": [case.to_dict() for case in cases]}
     _show(arguments, "\n".join(map(case_line, cases)), figures)
     if arguments.out:
-        write_text(
-            os.path.join(arguments.out, "sweep.json"), json.dumps(figures, indent=2, allow_nan=False) + "\n"
-        )
+        write_text(os.path.join(arguments.out, "sweep.json"), json.dumps(figures, indent=2, allow_nan=False) + "\n")
     return int(not all(_succeeded(case.solution, arguments.gap) for case in cases))
 
 

@@ -58,9 +58,7 @@ class Run:
         }
 
     def _outside(self, bounds: np.ndarray, words: str) -> dict[str, np.ndarray]:
-        excess = (
-            np.maximum(bounds[0][:, None] - self.states, self.states - bounds[1][:, None]) / self.scales()
-        )
+        excess = np.maximum(bounds[0][:, None] - self.states, self.states - bounds[1][:, None]) / self.scales()
         return {f"the {words} of {x}": row for x, row in zip(self.system.statement.states, excess)}
 
     def path_breaches(self) -> dict[str, np.ndarray]:
@@ -69,23 +67,17 @@ class Run:
         breaches = self._outside(system.state_bounds, "bounds")
         breaches |= {f"the path {name}": row for name, row in self._of(statement.path, system.path).items()}
         for name, u, lower, upper in zip(statement.inputs, self.inputs, *system.input_bounds):
-            breaches[f"the bounds of {name}"] = np.maximum(lower - u, u - upper) / (
-                upper - lower or abs(upper) or 1
-            )
+            breaches[f"the bounds of {name}"] = np.maximum(lower - u, u - upper) / (upper - lower or abs(upper) or 1)
         return breaches
 
     def end_breaches(self) -> dict[str, np.ndarray]:
         """For stopping at each sample."""
         system, statement = self.system, self.system.statement
         breaches = self._outside(system.target, "target")
-        breaches |= {
-            f"the terminal {name}": row for name, row in self._of(statement.terminal, system.terminal).items()
-        }
+        breaches |= {f"the terminal {name}": row for name, row in self._of(statement.terminal, system.terminal).items()}
         for i, (c, total) in enumerate(zip(statement.integral, self.values[system.n + 1 :])):
             excess, scale = float(c.level) - total, max(abs(float(c.level)), np.ptp(total), 1e-300)
-            breaches[f"the integral constraint {i + 1}, {c.text}"] = (
-                np.abs(excess) if c.equality else excess
-            ) / scale
+            breaches[f"the integral constraint {i + 1}, {c.text}"] = (np.abs(excess) if c.equality else excess) / scale
         return breaches
 
     def start_breaches(self, start: int) -> dict[str, np.ndarray]:
@@ -114,18 +106,14 @@ class Run:
         with np.errstate(all="ignore"):
             breaches = {name: row.max() for name, row in self.path_breaches().items()}
             breaches |= {name: row[-1] for name, row in self.end_breaches().items()}
-            breaches |= {
-                name: row[0] for name, row in ({} if start is None else self.start_breaches(start)).items()
-            }
+            breaches |= {name: row[0] for name, row in ({} if start is None else self.start_breaches(start)).items()}
             cost, miss = float(self.costs()[-1]), self.miss()
         if not statement.infinite:
             late = self.time[-1] / self.system.horizon - 1
             breaches["the horizon"] = late if statement.free_time else abs(late)
         worst = max(breaches, key=breaches.__getitem__)
         violation = max(float(breaches[worst]), 0.0)
-        finite = bool(
-            np.isfinite([cost, miss, violation]).all() and not np.isnan(list(breaches.values())).any()
-        )
+        finite = bool(np.isfinite([cost, miss, violation]).all() and not np.isnan(list(breaches.values())).any())
         return Trajectory(
             self.time[kept],
             self.states[:, kept],

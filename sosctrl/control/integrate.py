@@ -17,9 +17,7 @@ class _Stiff(Exception):
     pass
 
 
-def replay(
-    system: System, initial: np.ndarray, time: np.ndarray, inputs: np.ndarray
-) -> tuple[Run, np.ndarray]:
+def replay(system: System, initial: np.ndarray, time: np.ndarray, inputs: np.ndarray) -> tuple[Run, np.ndarray]:
     """Dense samples of the run, and which of them are at the given times. Inputs are linear in between.
 
     Each interval is integrated on its own, so no step crosses a corner of the control.
@@ -31,16 +29,12 @@ def replay(
         # Small enough never to matter, yet not zero, which a quantity that starts at zero cannot meet.
         floor = 1e-17 * np.nan_to_num(rates.max(axis=1) * time[-1] + np.abs(values), posinf=0) + 1e-40
         for a, b, first, last in zip(time, time[1:], inputs.T, inputs.T[1:]):
-            share = np.linspace(0, 1, 2 + (int(max(_EACH, _SAMPLES * (b - a) / time[-1])) if b > a else 0))[
-                1:
-            ]
+            share = np.linspace(0, 1, 2 + (int(max(_EACH, _SAMPLES * (b - a) / time[-1])) if b > a else 0))[1:]
             running = b > a and np.isfinite(values).all()
             dense = _interval(system, values, (a, b), (first, last), share, floor) if running else None
             dense = np.repeat(values[:, None], len(share), axis=1) if dense is None else dense
             values, floor = dense[:, -1], np.fmax(floor, 1e-14 * np.ptp(dense, axis=1))
-            parts.append(
-                (a * (1 - share) + b * share, dense, np.outer(first, 1 - share) + np.outer(last, share))
-            )
+            parts.append((a * (1 - share) + b * share, dense, np.outer(first, 1 - share) + np.outer(last, share)))
     times, states, controls = (np.concatenate(part, axis=-1) for part in zip(*parts))
     return Run(system, times, states, controls), np.cumsum([len(part[0]) for part in parts]) - 1
 
@@ -57,9 +51,7 @@ def _interval(
         calls += 1
         if calls > _EVALUATIONS * (1 if method == "DOP853" else 20):
             raise _Stiff
-        return length * system.rates(
-            times[0] + s * length, origin + change[: system.n], inputs[0] + s * slope
-        )
+        return length * system.rates(times[0] + s * length, origin + change[: system.n], inputs[0] + s * slope)
 
     for method in ("DOP853", "Radau"):
         try:

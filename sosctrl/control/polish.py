@@ -63,9 +63,7 @@ class Polisher:
                 continue
             self._finished.append(cost)
             self._finish(candidate)
-        if (
-            self.best is None and not self._desperate
-        ):  # the coarse grid may be too coarse; it is worth one try
+        if self.best is None and not self._desperate:  # the coarse grid may be too coarse; it is worth one try
             self._desperate = True
             self._finish(tried[0])
         for guess in tried if self.best is None else ():

@@ -33,9 +33,7 @@ def vectorise(statement: Statement, expressions: Sequence[sp.Expr]) -> Function:
 def _floating(expression: sp.Expr) -> sp.Expr:
     if not expression.free_symbols:
         return expression if expression.is_Integer and abs(expression) < 2**53 else expression.evalf(17)
-    return (
-        expression.func(*map(_floating, expression.args), evaluate=False) if expression.args else expression
-    )
+    return expression.func(*map(_floating, expression.args), evaluate=False) if expression.args else expression
 
 
 def bounds(ranges: Sequence[Range]) -> np.ndarray:
@@ -95,9 +93,7 @@ class System:
                 values = function(t, x, u)
                 excess, gradient = values[0] if equality else np.minimum(values[0], 0), values[1:]
                 slope = (metric * gradient**2).sum(axis=0)
-                u = np.minimum(
-                    np.maximum(u - metric * gradient * excess / np.where(slope > 0, slope, 1), lower), upper
-                )
+                u = np.minimum(np.maximum(u - metric * gradient * excess / np.where(slope > 0, slope, 1), lower), upper)
             if np.all((u - before) ** 2 <= 1e-22 * metric):
                 break
         return u

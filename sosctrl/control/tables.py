@@ -36,17 +36,13 @@ def read_table(path: str, statement: Statement, open_ended: bool) -> Table:
         if header.count(name) > 1:
             raise InputError(f"there are two columns named {name}; keep one")
     for line, cells in rows:
-        if any(cells[len(header) :]) or any(
-            cell for cell, name in zip(cells, header) if not name and delimiter == ","
-        ):
+        if any(cells[len(header) :]) or any(cell for cell, name in zip(cells, header) if not name and delimiter == ","):
             hint = "; with decimal commas, separate the columns by semicolons" * (delimiter == ",")
             raise InputError(f"line {line}: there is a value under no column name{hint}")
     used = [header.index(name) for name in needed]
     numbers = [cell for _, cells in rows for cell in (cells[i] for i in used if i < len(cells))]
     if any("," in cell for cell in numbers) and any("." in cell for cell in numbers):
-        raise InputError(
-            "both decimal points and commas appear in the numbers; use one, and no thousands separator"
-        )
+        raise InputError("both decimal points and commas appear in the numbers; use one, and no thousands separator")
 
     def column(name: str, part: Rows) -> list[float]:
         return [_number(cells, header.index(name), line, name) for line, cells in part]
@@ -54,9 +50,9 @@ def read_table(path: str, statement: Statement, open_ended: bool) -> Table:
     inputs = [column(name, rows[:-1] if open_ended else rows) for name in needed[1:]]
     initial = [column(name, rows[:1])[0] if name in header else math.nan for name in states]
     unknown = [name for name in header if name and name not in needed + states]
-    notes = [
-        f"These columns are no part of the problem and were not used: {shorten(', '.join(unknown), 200)}."
-    ] * bool(unknown)
+    notes = [f"These columns are no part of the problem and were not used: {shorten(', '.join(unknown), 200)}."] * bool(
+        unknown
+    )
     shaped = np.array(inputs).reshape(len(inputs), len(rows) - open_ended)
     return Table(np.array(column("t", rows)), shaped, np.array(initial), notes)
 
@@ -81,9 +77,7 @@ def _find_header(text: str, needed: list[str], states: list[str]) -> tuple[str, 
 def _cells(line: str, delimiter: str) -> list[str]:
     try:
         cells = next(
-            csv.reader(
-                [line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True
-            ),
+            csv.reader([line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True),
             [],
         )
     except csv.Error as error:
@@ -102,10 +96,6 @@ def _column_name(cell: str, names: list[str]) -> str:
 
 def _number(cells: list[str], index: int, line: int, name: str) -> float:
     cell = cells[index] if index < len(cells) else ""
-    if (
-        len(cell) > limits.NUMBER_DIGITS
-        or not _NUMBER.fullmatch(cell)
-        or math.isinf(float(cell.replace(",", ".")))
-    ):
+    if len(cell) > limits.NUMBER_DIGITS or not _NUMBER.fullmatch(cell) or math.isinf(float(cell.replace(",", "."))):
         raise InputError(f"line {line}, column {name}: expected a finite number, not '{shorten(cell, 30)}'")
     return float(cell.replace(",", "."))

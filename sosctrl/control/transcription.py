@@ -60,11 +60,7 @@ def _symbolic(expression: sp.Expr, values: dict[sp.Symbol, Any]) -> Any:
     parts = [_symbolic(argument, values) for argument in expression.args]
     if expression.is_Add or expression.is_Mul:
         return sum(parts) if expression.is_Add else math.prod(parts)
-    return (
-        parts[0] ** int(expression.exp)
-        if expression.is_Pow
-        else getattr(casadi, type(expression).__name__)(*parts)
-    )
+    return parts[0] ** int(expression.exp) if expression.is_Pow else getattr(casadi, type(expression).__name__)(*parts)
 
 
 class Transcription:
@@ -79,9 +75,7 @@ class Transcription:
         self.path, self.row_scales = self._conditions([self.rows[i] for i in self.imposed])
         program, equalities = self._program()
         self.lower, self.upper = np.zeros(len(equalities)), np.where(equalities, 0, np.inf)
-        if np.array_equal(
-            *system.start_bounds[start]
-        ):  # a constraint on a given start leaves nothing to choose
+        if np.array_equal(*system.start_bounds[start]):  # a constraint on a given start leaves nothing to choose
             given = [k for k, i in enumerate(self.imposed) if self.rows[i] not in system.statement.input_path]
             self.lower[given], self.upper[given] = -np.inf, np.inf
         limits = {"max_iter": grid.iterations, "max_wall_time": float(np.clip(seconds, 0.1, 1e9))}
@@ -134,8 +128,7 @@ class Transcription:
         function, system = self._function([c.expression for c in conditions]), self.system
         probes = np.random.default_rng(0).uniform(-1, 1, (16, 1 + system.n + system.m))
         values = [
-            function(abs(p[0]) * system.horizon, p[1 : 1 + system.n], p[1 + system.n :]).full()[:, 0]
-            for p in probes
+            function(abs(p[0]) * system.horizon, p[1 : 1 + system.n], p[1 + system.n :]).full()[:, 0] for p in probes
         ]
         spreads = np.nan_to_num(np.std(values, axis=0), posinf=0)
         spreads = np.where(spreads > 0, spreads, 1.0)
@@ -165,9 +158,7 @@ class Transcription:
             if (k + 1) % max(grid.substeps // 4, 1) == 0 and (k + 1 < grid.substeps or grid.held):
                 along += [at(self.path, (k + 1) * h, y)[row] for row in inner]
                 self.layout += inner
-        return casadi.Function(
-            "interval", [t, x, first, last, length], [y[:n], y[n:], casadi.vertcat(*along)]
-        )
+        return casadi.Function("interval", [t, x, first, last, length], [y[:n], y[n:], casadi.vertcat(*along)])
 
     def solve(self, guess: Trajectory, margins: np.ndarray | None = None) -> Trajectory | None:
         """A local optimum near the guess. ``margins`` tighten each path row on each interval."""
@@ -183,13 +174,9 @@ class Transcription:
         u = (resample(guess.time, guess.inputs, at).T - self.middle) / np.where(self.half, self.half, 1)
         lower = self.lower.copy()
         if margins is not None:
-            lower[: N * len(self.layout)] += (margins[self.imposed] / self.row_scales[:, None])[
-                self.layout
-            ].T.ravel()
+            lower[: N * len(self.layout)] += (margins[self.imposed] / self.row_scales[:, None])[self.layout].T.ravel()
         found = self.solver(
-            x0=np.nan_to_num(
-                np.r_[x.ravel(), u.ravel(), guess.final_time / system.horizon], posinf=0, neginf=0
-            ),
+            x0=np.nan_to_num(np.r_[x.ravel(), u.ravel(), guess.final_time / system.horizon], posinf=0, neginf=0),
             lbx=np.r_[states[0].ravel(), -inputs, 1e-9 if statement.free_time else 1],
             ubx=np.r_[states[1].ravel(), inputs, 1],
             lbg=lower,

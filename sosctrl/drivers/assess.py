@@ -48,9 +48,7 @@ class Assessment:
     @property
     def gap(self) -> float | None:
         """At most how far from optimal your control is, relatively; None if it is not admissible."""
-        return relative_gap(
-            self.lower_bound, self.cost if self.admissible else None, self.solution._gap_floor
-        )
+        return relative_gap(self.lower_bound, self.cost if self.admissible else None, self.solution._gap_floor)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures that ``--json`` prints."""
@@ -86,9 +84,7 @@ def assess(
     known, problem = (problem, problem.problem) if isinstance(problem, Solution) else (None, problem)
     statement = statement_of(problem)
     if statement.infinite or statement.distributed:
-        raise InputError(
-            "one trajectory cannot be assessed against an infinite horizon or an initial distribution"
-        )
+        raise InputError("one trajectory cannot be assessed against an infinite horizon or an initial distribution")
     if hold not in ("linear", "previous"):
         raise InputError(f"hold: expected 'linear' or 'previous', not {hold!r}")
     system, tolerance, notes = system_of(statement), positive("tolerance", tolerance), []
@@ -115,9 +111,7 @@ def _start(system: System, initial: Any) -> np.ndarray:
     start = np.where(np.isnan(start) & (lower == upper), lower, start)
     if not np.isfinite(start).all():
         name = system.statement.states[int(np.isfinite(start).argmin())]
-        raise InputError(
-            f"the problem leaves the start of {name} free; give it as a column, or with initial="
-        )
+        raise InputError(f"the problem leaves the start of {name} free; give it as a column, or with initial=")
     return start
 
 

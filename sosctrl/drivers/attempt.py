@@ -72,9 +72,7 @@ class Attempt:
         if (outcome.error > OPTIMAL * 10 or too_high) and (refuted := self._refute(outcome.solver)):
             return refuted
         if outcome.error > USABLE and self.options.solver == "auto" and self._clarabel_fits():
-            outcome = min(
-                outcome, self._solve("clarabel", form, self.settings), key=lambda found: found.error
-            )
+            outcome = min(outcome, self._solve("clarabel", form, self.settings), key=lambda found: found.error)
         result, quality = outcome.result, outcome.quality
         if result is None or quality is None:
             return self._solution("limit" if self.settings.seconds_left <= 0 else "failed", outcome.solver)
@@ -83,9 +81,7 @@ class Attempt:
         with self._stage("controller"):
             recovered = recover(setting.problem, relaxation, form, result)
         self.runs = recovered.runs
-        status = (
-            "optimal" if outcome.error <= OPTIMAL else "inaccurate" if outcome.error <= USABLE else "failed"
-        )
+        status = "optimal" if outcome.error <= OPTIMAL else "inaccurate" if outcome.error <= USABLE else "failed"
         return self._solution(
             "limit" if result.cut_short and status != "optimal" else status,
             outcome.solver,
@@ -106,9 +102,7 @@ class Attempt:
                 guesses = [self._guesses(solution, start) for start in range(len(self.runs))]
                 setting.polish(guesses, solution.controller_cost or solution.dual_value or 0.0)
         solution = replace(solution, upper_bound=setting.upper_bound, trajectory=setting.trajectory)
-        return replace(
-            solution, notes=notes_for(solution, setting, self.options.certify, self.options.polish)
-        )
+        return replace(solution, notes=notes_for(solution, setting, self.options.certify, self.options.polish))
 
     def _guesses(self, solution: Solution, start: int) -> Iterator[Trajectory]:
         from sosctrl.control.polish import plain_guess
@@ -146,9 +140,7 @@ class Attempt:
         if self.settings.seconds_left <= 0 or self.setting.unproved:
             return None
         relaxation = Relaxation(self.plan, costs=False)
-        result = self._solve(
-            solver, ConicForm(relaxation.program), replace(self.settings, ceiling=0.5)
-        ).result
+        result = self._solve(solver, ConicForm(relaxation.program), replace(self.settings, ceiling=0.5)).result
         certificate = result and self._certify(relaxation, result)
         return self._solution("infeasible", solver, certificate=certificate) if certificate else None
 

@@ -69,9 +69,7 @@ def subdivide(times: Sequence[float], shares: np.ndarray) -> tuple[float, ...]:
     counts = np.ones(len(shares), dtype=int)
     for _ in shares:
         counts[np.argmax(shares / counts**2 - shares / (counts + 1) ** 2)] += 1
-    return tuple(float(a + length * k / n) for a, length, n in zip(times, lengths, counts) for k in range(n))[
-        1:
-    ]
+    return tuple(float(a + length * k / n) for a, length, n in zip(times, lengths, counts) for k in range(n))[1:]
 
 
 def gap_shares(solution: Solution, cuts: Sequence[float], path: Trajectory | None) -> np.ndarray:

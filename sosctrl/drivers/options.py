@@ -17,9 +17,7 @@ from sosctrl.problem.statement import Statement
 
 def statement_of(problem: Any) -> Statement:
     if not isinstance(problem, Problem):
-        raise InputError(
-            f"expected a sosctrl.Problem, not {shorten(problem)}; see sosctrl.load and sosctrl.example"
-        )
+        raise InputError(f"expected a sosctrl.Problem, not {shorten(problem)}; see sosctrl.load and sosctrl.example")
     return problem._statement
 
 
@@ -55,11 +53,7 @@ def cuts_of(statement: Statement, pieces: Any) -> list[float]:
     horizon = float(statement.horizon)
     if whole_number(pieces) and 1 <= pieces <= limits.PIECES:
         cuts = [horizon * k / pieces for k in range(1, pieces)]
-    elif (
-        isinstance(pieces, Sequence | np.ndarray)
-        and not isinstance(pieces, str)
-        and len(pieces) < limits.PIECES
-    ):
+    elif isinstance(pieces, Sequence | np.ndarray) and not isinstance(pieces, str) and len(pieces) < limits.PIECES:
         try:
             cuts = [time for time in map(float, pieces) if time not in (0, horizon)]
         except (TypeError, ValueError):
@@ -72,7 +66,5 @@ def cuts_of(statement: Statement, pieces: Any) -> list[float]:
         raise InputError("pieces: an infinite horizon has one time-invariant value function; use one piece")
     times = [0.0, *cuts, enclose(statement.horizon)[0]]
     if cuts and not all(b - a > 1e-9 * horizon for a, b in zip(times, times[1:])):
-        raise InputError(
-            f"pieces: the times {shorten(cuts)} must increase, strictly between 0 and {horizon:g}"
-        )
+        raise InputError(f"pieces: the times {shorten(cuts)} must increase, strictly between 0 and {horizon:g}")
     return cuts

@@ -61,13 +61,9 @@ class _Search:
         least = setting.whole.least_degree("compact")
         starts = [Rung("first", max(least, 4), ()), Rung("first", least, ())]
         if not setting.statement.infinite:
-            starts.insert(
-                0, replace(starts[0], cuts=tuple(setting.system.horizon * k / 4 for k in (1, 2, 3)))
-            )
+            starts.insert(0, replace(starts[0], cuts=tuple(setting.system.horizon * k / 4 for k in (1, 2, 3))))
         planned = ((rung, self._plan(rung)) for rung in starts)
-        self.rung, self.plan = next(
-            pair for pair in planned if work(pair[1]) < _FIRST_WORK or pair[0] is starts[-1]
-        )
+        self.rung, self.plan = next(pair for pair in planned if work(pair[1]) < _FIRST_WORK or pair[0] is starts[-1])
 
     def _plan(self, rung: Rung) -> Plan:
         return plan_for(self.setting, rung.degree, "compact", rung.cuts)
@@ -141,9 +137,7 @@ class _Search:
             (rung, self._plan(rung))
             for rung in self.ladder.rungs(self.rung, gap_shares(solution, self.rung.cuts, path))
         ]
-        options = [
-            pair for pair in options if choice.memory(pair[1].size, "structured") < choice.available_memory()
-        ]
+        options = [pair for pair in options if choice.memory(pair[1].size, "structured") < choice.available_memory()]
         if not options:
             return "no larger program fits in memory"
         left = self.setting.deadline - time.monotonic()
@@ -151,9 +145,7 @@ class _Search:
         if not in_time:
             return "no larger program would finish within the time limit"
         wanted, now = 0.7 * self.gap / self._width(self.best), work(self.plan)
-        self.rung, self.plan = min(
-            in_time, key=lambda pair: self.ladder.rank(pair[0], work(pair[1]) / now, wanted)
-        )
+        self.rung, self.plan = min(in_time, key=lambda pair: self.ladder.rank(pair[0], work(pair[1]) / now, wanted))
         return None
 
     def _current(self) -> Solution:
@@ -169,9 +161,7 @@ class _Search:
             "pieces": solution.pieces,
             "seconds": time.perf_counter() - self.began,
         }
-        self.history.append(
-            entry | {"lower_bound": best.lower_bound, "upper_bound": best.upper_bound, "gap": best.gap}
-        )
+        self.history.append(entry | {"lower_bound": best.lower_bound, "upper_bound": best.upper_bound, "gap": best.gap})
         for stage, seconds in attempt.timings.items():
             self.timings[stage] = self.timings.get(stage, 0.0) + seconds
         if self.progress:

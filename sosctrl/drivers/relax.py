@@ -27,18 +27,12 @@ def plan_for(setting: Setting, degree: Any, form: Any, pieces: Any) -> Plan:
     if degree is None:
         options.check_degree(least)
         plans = (Plan(scaled, form, degree) for degree in range(max(least, _DEFAULT_DEGREE), least - 1, -2))
-        return next(
-            plan for plan in plans if plan.degree == least or choice.flops(plan.size) <= _DEFAULT_FLOPS
-        )
+        return next(plan for plan in plans if plan.degree == least or choice.flops(plan.size) <= _DEFAULT_FLOPS)
     with located(setting.problem._source):
         if degree < least:
-            raise InputError(
-                f"degree: {degree} is too low for this problem's data; the least that works is {least}"
-            )
+            raise InputError(f"degree: {degree} is too low for this problem's data; the least that works is {least}")
         if degree % 2:
-            raise InputError(
-                f"degree: {degree} is odd; it is the paper's 2k, so use {degree - 1} or {degree + 1}"
-            )
+            raise InputError(f"degree: {degree} is odd; it is the paper's 2k, so use {degree - 1} or {degree + 1}")
     return Plan(scaled, form, int(degree))
 
 

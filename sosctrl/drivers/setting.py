@@ -44,11 +44,7 @@ class Setting:
         from sosctrl.control.transcription import Scaling
 
         statement = self.statement
-        system = (
-            system_of(replace(statement, horizon=4 / statement.discount))
-            if statement.infinite
-            else self.system
-        )
+        system = system_of(replace(statement, horizon=4 / statement.discount)) if statement.infinite else self.system
         ends = np.concatenate([*system.start_bounds, system.target])
         points = [np.where(np.isfinite(ends), ends, np.clip(0, *system.start_bounds[0])).T]
         sizes = np.abs(points[0]).max(axis=1)
@@ -78,9 +74,7 @@ class Setting:
             if state in pure_angles(self.statement) and state.name not in self.keep:
                 (lower, upper), angle = self.system.state_bounds[:, i], mean.states[i]
                 turn = min(
-                    2 * math.pi / float(c.frequency)
-                    for c in self.whole.atlas.lifting.circles
-                    if c.symbol == state
+                    2 * math.pi / float(c.frequency) for c in self.whole.atlas.lifting.circles if c.symbol == state
                 )
                 strays = max(lower - angle.min(), angle.max() - upper) > turn / 50
                 misses = abs(angle[-1] - np.clip(angle[-1], *self.system.target[:, i])) > turn / 2
@@ -103,9 +97,7 @@ class Setting:
         if not self.polishers:
             box = np.array(self.whole.atlas.cells[0].box)
             box = np.where(np.isfinite(box).all(axis=1)[:, None], box, [-math.pi, math.pi])
-            scaling = Scaling(
-                box.mean(axis=1), np.diff(box)[:, 0] / 2, max(abs(size), 1e-4 * self.whole.cost_scale)
-            )
+            scaling = Scaling(box.mean(axis=1), np.diff(box)[:, 0] / 2, max(abs(size), 1e-4 * self.whole.cost_scale))
             self.polishers = [Polisher(self.system, k, scaling, self.deadline) for k in range(len(guesses))]
         for polisher, own in zip(self.polishers, guesses):
             polisher.improve(own)

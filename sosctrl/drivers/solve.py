@@ -56,9 +56,7 @@ def solve(
                 note = "The bound ignores whole turns of an angle; counting them would not fit in memory."
                 solution = replace(solution, notes=(*solution.notes, note))
     if plan.form != form.lower():
-        note = (
-            f"The paper's form does not cover {plan.scaled.obstacle_to_paper_form}, so the compact form ran."
-        )
+        note = f"The paper's form does not cover {plan.scaled.obstacle_to_paper_form}, so the compact form ran."
         solution = replace(solution, notes=(*solution.notes, note))
     return replace(solution, seconds=time.perf_counter() - began)
 
@@ -68,9 +66,7 @@ def needs_whole_turns(solution: Solution, setting: Setting, gap: float) -> bool:
     statement = setting.statement
     if solution.status not in ("optimal", "inaccurate") or statement.infinite or statement.distributed:
         return False
-    return (solution.gap is None or solution.gap > gap) and setting.keep_wound_angles(
-        solution.moment_trajectory
-    )
+    return (solution.gap is None or solution.gap > gap) and setting.keep_wound_angles(solution.moment_trajectory)
 
 
 def merit(solution: Solution) -> float:

@@ -95,9 +95,7 @@ def _cases(problem: Problem, degrees: Any, parameters: Any, initial: Any) -> lis
     values = _grid("parameters", parameters, list(problem._document["parameters"]))
     return [
         Case(degree, own, start)
-        for own, start, degree in product(
-            values, starts, [None] if degrees is None else _values("degrees", degrees)
-        )
+        for own, start, degree in product(values, starts, [None] if degrees is None else _values("degrees", degrees))
     ]
 
 
@@ -170,9 +168,7 @@ class _Run:
             self.progress(self.cases[index])
 
     def on(self, executor: Executor, indices: list[int]) -> None:
-        futures = {
-            executor.submit(_solve_case, self.problem, self.cases[i], self.options): i for i in indices
-        }
+        futures = {executor.submit(_solve_case, self.problem, self.cases[i], self.options): i for i in indices}
         try:
             for future in as_completed(futures):
                 index, solution, error = futures[future], None, None
@@ -183,9 +179,7 @@ class _Run:
                 except Exception as failure:
                     self.broken |= {index} if isinstance(failure, BrokenExecutor) else set()
                     error = (
-                        str(failure)
-                        if isinstance(failure, SosctrlError)
-                        else f"{type(failure).__name__}: {failure}"
+                        str(failure) if isinstance(failure, SosctrlError) else f"{type(failure).__name__}: {failure}"
                     )
                 self._finish(index, solution=solution, error=error)
         finally:

@@ -47,13 +47,10 @@ class Atlas:
             Chart(self.lifting, (cell.times, *cell.box, *statement.input_box), statement.path + self._held)
             for cell in cells
         ]
-        self.junctions = [
-            self._instant((a.times[1], a.times[1]), a.box, b.box, ()) for a, b in zip(cells, cells[1:])
-        ]
+        self.junctions = [self._instant((a.times[1], a.times[1]), a.box, b.box, ()) for a, b in zip(cells, cells[1:])]
         self.endings = [self._ending(cell) for cell in cells]
         self.starts = [
-            self._instant((0.0, 0.0), cells[0].box, start.box, statement.initial)
-            for start in statement.starts
+            self._instant((0.0, 0.0), cells[0].box, start.box, statement.initial) for start in statement.starts
         ]
 
     def _instant(self, times: Interval, a: Box, b: Box, conditions: tuple[Condition, ...]) -> Chart | None:
@@ -83,9 +80,7 @@ class Atlas:
             turning = rates[circle.symbol] * Enclosed.constant(chart.ring, circle.frequency)
             velocities += [(chart.one - chart.one - s) * turning, c * turning]
         # Where a radius is zero, z is taken as zero and does not move.
-        scaled = [
-            rate.scaled(1 / radius if radius else radius) for rate, radius in zip(velocities, chart.radii)
-        ]
+        scaled = [rate.scaled(1 / radius if radius else radius) for rate, radius in zip(velocities, chart.radii)]
         cost, *integrated = data.numerators[len(symbols) :]
         return Motion(scaled, cost, integrated, data.denominator, data.floor)
 

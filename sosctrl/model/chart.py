@@ -108,9 +108,7 @@ class Chart:
             factors, divisors = zip(*map(self._expand, expression.args))
             return reduce(_times, factors), reduce(add, divisors)
         if expression.is_Pow and expression.exp.is_Integer:
-            base, powers = (
-                self._expand(expression.base) if expression.exp > 0 else self._invert(expression.base)
-            )
+            base, powers = self._expand(expression.base) if expression.exp > 0 else self._invert(expression.base)
             count = abs(int(expression.exp))
             return reduce(_times, [base] * count), Counter({key: n * count for key, n in powers.items()})
         raise InputError(f"{shorten(expression)} is not a polynomial in the lifted variables")
@@ -140,9 +138,7 @@ class Chart:
         c, s = self.one, self.one - self.one
         for symbol, slope in slopes.items():
             options = [(slope / k.frequency, k) for k in self.lifting.circles if k.symbol == symbol]
-            options = [
-                (turns, k) for turns, k in options if turns.is_Integer and abs(turns) <= limits.EXPONENT
-            ]
+            options = [(turns, k) for turns, k in options if turns.is_Integer and abs(turns) <= limits.EXPONENT]
             if not options:
                 raise InputError(f"the problem has no sin or cos of {shorten(slope * symbol)}")
             turns, circle = min(options, key=lambda option: abs(option[0]))
@@ -165,6 +161,4 @@ def _times(a: Enclosed, b: Enclosed) -> Enclosed:
         product = a * b
         if len(product.middle) <= limits.EXPANDED_TERMS:
             return product
-    raise InputError(
-        f"multiplied out, a formula is over the limit of {limits.EXPANDED_TERMS} terms or in degree"
-    )
+    raise InputError(f"multiplied out, a formula is over the limit of {limits.EXPANDED_TERMS} terms or in degree")

@@ -102,9 +102,7 @@ class Flow:
         while not members:
             yield tuple(box)
         A = arb_mat([[intervals.ball(entry) for entry in row] for row, _ in parts])
-        y0, r = (
-            arb_mat([[_ball(side)] for side in sides]) for sides in ([origin[i] for i in members], rests)
-        )
+        y0, r = (arb_mat([[_ball(side)] for side in sides]) for sides in ([origin[i] for i in members], rests))
         step, part = _ball(self.step), _ball((0.0, self.step[1]))
         within, gathered = (A * part).exp(), r * 0
         for k in range(self.steps):
@@ -178,8 +176,6 @@ def during(statement: Statement, boxes: Sequence[Box], times: Interval) -> Box |
     """A box that holds every admissible trajectory over a span of time; None if there is none then."""
     if not statement.infinite:
         step = intervals.enclose(statement.horizon / len(boxes))
-        boxes = [
-            box for k, box in enumerate(boxes) if not is_empty([meet(multiply((k, k + 1), step), times)])
-        ]
+        boxes = [box for k, box in enumerate(boxes) if not is_empty([meet(multiply((k, k + 1), step), times)])]
     occupied = [box for box in boxes if not is_empty(box)]
     return hull(occupied) if occupied else None

@@ -78,9 +78,7 @@ def c_source(controller: Controller, name: str) -> str:
         b, c = "s[j]", f"s[j + {m}]"
         law = f"4 * {c} > fabs({b}) ? -{b} / (4 * {c}) : {b} == 0 && {c} == 0 ? 0 : -copysign(1, {b})"
     merged = geometry.table([p for table in controller._tables for p in table.polynomials()])
-    coefficients = merged.coefficients.reshape(len(geometry.frames), -1, len(merged.exponents)).transpose(
-        0, 2, 1
-    )
+    coefficients = merged.coefficients.reshape(len(geometry.frames), -1, len(merged.exponents)).transpose(0, 2, 1)
     states, inputs = (
         re.sub(r"[^\w, ]", "_", ", ".join(map(str, group))) for group in (statement.states, statement.inputs)
     )
@@ -132,8 +130,4 @@ def _braced(items: Iterable[str], separator: str = ", ") -> str:
 
 
 def _array(values: np.ndarray) -> str:
-    return (
-        _braced(map(repr, values.tolist()))
-        if values.ndim == 1
-        else _braced(map(_array, values), ",\n        ")
-    )
+    return _braced(map(repr, values.tolist())) if values.ndim == 1 else _braced(map(_array, values), ",\n        ")

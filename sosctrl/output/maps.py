@@ -28,9 +28,7 @@ def value_levels(solution: Solution, values: np.ndarray) -> np.ndarray:
     return ticker.MaxNLocator(16).tick_values(lower, upper)
 
 
-def plot_value(
-    solution: Solution, x: Any, y: Any, at: Any, surface: bool, ax: Any, levels: Any = None
-) -> Any:
+def plot_value(solution: Solution, x: Any, y: Any, at: Any, surface: bool, ax: Any, levels: Any = None) -> Any:
     plane = Plane(solution, x, y, at)
     values = plane.masked(solution.v(plane.t, plane.x))
     levels = value_levels(solution, values) if levels is None else levels
@@ -78,9 +76,7 @@ def plot_value_curve(solution: Solution, time: float, ax: Any) -> None:
     values = plane.masked(solution.v(plane.t, plane.x))
     levels, column = value_levels(solution, values), np.abs(plane.X[0] - time).argmin()
     ax.plot(plane.Y[:, column], values[:, column])
-    ax.set(
-        xlim=(plane.Y.min(), plane.Y.max()), ylim=levels[[0, -1]], xlabel=label(plane.names[1]), ylabel="$v$"
-    )
+    ax.set(xlim=(plane.Y.min(), plane.Y.max()), ylim=levels[[0, -1]], xlabel=label(plane.names[1]), ylabel="$v$")
     ax.set_title(f"{_VALUE_TITLE}\n$t$ = {plane.X[0, column]:.3g}", fontsize="medium")
     ax.grid(alpha=0.25)
 
@@ -107,9 +103,7 @@ def plot_law(solution: Solution, controller: Controller, input: Any, x: Any, y: 
     values = plane.masked(controller(plane.t, plane.x)[names.index(name)])
     levels = np.linspace(lower - pad, upper + pad, 21)
     values = np.ma.clip(values, levels[0] + 1e-9 * np.ptp(levels), levels[-1] - 1e-9 * np.ptp(levels))
-    return _filled(
-        plane, values, ax, f"Feedback law for {label(name)}", label(name), levels=levels, cmap="coolwarm"
-    )
+    return _filled(plane, values, ax, f"Feedback law for {label(name)}", label(name), levels=levels, cmap="coolwarm")
 
 
 def _filled(plane: Plane, values: np.ma.MaskedArray, ax: Any, title: str, quantity: str, **style: Any) -> Any:

@@ -26,9 +26,7 @@ _ZOOM = {"stated": 15, "derived": 3}  # a box more than this many times as wide 
 class Plane:
     """Variable 0 is time. What is not an axis is fixed by ``at``, or follows the trajectory."""
 
-    def __init__(
-        self, solution: Solution, x: Any, y: Any, at: Mapping[Any, Any] | None, grid: int = _GRID
-    ) -> None:
+    def __init__(self, solution: Solution, x: Any, y: Any, at: Mapping[Any, Any] | None, grid: int = _GRID) -> None:
         self.geometry = solution._solved.geometry
         self.system, self.path = self.geometry.system, solution._shown_trajectory
         self.names = ["t", *self.path.state_names]
@@ -40,9 +38,7 @@ class Plane:
         values = self.fixed | dict(zip(self.axes, (self.X, self.Y)))
         self.t = np.broadcast_to(values.get(0, 0.0), self.X.shape)
         followed = resample(self.path.time, self.path.states, self.t.ravel()).reshape(-1, *self.X.shape)
-        self.x = np.array(
-            [np.broadcast_to(values.get(i, row), self.X.shape) for i, row in enumerate(followed, 1)]
-        )
+        self.x = np.array([np.broadcast_to(values.get(i, row), self.X.shape) for i, row in enumerate(followed, 1)])
 
     def _index(self, name: Any) -> int:
         if name_of(name) not in self.names:
@@ -63,9 +59,7 @@ class Plane:
     def _extent(self, index: int) -> tuple[float, float]:
         if index == 0:
             return 0.0, self.path.final_time if self.system.statement.infinite else self.system.horizon
-        seen = np.r_[
-            self.curve[index], np.ravel([bounds[:, index - 1] for bounds in self.system.start_bounds])
-        ]
+        seen = np.r_[self.curve[index], np.ravel([bounds[:, index - 1] for bounds in self.system.start_bounds])]
         seen = seen[np.isfinite(seen)]
         lower, upper = self.boxes[:, index - 1, 0].min(), self.boxes[:, index - 1, 1].max()
         pad = np.ptp(seen) / 2 or (np.pi if np.isinf(upper - lower) else upper - lower)
@@ -81,9 +75,7 @@ class Plane:
 
     def masked(self, values: np.ndarray) -> np.ma.MaskedArray:
         """Hide the points outside the state set or their piece's box, about which nothing was proved."""
-        box = np.moveaxis(
-            self.boxes[np.searchsorted(self.geometry.cuts, self.t, side="right")], (2, 3), (1, 0)
-        )
+        box = np.moveaxis(self.boxes[np.searchsorted(self.geometry.cuts, self.t, side="right")], (2, 3), (1, 0))
         outside = ((self.x < box[0]) | (self.x > box[1])).any(axis=0)
         return np.ma.masked_invalid(
             np.ma.array(values, mask=np.any([outside, *(g < 0 for g in self._state_constraints())], axis=0))
@@ -99,9 +91,7 @@ class Plane:
         """The trajectory, the constraints, the target and the labels."""
         a, b = self.curve[self.axes]
         ax.plot(a, b, color="white", linewidth=3.5)
-        ax.plot(
-            a, b, color="black", linewidth=1.6, label="trajectory" if self.path.admissible else "closed loop"
-        )
+        ax.plot(a, b, color="black", linewidth=1.6, label="trajectory" if self.path.admissible else "closed loop")
         dot = {"color": "black", "markeredgecolor": "black", "clip_on": False, "zorder": 5}
         ax.plot(a[0], b[0], "o", markerfacecolor="white", label="start", **dot)
         if 0 not in self.axes and 0 < self.fixed.get(0, 0) <= self.path.final_time:
@@ -142,9 +132,7 @@ class Plane:
             )
         sides = np.hstack([np.full((2, 1), self.path.final_time), system.target])[:, self.axes]
         if any(np.isfinite(side).any() for i, side in zip(self.axes, sides.T) if i):
-            (left, bottom), (right, top) = np.clip(
-                sides, [self.X.min(), self.Y.min()], [self.X.max(), self.Y.max()]
-            )
+            (left, bottom), (right, top) = np.clip(sides, [self.X.min(), self.Y.min()], [self.X.max(), self.Y.max()])
             style = {"color": "crimson", "label": "target", "clip_on": False, "zorder": 4}
             if (left, bottom) == (right, top):
                 ax.plot(left, bottom, "*", markersize=13, markeredgecolor="white", **style)

@@ -61,17 +61,13 @@ def plot_bounds(results: Any, ax: Any = None) -> Any:
     """
     if isinstance(results, Iterable):
         solutions = [getattr(result, "solution", result) for result in results]
-        entries = sorted(
-            (s.to_dict() for s in solutions if s is not None), key=lambda e: (e["degree"], e["pieces"])
-        )
+        entries = sorted((s.to_dict() for s in solutions if s is not None), key=lambda e: (e["degree"], e["pieces"]))
     else:
         entries = list(results.history) or [results.to_dict()]
     if not entries:
         raise InputError("there is no solution to draw")
     ax = ax or new_axes()
-    lower, upper = (
-        np.array([entry[key] for entry in entries], dtype=float) for key in ("lower_bound", "upper_bound")
-    )
+    lower, upper = (np.array([entry[key] for entry in entries], dtype=float) for key in ("lower_bound", "upper_bound"))
     places = np.arange(len(entries))
     ax.fill_between(places, lower, upper, color="0.9", label="the optimum lies here")
     ax.plot(places, upper, "v-", color="tab:orange", label="upper bound (attained)")

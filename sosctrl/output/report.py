@@ -59,18 +59,12 @@ def _value_frames(solution: Solution) -> str:
     times = np.linspace(0, path.final_time or solution.problem.horizon, _FRAMES).tolist()
     if len(statement.states) > 1:
         planes = [Plane(solution, None, None, {"t": t}, grid=31) for t in times]
-        levels = maps.value_levels(
-            solution, np.ma.concatenate([p.masked(solution.v(p.t, p.x)) for p in planes])
-        )
-        draws = [
-            partial(maps.plot_value, solution, None, None, {"t": t}, False, levels=levels) for t in times
-        ]
+        levels = maps.value_levels(solution, np.ma.concatenate([p.masked(solution.v(p.t, p.x)) for p in planes]))
+        draws = [partial(maps.plot_value, solution, None, None, {"t": t}, False, levels=levels) for t in times]
     else:
         draws = [partial(maps.plot_value_curve, solution, t) for t in times]
     frames = (
-        _image(
-            draw, f"The value function at t = {t:.3g}", extra=f' data-time="{t:.3g}"' + " hidden" * (t > 0)
-        )
+        _image(draw, f"The value function at t = {t:.3g}", extra=f' data-time="{t:.3g}"' + " hidden" * (t > 0))
         for draw, t in zip(draws, times)
     )
     slider = f'<input id="time" type="range" min="0" max="{_FRAMES - 1}" value="0" aria-label="time">'
@@ -81,4 +75,6 @@ def _image(draw: Callable[..., Any], description: str, rows: int = 1, extra: str
     figure, picture = Figure(figsize=(6.4, 4.8), layout="constrained"), io.BytesIO()
     draw(ax=figure.subplots(rows, sharex=True))
     figure.savefig(picture, format="png", dpi=110)
-    return f'<img alt="{description}"{extra} src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    return (
+        f'<img alt="{description}"{extra} src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    )

@@ -32,9 +32,7 @@ def rows(solution: Solution) -> list[tuple[str, str]]:
     table = [("status", s.status)]
     if s.status != "infeasible":
         table.append(("lower bound", lower_text(s.lower_bound) + "  (proved)" * (s.lower_bound is not None)))
-        table.append(
-            ("upper bound", upper_text(s.upper_bound) + "  (attained)" * (s.upper_bound is not None))
-        )
+        table.append(("upper bound", upper_text(s.upper_bound) + "  (attained)" * (s.upper_bound is not None)))
     if s.gap is not None:
         table.append(("gap", gap_text(s.gap)))
     if s.lower_bound is None and s.dual_value is not None:
@@ -53,9 +51,7 @@ def rows(solution: Solution) -> list[tuple[str, str]]:
 
 def _text(table: Sequence[tuple[str, str]], notes: Sequence[str]) -> str:
     lines = [f"  {label:<16}{text}" for label, text in table]
-    return "\n".join(
-        lines + [textwrap.fill(f"Note: {note}", 100, subsequent_indent="      ") for note in notes]
-    )
+    return "\n".join(lines + [textwrap.fill(f"Note: {note}", 100, subsequent_indent="      ") for note in notes])
 
 
 def summary_text(solution: Solution) -> str:
@@ -82,9 +78,7 @@ def case_line(case: Any) -> str:
 def assessment_text(run: Trajectory, lower: float | None, gap: float | None, notes: Sequence[str]) -> str:
     table = [("admissible", "yes" if run.admissible else "no")]
     if run.worst:
-        table.append(
-            ("worst breach", run.worst + (f", by {run.violation:.2g} of its range" if run.violation else ""))
-        )
+        table.append(("worst breach", run.worst + (f", by {run.violation:.2g} of its range" if run.violation else "")))
     table += [
         ("cost", upper_text(run.cost)),
         ("lower bound", lower_text(lower) + "  (proved)" * (lower is not None)),
@@ -95,7 +89,6 @@ def assessment_text(run: Trajectory, lower: float | None, gap: float | None, not
 def summary_html(solution: Solution) -> str:
     cell = 'style="text-align:left"'
     body = "".join(
-        f"<tr><th {cell}>{escape(label)}</th><td {cell}>{escape(text)}</td></tr>"
-        for label, text in rows(solution)
+        f"<tr><th {cell}>{escape(label)}</th><td {cell}>{escape(text)}</td></tr>" for label, text in rows(solution)
     )
     return f"<table>{body}</table>" + "".join(f"<p>{escape(note)}</p>" for note in solution.notes)

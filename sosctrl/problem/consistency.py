@@ -21,9 +21,7 @@ def check_consistency(statement: Statement) -> None:
                     "[states]; narrow it or widen them"
                 )
     if statement.initial and statement.distributed:
-        raise InputError(
-            "[constraints] initial: not supported together with an initial distribution; drop one"
-        )
+        raise InputError("[constraints] initial: not supported together with an initial distribution; drop one")
     if not statement.infinite:
         end = enclose(statement.horizon)
         times = (0.0, end[1]) if statement.free_time else end
@@ -45,9 +43,7 @@ def _check_time(statement: Statement) -> None:
     }
     for name, present in clashes.items():
         if present:
-            raise InputError(
-                f"[time] horizon: an infinite horizon is not supported with {name}; make it finite"
-            )
+            raise InputError(f"[time] horizon: an infinite horizon is not supported with {name}; make it finite")
 
 
 def _check_inside(

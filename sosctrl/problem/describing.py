@@ -36,10 +36,7 @@ def describe(statement: Statement) -> str:
     spelled = str.maketrans({"∫": "integral", "≤": "<=", "≥": ">=", "′": "'", "∞": "inf"})
     lines = []
     for head, items in rows(statement):
-        texts = (
-            "".join(p.translate(spelled) if isinstance(p, str) else formula(p) for p in item)
-            for item in items
-        )
+        texts = ("".join(p.translate(spelled) if isinstance(p, str) else formula(p) for p in item) for item in items)
         lines.append(f"  {head:<11}{';  '.join(texts)}")
     return "\n".join(lines)
 

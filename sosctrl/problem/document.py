@@ -29,9 +29,7 @@ def canonical(raw: Any) -> Document:
     """Every section present, every fixed key in lower case, every number a string."""
     top = fixed_keys(raw, ("version", "name", *_SECTIONS))
     if to_text(top.get("version", VERSION)) != VERSION:
-        raise InputError(
-            f"version: {shorten(top['version'])} is not known; this release reads version {VERSION}"
-        )
+        raise InputError(f"version: {shorten(top['version'])} is not known; this release reads version {VERSION}")
     if not isinstance(top.get("name", ""), str):
         raise InputError("name: expected text in quotes")
     document: Document = {"version": VERSION, "name": top.get("name", "")}
@@ -76,23 +74,17 @@ def _check_names(document: Document) -> None:
     ):
         for name in names:
             if name in RESERVED or not name or not name.isprintable() or set(name) & set("`^\ufffd"):
-                raise InputError(
-                    f"[{section}] {shorten(name)!r}: this name is reserved or unreadable; rename it"
-                )
+                raise InputError(f"[{section}] {shorten(name)!r}: this name is reserved or unreadable; rename it")
             if name in seen:
                 raise InputError(f"[{section}] {name}: already declared under [{seen[name]}]; rename one")
             seen[name] = section
     for section in ("dynamics", "initial", "target"):
         for name in document[section]:
             if name not in states:
-                raise InputError(
-                    f"[{section}] {shorten(name)}: not declared under [states]; {suggest(name, states)}"
-                )
+                raise InputError(f"[{section}] {shorten(name)}: not declared under [states]; {suggest(name, states)}")
     for name in states:
         if name not in document["dynamics"]:
-            raise InputError(
-                f'[dynamics] {name}: this state has no dynamics; add {name} = "..." ("0" if constant)'
-            )
+            raise InputError(f'[dynamics] {name}: this state has no dynamics; add {name} = "..." ("0" if constant)')
         if name not in document["initial"]:
             raise InputError(
                 f"[initial] {name}: this state has no start; give a number, or [lo, hi] to leave it to the optimiser"

@@ -223,7 +223,5 @@ class _Parser:
 
     def number(self, token: str) -> sp.Expr:
         if len(token) > limits.NUMBER_DIGITS or abs(int(token.lower().partition("e")[2] or 0)) > 999:
-            raise InputError(
-                f"the number {shorten(token)} is over the limit of {limits.NUMBER_DIGITS} digits"
-            )
+            raise InputError(f"the number {shorten(token)} is over the limit of {limits.NUMBER_DIGITS} digits")
         return _bounded(sp.Rational(*Fraction(token).as_integer_ratio()))

@@ -16,9 +16,7 @@ def frequencies(argument: sp.Expr) -> tuple[dict[sp.Symbol, sp.Expr], sp.Expr] |
     slopes = {symbol: argument.diff(symbol) for symbol in sorted(argument.free_symbols, key=str)}
     if any(slope.free_symbols for slope in slopes.values()) or not argument.is_polynomial(*slopes):
         return None
-    return {s: slope for s, slope in slopes.items() if slope != 0}, argument.xreplace(
-        dict.fromkeys(slopes, 0)
-    )
+    return {s: slope for s, slope in slopes.items() if slope != 0}, argument.xreplace(dict.fromkeys(slopes, 0))
 
 
 def exact_form(expression: sp.Expr, inputs: Collection[sp.Symbol]) -> sp.Expr:

@@ -33,9 +33,7 @@ def load(path: PathLike) -> Problem:
 
 def examples() -> list[str]:
     """The names of the built-in problems."""
-    return sorted(
-        file.name.removesuffix(".toml") for file in _FOLDER.iterdir() if file.name.endswith(".toml")
-    )
+    return sorted(file.name.removesuffix(".toml") for file in _FOLDER.iterdir() if file.name.endswith(".toml"))
 
 
 def example(name: str) -> Problem:
@@ -69,9 +67,7 @@ def _short_words(text: str) -> str:
     if re.search(rf"(?<!\w)\w{{{limits.NUMBER_DIGITS + 1}}}", text):
         raise InputError(f"a number or a name is over the limit of {limits.NUMBER_DIGITS} digits or letters")
     for line in text.split("\n"):
-        if not line.lstrip().startswith("#") and re.search(
-            rf"(\.[ \t]*[\w\"'-]+[ \t]*){{{limits.NESTING}}}", line
-        ):
+        if not line.lstrip().startswith("#") and re.search(rf"(\.[ \t]*[\w\"'-]+[ \t]*){{{limits.NESTING}}}", line):
             raise InputError(f"a key is nested over the limit of {limits.NESTING} levels")
     return text
 

@@ -51,9 +51,7 @@ def to_text(value: Any, depth: int = 0) -> Any:
         return formula(sp.Rational(value) if isinstance(value, Fraction) else sp.Integer(int(value)))
     if isinstance(value, numbers.Real | Decimal):
         return str(value)
-    raise InputError(
-        f"cannot use {shorten(value)}, of type {type(value).__name__}; give a number or a formula"
-    )
+    raise InputError(f"cannot use {shorten(value)}, of type {type(value).__name__}; give a number or a formula")
 
 
 def formula(value: sp.Basic) -> str:

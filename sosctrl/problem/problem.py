@@ -102,9 +102,7 @@ class Problem:
         return problem
 
     @classmethod
-    def from_statespace(
-        cls, system: Any, *, inputs: Any, Q: Any = None, R: Any = None, **options: Any
-    ) -> "Problem":
+    def from_statespace(cls, system: Any, *, inputs: Any, Q: Any = None, R: Any = None, **options: Any) -> "Problem":
         """A problem on a continuous-time python-control ``StateSpace``, named by its labels.
 
         ``inputs`` lists one pair of bounds for each input. ``Q`` and ``R`` add ``x'Qx + u'Ru`` to the
@@ -167,9 +165,7 @@ class Problem:
         return hash(self._statement)
 
     def __repr__(self) -> str:
-        return (
-            f"<Problem {self.name!r}: states {self.states}, inputs {self.inputs}, horizon {self.horizon:g}>"
-        )
+        return f"<Problem {self.name!r}: states {self.states}, inputs {self.inputs}, horizon {self.horizon:g}>"
 
     def _repr_html_(self) -> str:
         from sosctrl.output.notation import problem_html
@@ -185,9 +181,7 @@ def _by_state(section: str, given: Any, names: list[str]) -> dict[str, Any]:
         if isinstance(values, list) and len(values) == len(names):
             return dict(zip(names, values))
         if not isinstance(values, dict):
-            raise InputError(
-                f"expected a dictionary by state, or {len(names)} values in the order of the states"
-            )
+            raise InputError(f"expected a dictionary by state, or {len(names)} values in the order of the states")
         return values
 
 
@@ -203,9 +197,7 @@ def _symbols_by_name(values: Any) -> dict[str, sp.Symbol]:
     symbols: dict[str, sp.Symbol] = {}
     for symbol in _walk(values):
         if symbols.setdefault(name_of(symbol), symbol) != symbol:
-            raise InputError(
-                f"two different symbols are named {symbol}; create it once and use that throughout"
-            )
+            raise InputError(f"two different symbols are named {symbol}; create it once and use that throughout")
         if name_of(symbol) in ("pi", "π"):
             raise InputError("a symbol is named pi; rename it, or use sympy.pi for the constant")
     return symbols
@@ -217,9 +209,7 @@ def _relations(key: str, given: Any, symbols: Mapping[str, sp.Symbol]) -> list[A
         given = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
         signed = any(symbol.is_nonnegative or symbol.is_nonpositive for symbol in symbols.values())
         for relation in given:
-            if isinstance(to_text(relation), bool) and (
-                relation is not sp.true or signed or key == "integral"
-            ):
+            if isinstance(to_text(relation), bool) and (relation is not sp.true or signed or key == "integral"):
                 raise InputError(
                     f"a relation reached sosctrl as {shorten(relation)}, because Python or SymPy decided it "
                     'first; write equalities as sympy.Eq(a, b), or pass a string such as "x >= 0"'

@@ -16,9 +16,7 @@ from sosctrl.problem.statement import Condition, Range, Start, Statement
 
 _UNBOUNDED = (-sp.oo, sp.oo)
 _INFINITIES = {
-    sign + word: -sp.oo if sign == "-" else sp.oo
-    for sign in ("", "+", "-")
-    for word in ("inf", "infinity", "∞")
+    sign + word: -sp.oo if sign == "-" else sp.oo for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")
 }
 
 
@@ -82,12 +80,8 @@ class _Reader:
         if point and isinstance(value, str):
             return (self.number(value),) * 2
         if not isinstance(value, list) or len(value) != 2:
-            hint = (
-                " (decimals take a point, not a comma)" if isinstance(value, list) and len(value) > 2 else ""
-            )
-            raise InputError(
-                f"expected {'a number or ' * point}two bounds [lo, hi], not {shorten(value)}{hint}"
-            )
+            hint = " (decimals take a point, not a comma)" if isinstance(value, list) and len(value) > 2 else ""
+            raise InputError(f"expected {'a number or ' * point}two bounds [lo, hi], not {shorten(value)}{hint}")
         lower, upper = (self.number(end, infinite=True) for end in value)
         if lower == sp.oo or upper == -sp.oo or (lower != upper and enclose(upper - lower)[1] < 0):
             raise InputError(f"the bounds [{lower}, {upper}] are reversed; put the lower one first")
@@ -105,9 +99,7 @@ class _Reader:
 
     def modelled(self, expression: sp.Expr, inputs: bool) -> sp.Expr:
         if not inputs and (used := expression.free_symbols.intersection(self.inputs)):
-            raise InputError(
-                f"the input {min(used, key=str)} has no value at one instant; use states and t only"
-            )
+            raise InputError(f"the input {min(used, key=str)} has no value at one instant; use states and t only")
         if self.order is not None:
             expression = taylor(expression, self.about, self.order)
         return exact_form(expression, self.inputs)
@@ -164,9 +156,7 @@ class _Reader:
             if isinstance(given, list) and len(given) == len(names):
                 given = dict(zip(names, given))
             if not isinstance(given, dict):
-                raise InputError(
-                    f"expected a point such as {{ {names[0]} = 1 }}, or one number for each state"
-                )
+                raise InputError(f"expected a point such as {{ {names[0]} = 1 }}, or one number for each state")
             if given and "taylor" not in table:
                 raise InputError("has no effect without taylor; give the order too")
             for name in given.keys() - set(names):
@@ -175,9 +165,7 @@ class _Reader:
         with located("[approximation] taylor"):
             order = self.number(table["taylor"]) if "taylor" in table else None
             if order is not None and not (order.is_Integer and 1 <= order <= limits.TAYLOR_ORDER):
-                raise InputError(
-                    f"the order must be a whole number from 1 to {limits.TAYLOR_ORDER}, not {order}"
-                )
+                raise InputError(f"the order must be a whole number from 1 to {limits.TAYLOR_ORDER}, not {order}")
         return (None if order is None else int(order)), about
 
     def starts(self, table: Mapping[str, Any]) -> tuple[Start, ...]:

@@ -61,9 +61,7 @@ def enclosure(statement: Statement, tight: bool) -> Enclosure:
         backward_tube, backward = (), ()  # type: tuple[tuple[Box, ...], tuple[Box, ...]]
         if any(side != EVERYTHING for side in statement.target_box):
             backward_tube, backward = _search(reach.backward_flow(statement, steps, forward))
-        best = Enclosure(
-            statement, Tubes(forward_tube, backward_tube), reach.combine(statement, forward, backward)
-        )
+        best = Enclosure(statement, Tubes(forward_tube, backward_tube), reach.combine(statement, forward, backward))
         if not best.unbounded():
             break
     return best

@@ -83,16 +83,12 @@ class Relaxation:
         plan, program, piece, ending = self.plan, self.program, self.scaled.pieces[i], self.scaled.endings[i]
         weight = self.costs / self.cost_scale
         span = plan.forms[i].span(plan.degree - (ending.denominator.degree() if ending else 0))
-        h = Polynomial.sum(
-            [piece.cost * weight, *(-g * m for g, m in zip(piece.integrands, self.multipliers))]
-        )
+        h = Polynomial.sum([piece.cost * weight, *(-g * m for g, m in zip(piece.integrands, self.multipliers))])
         self.running.append(plan.forms[i].require(program, h, span))
         self.v.append(v := self.running[i].v)
         self.claims[f"running {i}"] = Claim(piece.frame, self.running[i].shares, piece.duration)
         if i > 0 and (frame := self.scaled.junctions[i - 1]):
-            jump = piece.frame.seen_from(v, frame) - self.scaled.pieces[i - 1].frame.seen_from(
-                self.v[i - 1], frame
-            )
+            jump = piece.frame.seen_from(v, frame) - self.scaled.pieces[i - 1].frame.seen_from(self.v[i - 1], frame)
             self._claim(f"junction {i}", frame, jump, plan.junctions[i - 1])
         if ending:
             margin = ending.cost * weight - ending.denominator * piece.frame.seen_from(v, ending.frame)

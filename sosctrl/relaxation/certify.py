@@ -55,18 +55,14 @@ def _proof(relaxation: Relaxation, result: Result, claim: Claim) -> Proof:
     return Proof(tuple(squares), tuple(multiples))
 
 
-def _multiples(
-    relaxation: Relaxation, result: Result, claim: Claim, share: Share
-) -> list[tuple[int, Polynomial]]:
+def _multiples(relaxation: Relaxation, result: Result, claim: Claim, share: Share) -> list[tuple[int, Polynomial]]:
     """The program holds modulo the equalities. Divide again to see by which multiples of them."""
     constraint = relaxation.program.constraints[share.constraint]
     module = constraint.module
     multiples = [(j, multiplier.at(result.z)) for j, multiplier in constraint.multipliers]
     if module.rules:
         terms = zip(module.blocks, result.factors[share.constraint])
-        total = Polynomial.sum(
-            b.weight.polynomial * _square(module.exponents(b.degrees), L) for b, L in terms
-        )
+        total = Polynomial.sum(b.weight.polynomial * _square(module.exponents(b.degrees), L) for b, L in terms)
         multiples += module.divide(-total)[1].items()
     if share.side:
         half = (Polynomial.constant(module.size, 1.0) + claim.frame.z(share.side[0]) * share.side[1]) * 0.5
@@ -76,9 +72,7 @@ def _multiples(
 
 def _square(exponents: np.ndarray, factor: np.ndarray) -> Polynomial:
     L = Polynomial.generic(exponents).to_monomials().matrix(exponents, len(exponents)) @ factor
-    return Polynomial.sum(
-        [Polynomial.known(basis.tensor([exponents, exponents]), (L @ L.T).ravel())]
-    ).from_monomials()
+    return Polynomial.sum([Polynomial.known(basis.tensor([exponents, exponents]), (L @ L.T).ravel())]).from_monomials()
 
 
 def _series(polynomial: Polynomial) -> Series:

@@ -17,13 +17,9 @@ class Frame:
     def __init__(self, chart: Chart) -> None:
         self.chart, lifting = chart, chart.lifting
         self.size = len(chart.centres)
-        self.centres, self.radii = np.array(
-            [[float(x) for x in side] for side in (chart.centres, chart.radii)]
-        )
+        self.centres, self.radii = np.array([[float(x) for x in side] for side in (chart.centres, chart.radii)])
         symbols = lifting.statement.symbols
-        active = [
-            i for i, source in enumerate(lifting.sources) if not is_point(chart.box[symbols.index(source)])
-        ]
+        active = [i for i, source in enumerate(lifting.sources) if not is_point(chart.box[symbols.index(source)])]
         self.states = tuple(i for i in active if i < lifting.first_input)  # time is one of them
         self.inputs = tuple(i for i in active if i >= lifting.first_input)
         self._pinned = np.setdiff1d(np.arange(self.size), active)
@@ -40,9 +36,7 @@ class Frame:
         """A polynomial in this frame's z, in terms of the other's."""
         for i in polynomial.variables:
             offset = float((other.chart.centres[i] - self.chart.centres[i]) / self.chart.radii[i])
-            polynomial = polynomial.substitute(
-                i, offset, other.radii[i] / self.radii[i] * (i in other.states)
-            )
+            polynomial = polynomial.substitute(i, offset, other.radii[i] / self.radii[i] * (i in other.states))
         return polynomial
 
     @cached_property

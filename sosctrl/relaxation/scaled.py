@@ -25,9 +25,7 @@ class Piece:
 
     def L(self, v: Polynomial) -> Polynomial:
         """L_F v, less the discount times v."""
-        return Polynomial.sum(
-            [-self.decay * v, *(self.velocities[i] * v.derivative(i) for i in self.frame.states)]
-        )
+        return Polynomial.sum([-self.decay * v, *(self.velocities[i] * v.derivative(i) for i in self.frame.states)])
 
     @property
     def data(self) -> list[Polynomial]:
@@ -65,9 +63,7 @@ class Scaled:
             ending = None
             if last:
                 H, frame = last.ratios([self.statement.terminal_cost]), Frame(last)
-                ending = Ending(
-                    frame, *(frame.polynomial(p.middle) for p in (H.numerators[0], H.denominator))
-                )
+                ending = Ending(frame, *(frame.polynomial(p.middle) for p in (H.numerators[0], H.denominator)))
                 terminal = max(terminal, ending.cost.norm() / float(H.floor))
             self.endings.append(ending)
         self.ceiling = running + terminal  # no trajectory costs more
@@ -81,9 +77,7 @@ class Scaled:
 
     @cached_property
     def integral_scales(self) -> np.ndarray:
-        sizes = np.sum(
-            [[integrand.norm() for integrand in piece.integrands] for piece in self.pieces], axis=0
-        )
+        sizes = np.sum([[integrand.norm() for integrand in piece.integrands] for piece in self.pieces], axis=0)
         return np.where(sizes > 0, sizes, 1.0)
 
     @cached_property
@@ -93,9 +87,7 @@ class Scaled:
         groups = [{i} for i in inputs]
         for piece in self.pieces:
             links = [
-                set(np.flatnonzero(row).tolist())
-                for p in piece.data
-                for row in np.unique(p.exponents > 0, axis=0)
+                set(np.flatnonzero(row).tolist()) for p in piece.data for row in np.unique(p.exponents > 0, axis=0)
             ]
             for link in links + [g.variables for g in constraints(piece.frame)]:
                 joined = [group for group in groups if group & link]

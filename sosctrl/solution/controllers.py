@@ -36,9 +36,7 @@ class Controller:
         return geometry.system.saturate(t, x, geometry.middle[:, None] + geometry.half[:, None] * z)
 
     def _expressions(self) -> list[sp.Expr]:
-        return [
-            self._geometry.expression(own) for own in zip(*(table.polynomials() for table in self._tables))
-        ]
+        return [self._geometry.expression(own) for own in zip(*(table.polynomials() for table in self._tables))]
 
     def _scaled_expressions(self) -> list[sp.Expr]:
         return self._expressions()
@@ -49,9 +47,7 @@ class Controller:
         laws = [c + r * z for c, r, z in zip(geometry.middle, geometry.half, self._scaled_expressions())]
         if saturate:
             bounds = geometry.system.input_bounds.T
-            laws = [
-                sp.Max(a, sp.Min(b, law, evaluate=False), evaluate=False) for law, (a, b) in zip(laws, bounds)
-            ]
+            laws = [sp.Max(a, sp.Min(b, law, evaluate=False), evaluate=False) for law, (a, b) in zip(laws, bounds)]
         return sp.Matrix(len(laws), 1, laws)
 
     def to_control(self, name: str = "controller") -> Any:
@@ -92,16 +88,12 @@ class ValueController(Controller):
         if self._closed:  # the coefficients of T_1 in each input, and then of T_2
             self._powers = np.vstack([np.eye(m, dtype=np.int16), 2 * np.eye(m, dtype=np.int16)])
         else:
-            self._powers = np.unique(
-                np.concatenate([p.exponents[:, first:] for p in (*slacks, *denominators)]), axis=0
-            )
+            self._powers = np.unique(np.concatenate([p.exponents[:, first:] for p in (*slacks, *denominators)]), axis=0)
         in_states = np.arange(geometry.frames[0].size) < first
         tables = []
         for slack in slacks:
             terms = (slack.where((slack.exponents[:, first:] == row).all(axis=1)) for row in self._powers)
-            tables.append(
-                geometry.table([Polynomial.known(p.exponents * in_states, p.values) for p in terms])
-            )
+            tables.append(geometry.table([Polynomial.known(p.exponents * in_states, p.values) for p in terms]))
         super().__init__(geometry, tables)
 
     def _scaled_inputs(self, t: Any, x: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -127,9 +119,7 @@ class ValueController(Controller):
         while reach > 2e-3:
             u = self._saturated(time, states, (best[..., None] + reach * self._grid[:, None]).reshape(m, -1))
             z = (u - geometry.middle[:, None]) / np.where(geometry.half, geometry.half, 1)[:, None]
-            slack = np.einsum(
-                "kb,kbg->bg", values, basis.evaluate(self._powers, z.T).reshape(-1, count, size)
-            )
+            slack = np.einsum("kb,kbg->bg", values, basis.evaluate(self._powers, z.T).reshape(-1, count, size))
             slack[geometry.system.input_excess(time, states, u).reshape(count, size) > 1e-7] = np.inf
             best = z.reshape(m, count, size)[:, np.arange(count), slack.argmin(axis=1)]
             reach *= min(2 / (size ** (1 / m) - 1), 0.5)

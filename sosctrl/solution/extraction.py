@@ -85,9 +85,7 @@ def extract(
 ) -> Extraction:
     system, count = geometry.system, len(starts.weights)
     candidates = _candidates(relaxation, form, measures)
-    stacked = [
-        Table(own[0].exponents, np.vstack([table.coefficients for table in own])) for own in candidates
-    ]
+    stacked = [Table(own[0].exponents, np.vstack([table.coefficients for table in own])) for own in candidates]
     saturated = MomentController(geometry, stacked, 0.0)._saturated
     columns = np.arange(len(CUTOFFS) * count)
 
@@ -96,15 +94,10 @@ def extract(
         return saturated(t, x, values[columns // count, :, columns].T)
 
     steps = default_steps(system, starts.states[:, 0])
-    runs = [
-        run.trajectory()
-        for run in closed_loops(system, every_law, np.tile(starts.states, len(CUTOFFS)), steps)
-    ]
+    runs = [run.trajectory() for run in closed_loops(system, every_law, np.tile(starts.states, len(CUTOFFS)), steps)]
     groups = [runs[i * count : (i + 1) * count] for i in range(len(CUTOFFS))]
     best = int(np.argmin([_score(group, starts.weights, 1e-3 * relaxation.cost_scale) for group in groups]))
-    return Extraction(
-        MomentController(geometry, [own[best] for own in candidates], float(CUTOFFS[best])), groups[best]
-    )
+    return Extraction(MomentController(geometry, [own[best] for own in candidates], float(CUTOFFS[best])), groups[best])
 
 
 def _candidates(relaxation: Relaxation, form: ConicForm, measures: Measures) -> list[list[Table]]:
@@ -112,9 +105,7 @@ def _candidates(relaxation: Relaxation, form: ConicForm, measures: Measures) -> 
     candidates = []
     for i, own in enumerate(relaxation.plan.forms):
         exponents = own.Q.exponents(own.Q.blocks[0].degrees)
-        gamma, *sigmas = (
-            parts[i] for name in ("gamma", "sigma_plus", "sigma_minus") for parts in measures[name]
-        )
+        gamma, *sigmas = (parts[i] for name in ("gamma", "sigma_plus", "sigma_minus") for parts in measures[name])
         assert gamma is not None
         plus, minus = np.reshape([s.coefficients(exponents) for s in sigmas if s], (2, -1, len(exponents)))
         values, vectors = np.linalg.eigh(form.maps(own.Q).localiser(0, gamma.coefficients(own.Q.space)))

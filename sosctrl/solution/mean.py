@@ -39,31 +39,23 @@ def mean_of(geometry: Geometry, measures: Measures, degree: int, final_time: flo
     radii = np.max([frame.radii[:count] for frame in geometry.frames], axis=0)
     relative = [frame.radii[:count] / radii for frame in geometry.frames]
     spreads = [np.outer(r, r) * covariance for r, (_, covariance, _) in zip(relative, fits)]
-    masses = np.array(
-        [max(mass, 1e-9) * piece.duration for (_, _, mass), piece in zip(fits, geometry.scaled.pieces)]
-    )
+    masses = np.array([max(mass, 1e-9) * piece.duration for (_, _, mass), piece in zip(fits, geometry.scaled.pieces)])
     spread = sum(own * piece.duration for own, piece in zip(spreads, geometry.scaled.pieces)) / masses.sum()
     variation = spread.diagonal() + np.var(lifted[:count] / radii[:, None], axis=1)
     # A series of low degree leaves some of a single trajectory unexplained too, so the bar is high.
     unexplained = spread.diagonal()
-    wide = (unexplained > np.maximum(0.5 * variation, 0.03**2)) | (
-        unexplained > np.maximum(0.25 * variation, 0.2**2)
-    )
+    wide = (unexplained > np.maximum(0.5 * variation, 0.03**2)) | (unexplained > np.maximum(0.25 * variation, 0.2**2))
     mixed = list(dict.fromkeys(geometry.lifting.sources[i].name for i in np.flatnonzero(wide) if i))
 
     direction = np.linalg.eigh(spread)[1][:, -1]
-    deviations = np.sqrt(
-        [max(direction @ own @ direction, 0) / max(fit[2], 0.05) for own, fit in zip(spreads, fits)]
-    )
+    deviations = np.sqrt([max(direction @ own @ direction, 0) / max(fit[2], 0.05) for own, fit in zip(spreads, fits)])
     offset = np.zeros_like(lifted)
     offset[:count] = np.outer(direction * radii, deviations[pieces])
     mean, *branches = (_unlifted(geometry, time, lifted + sign * offset) for sign in (0, 1, -1))
     return Mean(mean, branches if mixed else [], mixed)
 
 
-def _fit(
-    geometry: Geometry, measures: Measures, piece: int, degree: int
-) -> tuple[np.ndarray, np.ndarray, float]:
+def _fit(geometry: Geometry, measures: Measures, piece: int, degree: int) -> tuple[np.ndarray, np.ndarray, float]:
     """Least-squares series in time for each z, the covariance that they leave unexplained, and the mass."""
     frame, gamma = geometry.frames[piece], measures["gamma"][0][piece]
     density = geometry.scaled.pieces[piece].denominator
@@ -79,10 +71,7 @@ def _fit(
         return Part(frame, table, density).apply(polynomial, count)
 
     count = geometry.lifting.first_input
-    right = [
-        moments(gamma, in_time * frame.z(i)) if i in frame.states else np.zeros(order + 1)
-        for i in range(count)
-    ]
+    right = [moments(gamma, in_time * frame.z(i)) if i in frame.states else np.zeros(order + 1) for i in range(count)]
     for plus, minus in zip(measures["sigma_plus"], measures["sigma_minus"]):
         right.append(moments(plus[piece], in_time) - moments(minus[piece], in_time))
     mass = float(moments(gamma, in_time)[0])
@@ -109,9 +98,7 @@ def _unlifted(geometry: Geometry, time: np.ndarray, lifted: np.ndarray) -> Traje
         if circle.symbol in statement.states and circle.symbol not in states:
             c, s = lifted[lifting.cosine_index(circle) :][:2]
             angle = np.unwrap(np.arctan2(s, c)) / float(circle.frequency) + float(circle.origin)
-            start = np.clip(
-                angle[0], *geometry.system.start_bounds[0][:, statement.states.index(circle.symbol)]
-            )
+            start = np.clip(angle[0], *geometry.system.start_bounds[0][:, statement.states.index(circle.symbol)])
             turn = 2 * np.pi / float(circle.frequency)
             states[circle.symbol] = angle + turn * np.round((start - angle[0]) / turn)
     return Trajectory(

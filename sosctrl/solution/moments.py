@@ -54,9 +54,7 @@ def _of_piece(
         sigmas = {}
         for u in frame.inputs:  # sigma_plus and sigma_minus weigh mu by (1 + u)/2 and (1 - u)/2
             mean = mu.coefficients(space + frame.z(u).exponents)
-            sigmas[u] = [Polynomial.known(space, (gamma.values + sign * mean) / 2) for sign in (1, -1)] + [
-                gamma * 0.0
-            ]
+            sigmas[u] = [Polynomial.known(space, (gamma.values + sign * mean) / 2) for sign in (1, -1)] + [gamma * 0.0]
     pinned = [gamma * 0.0, gamma * 0.0, gamma]
     return {"mu": [mu], "gamma": [gamma]} | {
         n: [sigmas.get(u, pinned)[k] for u in inputs] for k, n in enumerate(SIGMAS)
@@ -74,9 +72,7 @@ def _joined(running: Running, found: list[Polynomial]) -> Polynomial:
             exponents = upper.exponents.copy()
             exponents[:, top.side[0]] = power
             parts.append(Polynomial.known(exponents, upper.values + (-1) ** power * lower.values))
-    exponents, first = np.unique(
-        np.concatenate([part.exponents for part in parts]), axis=0, return_index=True
-    )
+    exponents, first = np.unique(np.concatenate([part.exponents for part in parts]), axis=0, return_index=True)
     return Polynomial.known(exponents, np.concatenate([part.values for part in parts])[first])
 
 
@@ -97,9 +93,7 @@ class Part:
         terms = self._module.reduce(polynomial)
         rows = basis.locate(self.table.exponents, terms.exponents)
         if np.abs(terms.values[rows < 0]).sum() > 1e-12 * terms.norm():
-            raise InputError(
-                "this measure has no such moment: the degree is too high, or a variable is not its own"
-            )
+            raise InputError("this measure has no such moment: the degree is too high, or a variable is not its own")
         return np.bincount(terms.columns, terms.values * self.table.values[rows] * (rows >= 0), count)
 
 
@@ -112,9 +106,7 @@ class Moments:
             charts = [(e.frame, e.denominator) if e else None for e in scaled.endings]
         else:
             charts = [(piece.frame, piece.denominator * piece.duration) for piece in scaled.pieces]
-        self._parts = [
-            Part(chart[0], table, chart[1]) for chart, table in zip(charts, tables) if chart and table
-        ]
+        self._parts = [Part(chart[0], table, chart[1]) for chart, table in zip(charts, tables) if chart and table]
 
     @property
     def variables(self) -> tuple[sp.Symbol, ...]:

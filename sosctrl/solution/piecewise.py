@@ -31,9 +31,7 @@ class Table:
     def of(cls, polynomials: Sequence[Polynomial], size: int) -> "Table":
         rows = np.concatenate([np.zeros((1, size), dtype=np.int16), *(p.exponents for p in polynomials)])
         exponents = np.unique(rows, axis=0)
-        return cls(
-            exponents, np.array([p.coefficients(exponents) for p in polynomials]).reshape(-1, len(exponents))
-        )
+        return cls(exponents, np.array([p.coefficients(exponents) for p in polynomials]).reshape(-1, len(exponents)))
 
     def polynomials(self) -> list[Polynomial]:
         return [Polynomial.known(self.exponents, row) for row in self.coefficients]
@@ -54,9 +52,7 @@ class Geometry:
     def table(self, polynomials: Sequence[Polynomial]) -> Table:
         return Table.of(polynomials, self.frames[0].size)
 
-    def evaluate(
-        self, tables: Sequence[Table], t: Any, x: np.ndarray, u: np.ndarray | None = None
-    ) -> np.ndarray:
+    def evaluate(self, tables: Sequence[Table], t: Any, x: np.ndarray, u: np.ndarray | None = None) -> np.ndarray:
         """At points that are the columns of x, each by the table of the piece that its time is in."""
         lifted = self.lift(t, x, self.middle if u is None else u).T
         if isinstance(t, float) and len(lifted) <= _CHUNK:
@@ -73,9 +69,7 @@ class Geometry:
         z = (lifted - self.frames[piece].centres) * self.slopes[piece]
         return tables[piece].coefficients @ basis.evaluate(tables[piece].exponents, z)
 
-    def points(
-        self, t: Any, x: Any, u: Any = None
-    ) -> tuple[Any, np.ndarray, np.ndarray | None, tuple[int, ...]]:
+    def points(self, t: Any, x: Any, u: Any = None) -> tuple[Any, np.ndarray, np.ndarray | None, tuple[int, ...]]:
         """A caller's arguments, broadcast together and flattened, and their common shape."""
         try:
             time = np.asarray(t, dtype=float)
@@ -102,9 +96,7 @@ class Geometry:
             terms = polynomial.to_monomials()
             total = sp.Add(
                 *(
-                    sp.Mul(
-                        sp.Float(value, 17), unknowns[column], *(z[i] ** n for i, n in enumerate(row) if n)
-                    )
+                    sp.Mul(sp.Float(value, 17), unknowns[column], *(z[i] ** n for i, n in enumerate(row) if n))
                     for row, column, value in zip(terms.exponents.tolist(), terms.columns, terms.values)
                 )
             )

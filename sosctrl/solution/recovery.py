@@ -37,9 +37,7 @@ def recover(problem: Problem, relaxation: Relaxation, form: ConicForm, result: R
         tuple(float(multiplier.at(z).values.sum()) for multiplier in relaxation.multipliers),
         measures,
         extraction.controller,
-        starts.states[
-            :, central[len(central) // 2]
-        ],  # a typical start: the central one often needs no control
+        starts.states[:, central[len(central) // 2]],  # a typical start: the central one often needs no control
     )
     return Recovered(parts, extraction.runs, extraction.expected_cost(starts), extraction.worst_miss)
 

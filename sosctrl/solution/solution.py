@@ -131,9 +131,7 @@ class Solution:
     @property
     def _solved(self) -> Parts:
         if self._parts is None:
-            raise SosctrlError(
-                f"the status is '{self.status}', so there is no value function and no controller"
-            )
+            raise SosctrlError(f"the status is '{self.status}', so there is no value function and no controller")
         return self._parts
 
     def _functions(self, name: str) -> list[Function]:
@@ -168,9 +166,7 @@ class Solution:
     def moments(self) -> dict[str, Any]:
         """``mu``, ``mu_T`` and ``gamma``; and ``sigma_plus``, ``sigma_minus``, ``sigma_hat``, each by input."""
         parts = self._solved
-        found = {
-            name: tuple(Moments(parts.geometry, name, t) for t in own) for name, own in parts.measures.items()
-        }
+        found = {name: tuple(Moments(parts.geometry, name, t) for t in own) for name, own in parts.measures.items()}
         return {name: own if name in SIGMAS else own[0] for name, own in found.items()}
 
     @property
@@ -187,9 +183,7 @@ class Solution:
     def _slacks(self) -> list[Polynomial]:
         parts = self._solved
         return [
-            Polynomial.sum(
-                [piece.cost, piece.L(v), *(g * -m for g, m in zip(piece.integrands, parts.multipliers))]
-            )
+            Polynomial.sum([piece.cost, piece.L(v), *(g * -m for g, m in zip(piece.integrands, parts.multipliers))])
             for piece, v in zip(parts.geometry.scaled.pieces, parts.functions["v"][0])
         ]
 
@@ -238,13 +232,9 @@ class Solution:
     @cached_property
     def _mean(self) -> Mean:
         if self.problem._statement.infinite:
-            raise InputError(
-                "with an infinite horizon the moments hold no time; use simulate() for a trajectory"
-            )
+            raise InputError("with an infinite horizon the moments hold no time; use simulate() for a trajectory")
         end = self._mean_final_time if self.problem._statement.free_time else self.problem.horizon
-        return mean_of(
-            self._solved.geometry, self._solved.measures, self.degree, max(end, 1e-9 * self.problem.horizon)
-        )
+        return mean_of(self._solved.geometry, self._solved.measures, self.degree, max(end, 1e-9 * self.problem.horizon))
 
     @property
     def moment_trajectory(self) -> Trajectory:
@@ -255,13 +245,9 @@ class Solution:
     def mixed(self) -> bool:
         """Whether the moments blend several trajectories from one start. :attr:`trajectory` is then one of them."""
         statement = self.problem._statement
-        return not (statement.infinite or statement.distributed or self._parts is None) and bool(
-            self._mean.mixed
-        )
+        return not (statement.infinite or statement.distributed or self._parts is None) and bool(self._mean.mixed)
 
-    def plot_value(
-        self, x: Any = None, y: Any = None, *, at: Any = None, surface: bool = False, ax: Any = None
-    ) -> Any:
+    def plot_value(self, x: Any = None, y: Any = None, *, at: Any = None, surface: bool = False, ax: Any = None) -> Any:
         """Draw v over any two of time and the states, and return the Matplotlib axes.
 
         ``at`` maps the other variables to values. By default time is zero, and a state follows the trajectory.

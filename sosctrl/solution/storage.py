@@ -76,11 +76,8 @@ def encode(solution: Solution) -> dict[str, Any]:
         "format": FORMAT,
         "version": VERSION,
         "problem": solution.problem._document,
-        "figures": {
-            key: list(value) if isinstance(value, tuple) else value for key, value in scalars.items()
-        },
-        "trajectory": trajectory
-        and {key: np.asarray(value).tolist() for key, value in vars(trajectory).items()},
+        "figures": {key: list(value) if isinstance(value, tuple) else value for key, value in scalars.items()},
+        "trajectory": trajectory and {key: np.asarray(value).tolist() for key, value in vars(trajectory).items()},
         "certificate": solution.certificate and certificates.encode(solution.certificate),
         "relaxation": solution._parts and _encode_parts(solution._parts),
     }
@@ -128,9 +125,7 @@ def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Solutio
 
 def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
     fields.table(data, [field.name for field in dataclass_fields(Trajectory)])
-    time, states, inputs = (
-        fields.array(data[key], rank) for key, rank in (("time", 1), ("states", 2), ("inputs", 2))
-    )
+    time, states, inputs = (fields.array(data[key], rank) for key, rank in (("time", 1), ("states", 2), ("inputs", 2)))
     inputs = inputs if len(inputs) else np.zeros((0, len(time)))
     names = _texts(data["state_names"]), _texts(data["input_names"])
     counts = len(problem.states), len(problem.inputs)
@@ -182,9 +177,7 @@ def _decode_parts(data: Any, problem: Problem) -> Parts:
         {name: nested(value, m if name == "p" else 1) for name, value in functions.items()},
         tuple(multipliers.tolist()),
         {
-            name: nested(
-                value, m if name in SIGMAS else 1, _optional(polynomial) if name == "mu_T" else polynomial
-            )
+            name: nested(value, m if name in SIGMAS else 1, _optional(polynomial) if name == "mu_T" else polynomial)
             for name, value in measures.items()
         },
         MomentController(geometry, tables, fields.number(data["cutoff"])),

@@ -23,9 +23,7 @@ def solver_name(name: object) -> str:
 
     if folded not in sdp_solvers():
         known = dict.fromkeys([*OWN, *sdp_solvers()])
-        raise InputError(
-            f"solver: '{shorten(name)}' is not an installed SDP solver; {suggest(folded, known)}"
-        )
+        raise InputError(f"solver: '{shorten(name)}' is not an installed SDP solver; {suggest(folded, known)}")
     return folded
 
 

@@ -15,9 +15,7 @@ from sosctrl.sos.result import Result, Settings
 
 def sdp_solvers() -> list[str]:
     installed = (name for name in cp.installed_solvers() if name in SOLVER_MAP_CONIC)
-    cones = {
-        name: [kind.__name__ for kind in SOLVER_MAP_CONIC[name].SUPPORTED_CONSTRAINTS] for name in installed
-    }
+    cones = {name: [kind.__name__ for kind in SOLVER_MAP_CONIC[name].SUPPORTED_CONSTRAINTS] for name in installed}
     return [name.lower() for name, kinds in cones.items() if any("PSD" in kind for kind in kinds)]
 
 

@@ -20,9 +20,7 @@ from sosctrl.sos.result import Result, Settings
 class Stated:
     problem: SOSProblem
     unknowns: tuple[sp.Symbol, ...]  # the program's independent ones
-    squares: list[
-        list[tuple[SOSConstraint, np.ndarray]]
-    ]  # each with the place of our basis rows in its basis
+    squares: list[list[tuple[SOSConstraint, np.ndarray]]]  # each with the place of our basis rows in its basis
     identities: list[Any]
 
 
@@ -45,9 +43,7 @@ def state(form: ConicForm, objective_scale: float = 1.0) -> Stated:
     objective = (picos.Constant(form.c) | z) + float(program.objective[0])
     problem.set_objective("max", objective * objective_scale)
     # CVXOPT does not end on these programs with the tolerances and the iteration limit that PICOS gives it.
-    problem.options.update(
-        solver="cvxopt", max_iterations=60, primals=None, duals=None, cvxopt_kktsolver="ldl"
-    )
+    problem.options.update(solver="cvxopt", max_iterations=60, primals=None, duals=None, cvxopt_kktsolver="ldl")
     for name in ("abs_ipm_opt_tol", "rel_ipm_opt_tol", "rel_prim_fsb_tol", "rel_dual_fsb_tol"):
         problem.options[name] = 1e-7
     return Stated(problem, unknowns, squares, identities)
@@ -60,9 +56,7 @@ def _square(problem: SOSProblem, exponents: np.ndarray, name: str) -> tuple[SOSC
     degree, monomials = int(rows.sum(axis=1).max()), Basis([tuple(row) for row in rows.tolist()])
     if degree and len(rows) == math.comb(len(used) + degree, degree):
         terms = {row: sp.Symbol(f"_{name}_{i}") for i, row in enumerate(monomials.sos_sym_entries)}
-        square = problem.add_sos_constraint(
-            sp.Poly.from_dict(terms, variables, domain="EX"), variables, name=name
-        )
+        square = problem.add_sos_constraint(sp.Poly.from_dict(terms, variables, domain="EX"), variables, name=name)
     else:  # the package would choose all monomials up to a total degree, which leaves no interior here
         gram = picos.SymmetricVariable(name, len(rows))
         square = SOSConstraint(problem.add_constraint(gram >> 0), gram, monomials, variables, 2 * degree)
@@ -71,9 +65,7 @@ def _square(problem: SOSProblem, exponents: np.ndarray, name: str) -> tuple[SOSC
 
 def _constant(matrix: sparse.csc_array) -> Any:
     entries = matrix.tocoo()
-    return picos.Constant(
-        spmatrix(entries.data.tolist(), entries.row.tolist(), entries.col.tolist(), matrix.shape)
-    )
+    return picos.Constant(spmatrix(entries.data.tolist(), entries.row.tolist(), entries.col.tolist(), matrix.shape))
 
 
 def solve(form: ConicForm, settings: Settings) -> Result | None:

@@ -75,9 +75,7 @@ def monomial_matrix(degree: int) -> np.ndarray:
 @cache
 def chebyshev_matrix(degree: int) -> np.ndarray:
     """Column n holds the Chebyshev coefficients of z^n."""
-    return np.array(
-        [np.r_[chebyshev.poly2cheb(np.eye(n + 1)[n]), np.zeros(degree - n)] for n in range(degree + 1)]
-    ).T
+    return np.array([np.r_[chebyshev.poly2cheb(np.eye(n + 1)[n]), np.zeros(degree - n)] for n in range(degree + 1)]).T
 
 
 def shift_matrix(degree: int, offset: float, slope: float) -> np.ndarray:

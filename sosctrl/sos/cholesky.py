@@ -82,9 +82,7 @@ class BlockMatrix:
 
     def _eliminate(self, j: int, team: Team) -> None:
         blocks = self.blocks
-        team.map(
-            lambda band: dense.divide(band, blocks[j, j]), dense.bands([blocks[i, j] for i in self.later[j]])
-        )
+        team.map(lambda band: dense.divide(band, blocks[j, j]), dense.bands([blocks[i, j] for i in self.later[j]]))
         pairs = list(combinations_with_replacement(self.later[j], 2))
         team.map(
             lambda pair: dense.add_product(blocks[pair[::-1]], -1.0, blocks[pair[1], j], blocks[pair[0], j]),
@@ -112,9 +110,7 @@ class BlockMatrix:
                 factor, order, rank, _ = lapack.dpstrf(self.blocks[j, j], tol=tolerance, lower=True)
                 kept.append(self.spans[j].start + order[:rank] - 1)
                 self.blocks[j, j] = factor[:rank, :rank]
-                self.blocks |= {
-                    (i, j): np.asfortranarray(self.blocks[i, j][:, order[:rank] - 1]) for i in others
-                }
+                self.blocks |= {(i, j): np.asfortranarray(self.blocks[i, j][:, order[:rank] - 1]) for i in others}
                 self._eliminate(j, ALONE)
         return np.sort(np.concatenate(kept))
 

@@ -44,12 +44,9 @@ class ConicForm:
         if key not in self._maps:
             generic = Polynomial.generic(module.space)
             changes = (
-                p.matrix(module.space, module.dimension)
-                for p in (generic.to_monomials(), generic.from_monomials())
+                p.matrix(module.space, module.dimension) for p in (generic.to_monomials(), generic.from_monomials())
             )
-            self._maps[key] = Maps(
-                next(changes), next(changes), [_block_maps(module, b) for b in module.blocks]
-            )
+            self._maps[key] = Maps(next(changes), next(changes), [_block_maps(module, b) for b in module.blocks])
         return self._maps[key]
 
     @property
@@ -88,9 +85,7 @@ class ConicForm:
 def _block_maps(module: Module, block: Block) -> tuple[np.ndarray, sparse.csc_array]:
     exponents = module.exponents(block.degrees)
     change = Polynomial.generic(exponents).to_monomials().matrix(exponents, block.side).toarray()
-    doubled = basis.tensor(
-        [basis.up_to(module.size, g, 2 * k) for (g, _), k in zip(module.grading, block.degrees)]
-    )
+    doubled = basis.tensor([basis.up_to(module.size, g, 2 * k) for (g, _), k in zip(module.grading, block.degrees)])
     weight = block.weight.polynomial.to_monomials()
     terms = Polynomial(
         basis.tensor([doubled, weight.exponents]),

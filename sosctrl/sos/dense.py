@@ -22,9 +22,7 @@ _SHARED = 1100  # the side from which one factorisation is worth sharing between
 @cache
 def _routine(name: str, arguments: int) -> Callable[..., None]:
     capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
-    title = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))(
-        capsule
-    )
+    title = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
     address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     pointer = address(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, title)
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(pointer)
@@ -68,9 +66,7 @@ def divide(A: np.ndarray, L: np.ndarray) -> None:
         panel = A[:, own]
         add_product(panel, -1.0, A[:, :start], L[own, :start])
         shape = map(_int, panel.shape)
-        _routine("dtrsm", 11)(
-            b"R", b"L", b"T", b"N", *shape, _real(1.0), *_matrix(L[own, own]), *_matrix(panel)
-        )
+        _routine("dtrsm", 11)(b"R", b"L", b"T", b"N", *shape, _real(1.0), *_matrix(L[own, own]), *_matrix(panel))
 
 
 def bands(matrices: Sequence[np.ndarray], height: int = _ROWS) -> list[np.ndarray]:

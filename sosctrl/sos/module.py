@@ -76,9 +76,7 @@ class Module:
         if pure.max() < 1e-2 * np.abs(equality.values).max():
             return None
         variable = int(top.exponents[pure > pure.max() * (1 - 1e-9)].argmax(axis=1).max())
-        rule = Rule(
-            variable, power, equality.exponents.tobytes() + equality.values.tobytes(), label, equality
-        )
+        rule = Rule(variable, power, equality.exponents.tobytes() + equality.values.tobytes(), label, equality)
         rules = (*self._rules_in(group), rule)
         involved = tuple(sorted(set().union(*(r.polynomial.variables for r in rules))))
         return None if unisolvent(self.size, involved, max(power + 1, 4), rules) is None else rule
@@ -102,9 +100,7 @@ class Module:
 
     def exponents(self, degrees: Sequence[int]) -> np.ndarray:
         groups = zip(self.grading, degrees)
-        return basis.tensor(
-            [basis.up_to(self.size, group, degree, self.caps) for (group, _), degree in groups]
-        )
+        return basis.tensor([basis.up_to(self.size, group, degree, self.caps) for (group, _), degree in groups])
 
     @cached_property
     def space(self) -> np.ndarray:
@@ -129,9 +125,7 @@ class Module:
     def divide(self, polynomial: Polynomial) -> tuple[Polynomial, dict[int, Polynomial]]:
         """The normal form, and by which polynomial each rule's equality was taken away."""
         quotients: dict[int, Polynomial] = {}
-        while rule := next(
-            (r for r in self.rules if (polynomial.exponents[:, r.variable] >= r.power).any()), None
-        ):
+        while rule := next((r for r in self.rules if (polynomial.exponents[:, r.variable] >= r.power).any()), None):
             high = polynomial.exponents[:, rule.variable] >= rule.power
             part, divisor = polynomial.where(high), rule.polynomial
             leads = divisor.exponents[:, rule.variable] == rule.power

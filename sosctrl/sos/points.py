@@ -22,9 +22,7 @@ class Rule:
 
 
 @lru_cache(maxsize=64)
-def unisolvent(
-    size: int, variables: tuple[int, ...], degree: int, rules: tuple[Rule, ...]
-) -> np.ndarray | None:
+def unisolvent(size: int, variables: tuple[int, ...], degree: int, rules: tuple[Rule, ...]) -> np.ndarray | None:
     """As many points as the space has dimensions, all on the zero set of the rules; None if it is too thin.
 
     LU with row pivoting picks them from Chebyshev-distributed candidates, which keeps interpolation well

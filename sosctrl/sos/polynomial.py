@@ -35,9 +35,7 @@ class Polynomial:
     @classmethod
     def sum(cls, parts: Iterable["Polynomial"]) -> "Polynomial":
         """Like terms are merged, and a term that cancels to rounding error is dropped."""
-        exponents, columns, values = map(
-            np.concatenate, zip(*((p.exponents, p.columns, p.values) for p in parts))
-        )
+        exponents, columns, values = map(np.concatenate, zip(*((p.exponents, p.columns, p.values) for p in parts)))
         if not len(values):
             return cls(exponents, columns, values)
         keys = basis.keys(exponents, columns)
@@ -105,9 +103,7 @@ class Polynomial:
         term, power = np.nonzero(images)
         exponents = self.exponents[term]
         exponents[:, variable] = power
-        return Polynomial.sum(
-            [Polynomial(exponents, self.columns[term], self.values[term] * images[term, power])]
-        )
+        return Polynomial.sum([Polynomial(exponents, self.columns[term], self.values[term] * images[term, power])])
 
     def derivative(self, variable: int) -> "Polynomial":
         return self._along(variable, basis.derivative_matrix)

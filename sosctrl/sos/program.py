@@ -47,9 +47,7 @@ class Program:
         """Returns the index of the new constraint."""
         multipliers = []
         for label, equality in module.loose:
-            degrees = [
-                top - equality.degree(group) for top, (group, _) in zip(module.degrees, module.grading)
-            ]
+            degrees = [top - equality.degree(group) for top, (group, _) in zip(module.degrees, module.grading)]
             if min(degrees) >= 0:
                 multipliers.append((label, self.unknown(Polynomial.generic(module.exponents(degrees)))))
                 expression -= multipliers[-1][1] * equality
@@ -57,9 +55,7 @@ class Program:
         multipliers += quotients.items()
         inside = basis.locate(module.space, expression.exponents) >= 0
         # A term outside the space would alias at sample points, and the solver's value would mean nothing.
-        if np.abs(expression.values[~inside]).max(initial=0) > 1e-7 * np.abs(expression.values).max(
-            initial=0
-        ):
+        if np.abs(expression.values[~inside]).max(initial=0) > 1e-7 * np.abs(expression.values).max(initial=0):
             raise ValueError(f"the constraint '{name}' has terms beyond the degree of its module")
         self.constraints.append(Constraint(name, expression.where(inside), module, multipliers))
         return len(self.constraints) - 1
@@ -89,9 +85,7 @@ class Program:
             squares[used] += (matrix * matrix).sum(axis=0)
         live = np.flatnonzero(squares[1:] > 1e-24) + 1
         supports, matrices = zip(*(self.free_part(index, live) for index in range(len(self.constraints))))
-        scaled = [
-            matrix[:, 1:] / np.sqrt(squares[live[support]]) for support, matrix in zip(supports, matrices)
-        ]
+        scaled = [matrix[:, 1:] / np.sqrt(squares[live[support]]) for support, matrix in zip(supports, matrices)]
         products = [(matrix.T @ matrix).toarray() for matrix in scaled]
 
         def add(block: np.ndarray, term: int, rows: slice, columns: slice) -> None:
@@ -107,12 +101,8 @@ class Program:
         groups = (self.groups[label] for label in np.unique(self.labels(used[1:])))
         spans = [np.arange(*np.searchsorted(unknowns, [group.start, group.stop])) for group in groups]
         places = np.concatenate([np.zeros(0, dtype=int), *spans])
-        _, old, new = np.intersect1d(
-            used, np.r_[0, unknowns[places]], assume_unique=True, return_indices=True
-        )
-        return places, matrix @ sparse.csc_array(
-            (np.ones(len(old)), (old, new)), shape=(len(used), len(places) + 1)
-        )
+        _, old, new = np.intersect1d(used, np.r_[0, unknowns[places]], assume_unique=True, return_indices=True)
+        return places, matrix @ sparse.csc_array((np.ones(len(old)), (old, new)), shape=(len(used), len(places) + 1))
 
     def labels(self, unknowns: np.ndarray) -> np.ndarray:
         """The group of each unknown."""
@@ -124,9 +114,7 @@ def kernel(exponents: np.ndarray, operator: Callable[[Polynomial], Polynomial]) 
     image = operator(Polynomial.generic(exponents))
     image = image.where(np.abs(image.values) > 1e-13 * np.abs(image.values).max(initial=0))
     _, rows = np.unique(basis.keys(image.exponents), return_inverse=True)
-    matrix = sparse.csc_array(
-        (image.values, (rows, image.columns)), (rows.max(initial=0) + 1, len(exponents))
-    )
+    matrix = sparse.csc_array((image.values, (rows, image.columns)), (rows.max(initial=0) + 1, len(exponents)))
     touched = np.diff(matrix.indptr) > 0
     parts = [Polynomial.generic(exponents[~touched])]
     width = len(parts[0].values)

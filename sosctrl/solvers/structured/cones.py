@@ -54,9 +54,7 @@ class Cone:
                 reach = min(reach, 1 / max(-float(self.relative_spectrum(D).min()), 1e-9))
         return reach
 
-    def corrector(
-        self, target: float, unmet: float, dX: np.ndarray, dS: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def corrector(self, target: float, unmet: float, dX: np.ndarray, dS: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From the predictor: changes whose sum aims at ``X S = target I``, second-order term included."""
         R = _diagonal(target / self.spectrum - self.spectrum) - 2 * _symmetric(dX @ dS) / self._sums
         dS = dS + unmet * _symmetric(self.G.mT @ self.G)
@@ -73,9 +71,7 @@ class Cone:
         squares, V = np.linalg.eigh(L.mT @ (self.here + dS) @ L)
         if not squares.min() > 0:
             raise np.linalg.LinAlgError("the step left the cone")
-        return Cone(
-            self.stack, self.family, self.G @ (L @ (V * squares[..., None, :] ** -0.25)), squares**0.5
-        )
+        return Cone(self.stack, self.family, self.G @ (L @ (V * squares[..., None, :] ** -0.25)), squares**0.5)
 
     def factor(self) -> np.ndarray:
         """L with X = L L'."""

@@ -23,9 +23,7 @@ class Iterate:
 
     @classmethod
     def initial(cls, sampled: Sampled) -> "Iterate":
-        cones = [
-            Cone.initial(stack, family, *_START) for stack in sampled.stacks for family in stack.families
-        ]
+        cones = [Cone.initial(stack, family, *_START) for stack in sampled.stacks for family in stack.families]
         return cls(sampled, np.zeros(len(sampled.c)), np.zeros(len(sampled.b)), cones, _START[1])
 
     def gather(self, parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -37,9 +35,7 @@ class Iterate:
 
     @cached_property
     def sos_residual(self) -> np.ndarray:
-        return (
-            self.sampled.b + self.sampled.B_times(self.z) - self.gather([cone.squares for cone in self.cones])
-        )
+        return self.sampled.b + self.sampled.B_times(self.z) - self.gather([cone.squares for cone in self.cones])
 
     @cached_property
     def moment_residual(self) -> np.ndarray:

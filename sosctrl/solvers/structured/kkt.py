@@ -75,12 +75,9 @@ class KKT:
     def __init__(self, sampled: Sampled, team: Team) -> None:
         self.sampled, self.team = sampled, team
         self.parts = [
-            _Schur(e, np.zeros((len(e.B),) * 2, order="F"), np.empty(e.B.T.shape, order="F"))
-            for e in sampled.equations
+            _Schur(e, np.zeros((len(e.B),) * 2, order="F"), np.empty(e.B.T.shape, order="F")) for e in sampled.equations
         ]
-        self.free = BlockMatrix(
-            sampled.program.labels(sampled.unknowns), [e.columns for e in sampled.equations]
-        )
+        self.free = BlockMatrix(sampled.program.labels(sampled.unknowns), [e.columns for e in sampled.equations])
 
     def factor(self, cones: Sequence[Cone]) -> None:
         for part in self.parts:
@@ -95,9 +92,7 @@ class KKT:
             if dense.is_shared(part.L):
                 part.factor(team)
         team.map(_Schur.factor, [part for part in self.parts if not dense.is_shared(part.L)])
-        jobs = [
-            (band, part.L) for part in long for band in dense.bands([part.T], min(384, len(part.T) // 2 + 1))
-        ]
+        jobs = [(band, part.L) for part in long for band in dense.bands([part.T], min(384, len(part.T) // 2 + 1))]
         team.map(lambda job: dense.divide(*job), jobs)
         self.free.fill(self._add_term, team)
         self.free.factor(team)
@@ -123,6 +118,4 @@ class KKT:
             right[part.equation.columns] += part.T @ half
         dz = self.free.solve(right)
         rests = (half - dz[part.equation.columns] @ part.T for part, half in zip(self.parts, halfway))
-        return np.concatenate(
-            [blas.dtrsv(part.L, rest, lower=1, trans=1) for part, rest in zip(self.parts, rests)]
-        ), dz
+        return np.concatenate([blas.dtrsv(part.L, rest, lower=1, trans=1) for part, rest in zip(self.parts, rests)]), dz

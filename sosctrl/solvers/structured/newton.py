@@ -38,9 +38,7 @@ class Direction:
         """Of the two linear equations, with the exact operators and not their factors."""
         point, sampled = self.point, self.point.sampled
         values = point.gather(self.kkt.team.map(Cone.values, point.cones, self.dX))
-        return values - sampled.B_times(
-            self.dz
-        ) - point.sos_residual, point.moment_residual - sampled.times_B(self.dy)
+        return values - sampled.B_times(self.dz) - point.sos_residual, point.moment_residual - sampled.times_B(self.dy)
 
     @property
     def error(self) -> float:
@@ -63,9 +61,7 @@ def step(point: Iterate, kkt: KKT) -> Iterate:
     target = sigma * point.complementarity / point.sampled.order
     unmet = _unmet(point, target)
 
-    corrected = team.map(
-        lambda cone, x, s: cone.corrector(target, unmet, x, s), cones, predictor.dX, predictor.dS
-    )
+    corrected = team.map(lambda cone, x, s: cone.corrector(target, unmet, x, s), cones, predictor.dX, predictor.dS)
     direction = replace(predictor, dX=[x for x, _ in corrected], dS=[s for _, s in corrected]).solved()
     direction = _centred(direction, target)
     if kkt.is_delicate:

@@ -85,17 +85,13 @@ class Sampled:
                 self._add_stack(part, points, orthonormal, task)
             self._add_equations(members, points)
 
-    def _add_stack(
-        self, members: list[int], points: np.ndarray, orthonormal: dict[Any, Any], task: float
-    ) -> None:
+    def _add_stack(self, members: list[int], points: np.ndarray, orthonormal: dict[Any, Any], task: float) -> None:
         modules = [self.program.constraints[index].module for index in members]
         families = []
         for degrees, (P, to_chebyshev) in orthonormal.items():
             positions = [i for i, block in enumerate(modules[0].blocks) if block.degrees == degrees]
             for part in _split(positions, len(members) * len(positions) * P.size * P.shape[1] / task):
-                g = np.array(
-                    [[module.blocks[i].weight.polynomial(points) for i in part] for module in modules]
-                )
+                g = np.array([[module.blocks[i].weight.polynomial(points) for i in part] for module in modules])
                 families.append(Family(part, P, to_chebyshev, np.sqrt(np.abs(g)), np.where(g < 0, -1.0, 1.0)))
         first, start = (
             sum(len(stack.members) for stack in self.stacks),
@@ -139,8 +135,7 @@ class Sampled:
         moments = {}
         for stack in self.stacks:
             values = sum(
-                stack.of(y)[:, c] @ basis.evaluate(stack.space, stack.points[c]).T
-                for c in _chunks(stack.points)
+                stack.of(y)[:, c] @ basis.evaluate(stack.space, stack.points[c]).T for c in _chunks(stack.points)
             )
             moments |= dict(zip(stack.members, np.asarray(values)))
         return [moments[index] for index in range(len(moments))]
