@@ -67,8 +67,8 @@ def start_up(*arguments: str) -> float:
 
 
 def main() -> None:
-    head = "case, status, dual value, lower bound, upper bound, controller cost, miss, solver s, certify s, build + controller s"
-    measure.row(head, "GB", "estimated GB", "share of dgemm")
+    head = "case, status, dual value, lower bound, upper bound, controller cost, miss"
+    measure.row(head, "solver s", "certify s", "build + controller s", "GB", "estimated GB", "share of dgemm")
     for case in sys.argv[1:] or CASES.split():
         problem, degree = case.split(":")
         r = measure.isolated(__file__, {"problem": problem, "degree": int(degree)}, 3600, 12)
@@ -90,9 +90,8 @@ def main() -> None:
         )
         if not r["verified"] or r["dual_value"] > measure.OPTIMA[problem] * (1 + 2e-5):
             sys.exit(f"{case}: the bound is not verified, or lies above the optimum")
-    print(
-        f"sosctrl --help: {start_up('-m', 'sosctrl', '--help'):.3f} s; import numpy: {start_up('-c', 'import numpy'):.3f} s"
-    )
+    print(f"sosctrl --help: {start_up('-m', 'sosctrl', '--help'):.3f} s")
+    print(f"import numpy: {start_up('-c', 'import numpy'):.3f} s")
 
 
 if __name__ == "__main__":

@@ -107,9 +107,8 @@ def main() -> None:
             show(case, peer, run, run.get("failure") or f"{ratios[-1]:.1f}")
         least += [min(ratios)] if ratios else []
     if least:
-        print(
-            f"Against the fastest peer, on {len(least)} cases: mean {statistics.geometric_mean(least):.1f}, least {min(least):.1f}"
-        )
+        mean = statistics.geometric_mean(least)
+        print(f"Against the fastest peer, on {len(least)} cases: mean {mean:.1f}, least {min(least):.1f}")
 
 
 def show(case: str, solver: str, run: dict, verdict: str) -> None:

@@ -8,7 +8,8 @@ from problems import REGULATOR_FILE
 
 import sosctrl
 
-KEYS = "status dual_value primal_value lower_bound upper_bound gap controller_cost controller_miss degree form pieces solver seconds"
+KEYS = """status dual_value primal_value lower_bound upper_bound gap controller_cost controller_miss
+degree form pieces solver seconds"""
 FILES = {"result.json", "certificate.json", "trajectory.csv", "solution.json", "report.html"}
 
 

@@ -33,7 +33,8 @@ FORMULAS = [
 ]
 CAPPED = """
 import resource, sys, sosctrl
-readers = {"toml": lambda path: sosctrl.relax(sosctrl.load(path)), "json": sosctrl.verify, "saved": sosctrl.load_solution}
+readers = {"json": sosctrl.verify, "saved": sosctrl.load_solution}
+readers["toml"] = lambda path: sosctrl.relax(sosctrl.load(path))
 sosctrl.relax(sosctrl.example("region"))
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))

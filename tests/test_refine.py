@@ -11,7 +11,8 @@ from sosctrl.control.system import system_of
 from sosctrl.control.transcription import Scaling
 from sosctrl.drivers.ladder import subdivide
 
-NAMES = "min_time lqr speed_limit bryson_denham fishing fuller rayleigh double_well mixed_constraint non_affine isoperimetric brockett dubins"
+NAMES = """min_time lqr speed_limit bryson_denham fishing fuller rayleigh double_well
+mixed_constraint non_affine isoperimetric brockett dubins"""
 
 
 @pytest.mark.parametrize("name", NAMES.split())

@@ -119,7 +119,9 @@ class Run:
             self.states[:, kept],
             self.inputs[:, kept],
             *self.system.names,
-            *((cost, miss, violation) if finite else (None, None, None)),
+            cost=cost if finite else None,
+            miss=miss if finite else None,
+            violation=violation if finite else None,
             worst=(worst if violation else None) if finite else "the state grows without bound",
             admissible=None if tolerance is None else finite and violation <= tolerance,
         )

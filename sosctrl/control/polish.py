@@ -50,7 +50,8 @@ class Polisher:
             return self._coarse.solve(guess)
 
     def improve(self, guesses: Iterable[Trajectory]) -> None:
-        tried, found = [], []
+        tried: list[Trajectory] = []
+        found: list[Trajectory] = []
         for guess in guesses:
             if tried and clock.monotonic() > self.deadline:
                 break
@@ -149,7 +150,7 @@ def plain_guess(system: System, start: int, seed: int | None = None) -> Trajecto
     inputs = np.repeat(system.input_middle[:, None], len(time), axis=1)
     if seed is not None:
         random = np.random.default_rng(seed)
-        inputs = random.uniform(*system.input_bounds, inputs.T.shape).T
+        inputs = inputs + system.input_half[:, None] * random.uniform(-1, 1, inputs.shape)
         widths = np.nan_to_num(np.diff(system.state_bounds, axis=0)[0], posinf=2 * math.pi)
         waves = np.sin(np.outer([1, 2, 3], time) * math.pi / system.horizon)
         states += widths[:, None] * (random.normal(0, 0.15, (system.n, 3)) @ waves)

@@ -13,8 +13,8 @@ from sosctrl.control.system import System
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.problem.statement import Condition, Statement
 
-_CASADI = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-_IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0, "mu_strategy": "adaptive"}
+_CASADI: dict[str, Any] = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+_IPOPT: dict[str, Any] = {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0, "mu_strategy": "adaptive"}
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ def notes_for(solution: Solution, setting: Setting, certified: bool, polished: b
 def _notes(solution: Solution, setting: Setting, certified: bool, polished: bool) -> Iterator[str]:
     statement = setting.statement
     if solution.approximate:
-        yield f"Every figure is about the approximate Taylor model of order {statement.taylor}, not the original problem."
+        yield f"Every figure is about an approximate model: the Taylor expansion of order {statement.taylor}."
     if solution.status in _STATUS_NOTES:
         yield _STATUS_NOTES[solution.status]
     if setting.unproved:
@@ -60,7 +60,7 @@ def _notes(solution: Solution, setting: Setting, certified: bool, polished: bool
         widths = np.diff(setting.whole.atlas.cells[0].box)[:, 0]
         for state, width, values in zip(statement.states, widths, solution.trajectory.states):
             if np.isfinite(width) and 0 < 30 * np.ptp(values) < width:
-                yield f"The box of {state} is {width / np.ptp(values):.0f} times as wide as its motion; tighter bounds would help."
+                yield f"The box of {state} is {width / np.ptp(values):.0f} times as wide as its motion; bound it tighter."
 
 
 def _controller_is_near(solution: Solution, best: float) -> bool:

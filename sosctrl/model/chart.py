@@ -125,7 +125,7 @@ class Chart:
             )
         scale = (1 if floor > 0 else -1) / norm(value.middle)
         factor = value.scaled(scale)
-        key = str(primitive if factor.error else factor.middle)  # equal keys must mean equal functions
+        key = sp.srepr(primitive) if factor.error else str(factor.middle)  # equal keys must mean equal functions
         self._factors.setdefault(key, (factor, floor * scale))
         return self._product(powers).scaled(scale / fmpq(content.p, content.q)), Counter([key])
 

@@ -18,7 +18,8 @@ def signed_floor(function: Enclosed, nonnegative: Sequence[fmpq_mpoly]) -> fmpq 
     relevant = [g for g in nonnegative if any(g.degrees()[i] > 0 for i in used)]
     variables = function.middle.context().gens()
     axes = sorted(used.union(*({i for i, d in enumerate(g.degrees()) if d > 0} for g in relevant)))
-    pending, floors = [(0, [function.middle, *relevant])], []
+    pending = [(0, [function.middle, *relevant])]
+    floors: list[fmpq] = []
     for _ in range(_BOXES):
         if not pending:
             same_sign = floors and (min(floors) > 0 or max(floors) < 0)

@@ -25,7 +25,7 @@ def value_levels(solution: Solution, values: np.ndarray) -> np.ndarray:
     lower = max(shown.min(), along.min() - 0.1 * span)
     upper = min(shown.max(), along.max() + 2 * span)
     lower, upper = (lower, upper) if lower < upper else (along.min() - 0.1 * span, along.max() + 0.1 * span)
-    return ticker.MaxNLocator(16).tick_values(lower, upper)
+    return np.array(ticker.MaxNLocator(16).tick_values(lower, upper))
 
 
 def plot_value(solution: Solution, x: Any, y: Any, at: Any, surface: bool, ax: Any, levels: Any = None) -> Any:

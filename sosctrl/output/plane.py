@@ -104,7 +104,7 @@ class Plane:
         self._contours(ax, self._state_constraints(), "constraint", "solid")
         self._draw_target(ax)
         if hidden:
-            style = {"facecolor": "white", "edgecolor": "0.8", "hatch": "////", "linewidth": 0, "zorder": 0}
+            style: Any = {"facecolor": "white", "edgecolor": "0.8", "hatch": "////", "linewidth": 0, "zorder": 0}
             ax.add_patch(Rectangle((0, 0), 1, 1, transform=ax.transAxes, label="excluded", **style))
         ax.set(xlim=(self.X.min(), self.X.max()), ylim=(self.Y.min(), self.Y.max()))
         self.name(ax, title)

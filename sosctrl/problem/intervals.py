@@ -78,8 +78,8 @@ def power(a: Interval, exponent: int) -> Interval:
         return EVERYTHING if low <= 0 <= high else (down(1 / high), up(1 / low))
     if exponent % 2 == 0:
         a = (max(a[0], -a[1], 0.0), max(-a[0], a[1]))
-    low, high = (reduce(multiply, [(end, end)] * exponent) for end in a)
-    return low[0], high[1]
+    first, last = (reduce(multiply, [(end, end)] * exponent) for end in a)
+    return first[0], last[1]
 
 
 def wave(a: Interval, name: str) -> Interval:

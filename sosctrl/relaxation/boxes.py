@@ -58,9 +58,8 @@ def enclosure(statement: Statement, tight: bool) -> Enclosure:
         return best
     for steps in _STEPS:
         forward_tube, forward = _search(reach.forward_flow(statement, steps))
-        backward_tube, backward = (), ()  # type: tuple[tuple[Box, ...], tuple[Box, ...]]
-        if any(side != EVERYTHING for side in statement.target_box):
-            backward_tube, backward = _search(reach.backward_flow(statement, steps, forward))
+        aimed = any(side != EVERYTHING for side in statement.target_box)
+        backward_tube, backward = _search(reach.backward_flow(statement, steps, forward)) if aimed else ((), ())
         best = Enclosure(statement, Tubes(forward_tube, backward_tube), reach.combine(statement, forward, backward))
         if not best.unbounded():
             break
@@ -98,8 +97,8 @@ def _clipped(start: Interval, side: Interval) -> Interval:
 
 def _inflated(side: Interval) -> Interval:
     finite = [abs(end) for end in side if abs(end) < 1e100]
-    pad = 1e-12 * max(finite, default=0) + 1e-200 + (side[1] - side[0]) * 0.02 * (len(finite) == 2)
-    pad = pad if len(finite) == 2 else 0.02 * max(finite, default=0) + 1e-200
+    size = max(finite, default=0)
+    pad = 1e-200 + (1e-12 * size + 0.02 * (side[1] - side[0]) if len(finite) == 2 else 0.02 * size)
     return side[0] - pad if side[0] > -1e100 else -math.inf, side[1] + pad if side[1] < 1e100 else math.inf
 
 

@@ -33,8 +33,8 @@ class Plan:
     def __init__(self, scaled: Scaled, form: str, degree: int) -> None:
         self.scaled, self.form, self.degree = scaled, form, degree
         self.forms = [FORMS[form](scaled, piece, degree) for piece in scaled.pieces]
-        self.junctions = [frame and self._module(frame) for frame in scaled.junctions]
-        self.endings = [ending and self._module(ending.frame) for ending in scaled.endings]
+        self.junctions = [self._module(frame) if frame else None for frame in scaled.junctions]
+        self.endings = [self._module(ending.frame) if ending else None for ending in scaled.endings]
 
     def _module(self, frame: Frame) -> Module:
         return frame.module(((frame.states, self.degree // 2),))

@@ -1,9 +1,8 @@
 """Two ways to require ``h + L_F v >= 0`` on a piece: the paper's (D_k), and the compact form."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-
-import numpy as np
 
 from sosctrl.relaxation.scaled import Piece, Scaled
 from sosctrl.sos import basis
@@ -33,21 +32,22 @@ class Running:
     functions: dict[str, list[Polynomial]] = field(default_factory=dict)
 
 
-class Form:
+class Form(ABC):
     """The modules of one piece. They are known, and their size with them, before anything is assembled."""
+
+    counted: tuple[int, ...] | None = None  # the variables that count towards the degree; None for all
 
     def __init__(self, scaled: Scaled, piece: Piece, degree: int) -> None:
         self.scaled, self.piece, self.frame, self.degree = scaled, piece, piece.frame, degree
         self.Q = self.frame.module(((self.frame.states, degree // 2),))
 
+    @abstractmethod
     def modules(self) -> list[tuple[Module, int]]:
         """Each constraint's module, and how many polynomials of ``Q``'s space are unknown in it."""
-        raise NotImplementedError
 
+    @abstractmethod
     def require(self, program: Program, h: Polynomial, span: Polynomial) -> Running:
-        raise NotImplementedError
-
-    counted: tuple[int, ...] | None = None  # the variables that count towards the degree; None for all
+        """Declare a v in the span, and constrain it."""
 
     def span(self, top: int) -> Polynomial:
         """The polynomials up to degree ``top`` whose L_F stays within the relaxation's degree."""
@@ -72,20 +72,17 @@ class PaperForm(Form):
         """Five of the six lines of (D_k). The sixth, ``H - v(T)`` on the target, is common to both forms."""
         L_F, inputs, Q, Q_u = self.piece.L, self.frame.inputs, self.Q, self.Q_u
 
-        def L_f(function: Polynomial) -> Polynomial:
-            image = L_F(function)
-            return image.where(~image.exponents[:, inputs].any(axis=1))
-
         # The unknowns are w and v + w, so that each constraint holds only one of the two.
         w = program.unknown(span)
         v = program.unknown(span) - w
         q = program.unknown(Polynomial.generic(Q.space))
         p = [program.unknown(Polynomial.generic(Q.space)) for _ in inputs]
         L_F_w = L_F(w)
+        L_f_w = L_F_w.without(inputs)
         L_g_w = [L_F_w.derivative(u) for u in inputs]
 
         mu = program.require("mu", L_F(v + w) + q + h, Q_u)
-        gamma = program.require("gamma", -Polynomial.sum([L_f(w), *p, q]), Q)
+        gamma = program.require("gamma", -Polynomial.sum([L_f_w, *p, q]), Q)
         sigma_plus = [program.require("sigma_plus", p_j - L_g_w_j, Q) for p_j, L_g_w_j in zip(p, L_g_w)]
         sigma_minus = [program.require("sigma_minus", p_j + L_g_w_j, Q) for p_j, L_g_w_j in zip(p, L_g_w)]
         sigma_hat = [program.require("sigma_hat", p_j, Q) for p_j in p]
@@ -125,10 +122,10 @@ class CompactForm(Form):
     def require(self, program: Program, h: Polynomial, span: Polynomial) -> Running:
         v = program.unknown(span)
         slack, shares = h + self.piece.L(v), []
-        rest = slack.where(~slack.exponents[:, self.frame.inputs].any(axis=1))
+        rest = slack.without(self.frame.inputs)
         for inputs, module in self.parts:
             taken = rest if inputs == self.parts[-1][0] else program.unknown(Polynomial.generic(self.Q.space))
-            own, rest = taken + slack.where(np.any(slack.exponents[:, inputs], axis=1)), rest - taken
+            own, rest = taken + slack - slack.without(inputs), rest - taken
             if module:
                 shares.append(Share(program.require("mu", own, module)))
             else:
@@ -139,4 +136,4 @@ class CompactForm(Form):
         return Running(v, shares or [Share(program.require("mu", slack, self.Q))])
 
 
-FORMS = {"paper": PaperForm, "compact": CompactForm}
+FORMS: dict[str, type[PaperForm | CompactForm]] = {"paper": PaperForm, "compact": CompactForm}

@@ -22,12 +22,12 @@ class Frame:
         active = [i for i, source in enumerate(lifting.sources) if not is_point(chart.box[symbols.index(source)])]
         self.states = tuple(i for i in active if i < lifting.first_input)  # time is one of them
         self.inputs = tuple(i for i in active if i >= lifting.first_input)
-        self._pinned = np.setdiff1d(np.arange(self.size), active)
+        self._pinned = [i for i in range(self.size) if i not in active]
 
     def polynomial(self, exact: fmpq_mpoly) -> Polynomial:
         exponents = np.array(exact.monoms(), dtype=np.int16).reshape(-1, self.size)
         terms = Polynomial.known(exponents, np.array([float(value) for value in exact.coeffs()]))
-        return terms.where(~exponents[:, self._pinned].any(axis=1)).from_monomials()
+        return terms.without(self._pinned).from_monomials()
 
     def z(self, variable: int) -> Polynomial:
         return Polynomial.known(np.eye(1, self.size, variable, dtype=np.int16), np.ones(1))

@@ -46,7 +46,7 @@ class Scaled:
         self.atlas, self.statement = atlas, atlas.statement
         self.pieces: list[Piece] = []
         self.endings: list[Ending | None] = []
-        self.junctions = [chart and Frame(chart) for chart in atlas.junctions]
+        self.junctions = [Frame(chart) if chart else None for chart in atlas.junctions]
         self.starts = [Frame(chart) for chart in atlas.starts if chart]
         running, terminal = 0.0, 0.0
         for i, (cell, chart, last) in enumerate(zip(atlas.cells, atlas.running, atlas.endings)):

@@ -60,9 +60,9 @@ def _fit(geometry: Geometry, measures: Measures, piece: int, degree: int) -> tup
     frame, gamma = geometry.frames[piece], measures["gamma"][0][piece]
     density = geometry.scaled.pieces[piece].denominator
     # With a fixed final time, time is uniform, so its own moments are known beyond the degree.
-    uniform = not geometry.scaled.statement.free_time and geometry.scaled.statement.discount == 0
-    if density.degree():  # weighing by the multiplier alone gives the same mean on one trajectory
-        uniform = False
+    # A discount or a denominator weighs it unevenly, which leaves the mean of one trajectory as it is.
+    statement = geometry.scaled.statement
+    uniform = not (statement.free_time or statement.discount != 0 or density.degree())
     order = degree - 1 if uniform else degree // 2
     in_time = Polynomial.generic(basis.up_to(frame.size, [0], order))
 

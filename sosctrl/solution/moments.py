@@ -37,7 +37,7 @@ def measures_of(relaxation: Relaxation, result: Result) -> Measures:
     measures: Measures = {
         name: [list(parts) for parts in zip(*(own[name] for own in by_piece))] for name in by_piece[0]
     }
-    return measures | {"mu_T": [[claim and found[claim.shares[0].constraint] for claim in endings]]}
+    return measures | {"mu_T": [[found[claim.shares[0].constraint] if claim else None for claim in endings]]}
 
 
 def _of_piece(

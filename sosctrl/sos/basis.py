@@ -53,7 +53,7 @@ def evaluate(exponents: np.ndarray, points: np.ndarray) -> np.ndarray:
     table[1], twice = points.T, 2 * points.T
     for n in range(2, len(table)):
         table[n] = twice * table[n - 1] - table[n - 2]
-    for variable in exponents.any(axis=0).nonzero()[0]:
+    for variable in np.flatnonzero(exponents.any(axis=0)):
         values *= table[:, variable].take(exponents[:, variable], axis=0)
     return values
 

@@ -66,6 +66,10 @@ class Polynomial:
     def where(self, mask: np.ndarray) -> "Polynomial":
         return Polynomial(self.exponents[mask], self.columns[mask], self.values[mask])
 
+    def without(self, variables: Sequence[int]) -> "Polynomial":
+        """The terms in which none of these variables appears."""
+        return self.where(self.exponents[:, list(variables)].sum(axis=1) == 0)
+
     def __add__(self, other: "Polynomial") -> "Polynomial":
         return Polynomial.sum((self, other))
 

@@ -30,7 +30,6 @@ class Result:
     factors: list[list[np.ndarray]]  # by constraint and block: the Gram matrix is L L'
     moments: list[np.ndarray]  # by constraint: the multiplier's value on each polynomial of the space
     cut_short: bool = False
-    iterations: int = 0
 
 
 def gram_factor(gram: np.ndarray) -> np.ndarray:

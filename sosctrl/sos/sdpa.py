@@ -13,7 +13,8 @@ def sdpa_text(form: ConicForm, objective_scale: float) -> str:
     """
     count = len(form.c)
     sides = [block.side for constraint in form.program.constraints for block in constraint.module.blocks]
-    last, right = len(sides) + 1, []
+    last = len(sides) + 1
+    right: list[float] = []
     entries = _difference(sparse.coo_array(form.c[None] * objective_scale), 0, last, count)
     number = 1
     for index, constraint in enumerate(form.program.constraints):

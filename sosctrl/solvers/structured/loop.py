@@ -74,4 +74,4 @@ def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> Result:
     z = np.zeros(sampled.program.width)
     z[0], z[sampled.unknowns] = 1, best.z
     late = settings.seconds_left <= 0 and not best.finished(point)
-    return Result(z, sampled.factors(best.factors), sampled.moments(best.y), late, iteration)
+    return Result(z, sampled.factors(best.factors), sampled.moments(best.y), late)

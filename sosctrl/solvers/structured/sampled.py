@@ -132,7 +132,7 @@ class Sampled:
 
     def moments(self, y: np.ndarray) -> list[np.ndarray]:
         """Each quadrature rule applied to the basis of its space."""
-        moments = {}
+        moments: dict[int, np.ndarray] = {}
         for stack in self.stacks:
             values = sum(
                 stack.of(y)[:, c] @ basis.evaluate(stack.space, stack.points[c]).T for c in _chunks(stack.points)
