@@ -34,11 +34,15 @@ def isolated(script: str, job: dict, seconds: float, gigabytes: float = 16) -> d
     return json.loads(reports[-1][7:]) if reports else {"failure": failure}
 
 
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
 def serve(job_function) -> None:
     """In a process that ``isolated`` started, do the job, report and exit. Otherwise return."""
     if sys.argv[1:2] == ["--job"]:
         report = job_function(**json.loads(sys.argv[2]))
-        report["gigabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+        report.setdefault("gigabytes", peak_gigabytes())
         print("\nREPORT", json.dumps(report), flush=True)
         sys.exit()
 

@@ -3,7 +3,8 @@
     python benchmarks/paper.py [PROBLEM:DEGREE ...]
 
 The last column is the solver's counted operations a second, over the rate of dgemm in the same process.
-Only the factorisation is counted: the Schur blocks, their Cholesky factors, and the system of the unknowns.
+Counted are the Schur blocks, their Cholesky factors, the system of the unknowns, and the products with the
+bases at the points. Eigenvalues, triangular solves with vectors and the choice of points are not.
 """
 
 import statistics
@@ -15,6 +16,7 @@ import measure
 import numpy as np
 
 import sosctrl
+from sosctrl.solvers.structured.cones import Cone
 from sosctrl.solvers.structured.kkt import KKT
 
 CASES = "min_time:6 min_time:8 min_time:12 lqr:6 lqr:8 lqr:12 dubins_taylor:6 dubins_taylor:8 dubins_taylor:10"
@@ -45,7 +47,16 @@ def count_operations() -> list[float]:
             total += own**3 / 3 + own**2 * rest + own * rest**2
         counts.append(total)
 
+    def with_product(method):
+        def counted(cone, *arguments):
+            outcome = method(cone, *arguments)
+            counts.append(2 * cone.Q.size * cone.Q.shape[-1])
+            return outcome
+
+        return counted
+
     KKT.factor = counting
+    Cone.__init__, Cone.values, Cone.localiser = map(with_product, (Cone.__init__, Cone.values, Cone.localiser))
     return counts
 
 
@@ -53,6 +64,7 @@ def job(problem: str, degree: int) -> dict:
     counts = count_operations()
     solution = sosctrl.solve(sosctrl.example(problem), degree, solver="structured")
     report = solution.to_dict() | {"verified": bool(sosctrl.verify(solution.certificate))}
+    report["gigabytes"] = measure.peak_gigabytes()  # before the dgemm adds its own
     report["estimate"] = sosctrl.relax(solution.problem, degree).memory() / 1e9
     return report | {"rate": sum(counts) / solution.timings["solve"] / dgemm_rate()}
 

@@ -3,9 +3,9 @@
     python benchmarks/peers.py [--peers sdpa,qics] [PROBLEM:DEGREE ...]
 
 Needs the 'benchmarks' extra. Only the solve is timed, after a small warm-up solve. The structured solver's
-time includes choosing its points; a peer's leaves out putting the program in its form. On a problem's first
-case each general solver runs with and without free unknowns, and the better form is kept for the next case.
-A peer is stopped at 20 times the structured solver's time (Clarabel at 100), and then counts as just that slow.
+time includes choosing its points; a peer's leaves out putting the program in its form. Each general solver
+runs with and without free unknowns until one form converges first; that form is kept for the cases after it.
+A peer is stopped at 15 times the structured solver's time (Clarabel at 60), and then counts as just that slow.
 A run has converged if its two values agree to 2e-4, relatively, and lie that near to the bracket between the
 structured solver's proved bound and the optimum.
 """
@@ -28,8 +28,8 @@ from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.residuals import assess
 from sosctrl.sos.result import Settings
 
-CASES = "min_time:8 min_time:12 lqr:8 lqr:12 van_der_pol:8 van_der_pol:10 dubins_taylor:6 dubins_taylor:8"
-PATIENCE = {"sdpa": 20, "qics": 20, "clarabel": 100, "sumofsquares": 20}
+CASES = "van_der_pol:8 lqr:8 min_time:8 dubins_taylor:6 van_der_pol:10 lqr:12 min_time:12 dubins_taylor:8"
+PATIENCE = {"sdpa": 15, "qics": 15, "clarabel": 60, "sumofsquares": 15}
 TOLERANCE = 1e-7  # at which the peers come nearest to the accuracy of the structured solver
 GIGABYTES = 12
 
@@ -96,14 +96,14 @@ def main() -> None:
         own = measure.isolated(__file__, task | {"solver": "structured"}, 3600)
         show(case, "structured", judged(own, own["proved"], measure.OPTIMA[problem]), own.get("failure", "1"))
         for peer in arguments.peers.split(","):
-            tried = forms.get((problem, peer), [False] if peer == "sumofsquares" else [False, True])
+            tried = forms.get(peer, [False] if peer == "sumofsquares" else [False, True])
             run = best_run(task | {"solver": peer}, own, tried)
             if run.get("failure") == "alarm":
                 ratios.append(PATIENCE[peer])
                 run["failure"] = f"over {PATIENCE[peer]}"
             elif "failure" not in run:
                 ratios.append(run["seconds"] / own["seconds"])
-                forms[problem, peer] = [run["eliminate"]]
+                forms[peer] = [run["eliminate"]]
             show(case, peer, run, run.get("failure") or f"{ratios[-1]:.1f}")
         least += [min(ratios)] if ratios else []
     if least:

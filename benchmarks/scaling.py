@@ -1,4 +1,4 @@
-"""How large a problem is in reach: ``refine`` to 0.01 % within ten minutes, on nonlinear chains.
+"""How large a problem is in reach: ``refine`` to 0.1 % within ten minutes, on nonlinear chains.
 
     python benchmarks/scaling.py [--time-limit 600] [STATES:INPUTS ...]
 
@@ -32,7 +32,7 @@ def chain(states: int, inputs: int) -> sosctrl.Problem:
 
 def job(states: int, inputs: int, time_limit: float) -> dict:
     problem = chain(states, inputs)
-    solution = sosctrl.refine(problem, 1e-4, time_limit=time_limit)
+    solution = sosctrl.refine(problem, time_limit=time_limit)
     programs = (
         sosctrl.relax(problem, step["degree"], form="compact", pieces=step["pieces"]) for step in solution.history
     )

@@ -66,6 +66,7 @@ def test_tables_as_people_save_them(solution, tmp_path, data):
     [
         ("t,w\n0,0\n1,0\n", "names the columns t, u"),
         ("t,u\n0,0\n1,nan\n", "line 3, column u"),
+        ("t,u\n0,0\n#N/A,1\n1,0\n", "line 3, column t"),
         ("t,u\n0,0\n1,\n", "line 3, column u"),
         ("t,u\n0,0,5\n1,0,5\n", "semicolons"),
         ("t;u\n0;0.5\n1;0,5\n", "both decimal points and commas"),

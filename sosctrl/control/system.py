@@ -45,7 +45,10 @@ class System:
     def __init__(self, statement: Statement) -> None:
         self.statement = statement
         self.n, self.m = len(statement.states), len(statement.inputs)
-        self.names: tuple[tuple[str, ...], tuple[str, ...]] = tuple(map(str, statement.states)), tuple(map(str, statement.inputs))
+        self.names: tuple[tuple[str, ...], tuple[str, ...]] = (
+            tuple(map(str, statement.states)),
+            tuple(map(str, statement.inputs)),
+        )
         self.horizon = float(statement.horizon)
         self.state_bounds, self.input_bounds = bounds(statement.state_ranges), bounds(statement.input_ranges)
         self.input_middle, self.input_half = (

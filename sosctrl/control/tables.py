@@ -14,6 +14,7 @@ from sosctrl.problem.expressions import plain
 from sosctrl.problem.statement import Statement
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_REMARK = re.compile(r"#(\s|$)")  # with its space, since a spreadsheet's "#N/A" must not pass for one
 Rows = list[tuple[int, list[str]]]
 
 
@@ -68,7 +69,7 @@ def _find_header(text: str, needed: list[str], states: list[str]) -> tuple[str, 
                 return (
                     delimiter,
                     header,
-                    [(k, cells) for k, cells in rest if any(cells) and not cells[0].startswith("#")],
+                    [(k, cells) for k, cells in rest if any(cells) and not _REMARK.match(cells[0])],
                 )
     hint = "; save the file as UTF-8" if UNDECODABLE in text[:10_000] else ""
     raise InputError(f"no header line names the columns {', '.join(needed)}; add one above the numbers{hint}")

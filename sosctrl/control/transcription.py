@@ -14,7 +14,13 @@ from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.problem.statement import Condition, Statement
 
 _CASADI: dict[str, Any] = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-_IPOPT: dict[str, Any] = {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0, "mu_strategy": "adaptive"}
+_IPOPT: dict[str, Any] = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-9,
+    "bound_relax_factor": 0,
+    "mu_strategy": "adaptive",
+}
 
 
 @dataclass(frozen=True)
@@ -182,6 +188,8 @@ class Transcription:
             lbg=lower,
             ubg=self.upper,
         )
+        if self.solver.stats()["return_status"] == "NonIpopt_Exception_Thrown":
+            raise KeyboardInterrupt  # CasADi caught it
         values, rows = found["x"].full()[:, 0], found["g"].full()[:, 0]
         if not (np.maximum(lower - rows, rows - self.upper).max() < 1e-5 and np.isfinite(float(found["f"]))):
             return None

@@ -60,7 +60,8 @@ def _notes(solution: Solution, setting: Setting, certified: bool, polished: bool
         widths = np.diff(setting.whole.atlas.cells[0].box)[:, 0]
         for state, width, values in zip(statement.states, widths, solution.trajectory.states):
             if np.isfinite(width) and 0 < 30 * np.ptp(values) < width:
-                yield f"The box of {state} is {width / np.ptp(values):.0f} times as wide as its motion; bound it tighter."
+                ratio = width / np.ptp(values)
+                yield f"The box of {state} is {ratio:.0f} times as wide as its motion; tighter bounds would help."
 
 
 def _controller_is_near(solution: Solution, best: float) -> bool:

@@ -10,7 +10,6 @@ from sosctrl.solvers.structured.cones import Cone
 from sosctrl.solvers.structured.sampled import Sampled
 
 _START = (0.03, 3.0)  # X and S begin as these multiples of the identity
-_COEFFICIENTS = 10  # about the sum of a residual's Chebyshev coefficients, over the length of its values
 
 
 @dataclass(frozen=True)
@@ -20,6 +19,7 @@ class Iterate:
     y: np.ndarray
     cones: list[Cone]
     unmet: float  # S is the localising matrix of y plus this multiple of the identity
+    earlier_trace: float = 0.0  # of the iterate before
 
     @classmethod
     def initial(cls, sampled: Sampled) -> "Iterate":
@@ -49,6 +49,10 @@ class Iterate:
     def factors(self) -> list[np.ndarray]:
         return [cone.factor() for cone in self.cones]
 
+    @cached_property
+    def trace(self) -> float:
+        return float(sum(np.vdot(factor, factor) for factor in self.factors))
+
     @property
     def sos_value(self) -> float:
         return float(self.sampled.c @ self.z + self.sampled.program.objective[0])
@@ -60,5 +64,8 @@ class Iterate:
     @cached_property
     def loss(self) -> float:
         """About what the residuals would take from a certified value."""
-        lengths = (np.linalg.norm(stack.of(self.sos_residual), axis=1).sum() for stack in self.sampled.stacks)
-        return _COEFFICIENTS * float(sum(lengths))
+        # The sizes of a residual's Chebyshev coefficients sum to about 2 sqrt(points) times the length of its values.
+        lengths = (
+            (len(stack.points), np.linalg.norm(stack.of(self.sos_residual), axis=1)) for stack in self.sampled.stacks
+        )
+        return float(sum(2 * points**0.5 * own.sum() for points, own in lengths))

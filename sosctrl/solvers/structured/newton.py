@@ -70,7 +70,7 @@ def step(point: Iterate, kkt: KKT) -> Iterate:
     a = min(1, (0.9 + 0.09 * reach) * direction.reach)
     moved = team.map(lambda cone, x, s: cone.moved(a * x, a * s), cones, direction.dX, direction.dS)
     unmet = point.unmet + a * (unmet - point.unmet)
-    return Iterate(point.sampled, point.z + a * direction.dz, point.y + a * direction.dy, moved, unmet)
+    return Iterate(point.sampled, point.z + a * direction.dz, point.y + a * direction.dy, moved, unmet, point.trace)
 
 
 def _predict(point: Iterate, kkt: KKT) -> tuple[Direction, float, float]:
@@ -111,11 +111,12 @@ def _unmet(point: Iterate, target: float) -> float:
 
     Occupation measures live on a thin set, so the moment side has almost no interior, and a path that
     reached feasibility early would drive the Gram matrices to sizes that rounding cannot bear. Leaving
-    ``unmet * I`` is a penalty ``unmet * trace(X)``; it is kept no larger than the duality gap.
+    ``unmet * I`` is a penalty ``unmet * trace(X)``; it is kept near the duality gap, and heavier
+    while X is shrinking, which shows that the optimum does not need its size.
     """
     size = _GRAM_SIZE * min(max(abs(point.sos_value), 0.01), 3)
-    trace = float(sum(np.vdot(factor, factor) for factor in point.factors))
-    return min(point.unmet, target / size, target * point.sampled.order / trace)
+    share = 3 if point.trace < point.earlier_trace else 1
+    return min(point.unmet, target / size, share * target * point.sampled.order / point.trace)
 
 
 def _centred(direction: Direction, target: float) -> Direction:
