@@ -87,6 +87,21 @@ def test_no_way_to_the_target_is_infeasible(changes):
     assert solution.status == "infeasible" and sosctrl.verify(solution.certificate)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        *(CASES[case][0] for case in ("no inputs", "equal input bounds", "a start in the target", "zero cost")),
+        {"horizon": np.inf, "discount": 1},
+        {"dynamics": {"x": "x^3 + u"}, "inputs": {"u": (-1.01, 1)}, "horizon": 9},
+    ],
+)
+def test_an_edge_case_is_written_whole(changes, tmp_path):
+    solution = sosctrl.solve(regulator(**changes), 4)
+    solution.write(tmp_path)
+    assert "data:image/png" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert sosctrl.load_solution(tmp_path / "solution.json").to_dict() == solution.to_dict()
+
+
 def test_results_are_in_the_users_own_symbols():
     solution = sosctrl.solve(regulator(**CASES["assumptions and odd names"][0]), 4, polish=False)
     assert solution.problem.inputs == (u,)

@@ -32,19 +32,15 @@ class Plan:
 
     def __init__(self, scaled: Scaled, form: str, degree: int) -> None:
         self.scaled, self.form, self.degree = scaled, form, degree
-        self.forms = [FORMS[form](scaled, piece, degree) for piece in scaled.pieces]
-        self.junctions = [self._module(frame) if frame else None for frame in scaled.junctions]
-        self.endings = [self._module(ending.frame) if ending else None for ending in scaled.endings]
-
-    def _module(self, frame: Frame) -> Module:
-        return frame.module(((frame.states, self.degree // 2),))
+        self.forms = [FORMS[form](scaled, index, degree) for index in range(len(scaled.pieces))]
+        self.junctions = [frame.state_module(degree) if frame else None for frame in scaled.junctions]
 
     @cached_property
     def size(self) -> Size:
         each = self.forms[0].Q.dimension
         constraints = [(module, count * each) for form in self.forms for module, count in form.modules()]
         constraints += [(module, 2 * each) for module in self.junctions if module]
-        constraints += [(module, each) for module in self.endings if module]
+        constraints += [(form.Q_T, each) for form in self.forms if form.Q_T]
         return Size.of(constraints, len(self.forms), max(columns for _, columns in constraints))
 
 
@@ -80,22 +76,20 @@ class Relaxation:
         return multipliers, bound
 
     def _add_piece(self, i: int) -> None:
-        plan, program, piece, ending = self.plan, self.program, self.scaled.pieces[i], self.scaled.endings[i]
-        weight = self.costs / self.cost_scale
-        span = plan.forms[i].span(plan.degree - (ending.denominator.degree() if ending else 0))
+        piece, ending, weight = self.scaled.pieces[i], self.scaled.endings[i], self.costs / self.cost_scale
         h = Polynomial.sum([piece.cost * weight, *(-g * m for g, m in zip(piece.integrands, self.multipliers))])
-        self.running.append(plan.forms[i].require(program, h, span))
-        self.v.append(v := self.running[i].v)
-        self.claims[f"running {i}"] = Claim(piece.frame, self.running[i].shares, piece.duration)
-        if i > 0 and (frame := self.scaled.junctions[i - 1]):
-            jump = piece.frame.seen_from(v, frame) - self.scaled.pieces[i - 1].frame.seen_from(self.v[i - 1], frame)
-            self._claim(f"junction {i}", frame, jump, plan.junctions[i - 1])
-        if ending:
-            margin = ending.cost * weight - ending.denominator * piece.frame.seen_from(v, ending.frame)
-            self._claim(f"ending {i}", ending.frame, margin, plan.endings[i])
+        H = ending.cost * weight if ending else Polynomial.constant(self.program.size, 0.0)
+        running = self.plan.forms[i].require(self.program, h, H)
+        self.running.append(running)
+        self.v.append(running.v)
+        self.claims[f"running {i}"] = Claim(piece.frame, running.shares, piece.duration)
+        if ending and running.ending is not None:
+            self.claims[f"ending {i}"] = Claim(ending.frame, [Share(running.ending)])
+        if i > 0 and (frame := self.scaled.junctions[i - 1]) and (module := self.plan.junctions[i - 1]):
+            before, after = (self.scaled.pieces[k].frame.seen_from(self.v[k], frame) for k in (i - 1, i))
+            self._claim(f"junction {i}", frame, after - before, module)
 
-    def _claim(self, name: str, frame: Frame, expression: Polynomial, module: Module | None) -> None:
-        assert module is not None
+    def _claim(self, name: str, frame: Frame, expression: Polynomial, module: Module) -> None:
         self.claims[name] = Claim(frame, [Share(self.program.require(name, expression, module))])
 
     def _add_start(self, start: Start, frame: Frame) -> Polynomial:
@@ -103,7 +97,7 @@ class Relaxation:
         floor = self.scaled.pieces[0].frame.seen_from(self.v[0], frame)
         random = [i for i in frame.states if frame.chart.lifting.sources[i] in start.uniform]
         if len(random) < len(frame.states):
-            module = frame.module(((frame.states, self.plan.degree // 2),))
+            module = frame.state_module(self.plan.degree)
             exponents = basis.up_to(frame.size, random, self.plan.degree, module.caps)
             v, floor = floor, self.program.unknown(Polynomial.generic(exponents))
             self._claim(f"start {len(self.floors)}", frame, v - floor, module)

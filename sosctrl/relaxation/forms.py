@@ -1,10 +1,10 @@
-"""Two ways to require ``h + L_F v >= 0`` on a piece: the paper's (D_k), and the compact form."""
+"""Two ways to require ``h + L_F v >= 0`` and ``v <= H`` on a piece: the paper's (D_k), and the compact form."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from sosctrl.relaxation.scaled import Piece, Scaled
+from sosctrl.relaxation.scaled import Scaled
 from sosctrl.sos import basis
 from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
@@ -28,6 +28,7 @@ class Running:
 
     v: Polynomial
     shares: list[Share]
+    ending: int | None  # the constraint on the target
     measures: dict[str, list[int]] = field(default_factory=dict)  # the constraints whose multipliers they are
     functions: dict[str, list[Polynomial]] = field(default_factory=dict)
 
@@ -37,20 +38,28 @@ class Form(ABC):
 
     counted: tuple[int, ...] | None = None  # the variables that count towards the degree; None for all
 
-    def __init__(self, scaled: Scaled, piece: Piece, degree: int) -> None:
-        self.scaled, self.piece, self.frame, self.degree = scaled, piece, piece.frame, degree
-        self.Q = self.frame.module(((self.frame.states, degree // 2),))
+    def __init__(self, scaled: Scaled, index: int, degree: int) -> None:
+        self.piece, self.ending, self.degree = scaled.pieces[index], scaled.endings[index], degree
+        self.frame = self.piece.frame
+        self.Q = self.frame.state_module(degree)
+        self.Q_T = self.ending.frame.state_module(degree) if self.ending else None  # None: nothing ends here
 
     @abstractmethod
     def modules(self) -> list[tuple[Module, int]]:
         """Each constraint's module, and how many polynomials of ``Q``'s space are unknown in it."""
 
     @abstractmethod
-    def require(self, program: Program, h: Polynomial, span: Polynomial) -> Running:
-        """Declare a v in the span, and constrain it."""
+    def require(self, program: Program, h: Polynomial, H: Polynomial) -> Running:
+        """Declare this piece's v, and constrain it by the running cost h and the terminal cost H."""
 
-    def span(self, top: int) -> Polynomial:
-        """The polynomials up to degree ``top`` whose L_F stays within the relaxation's degree."""
+    def at_end(self, v: Polynomial) -> Polynomial:
+        """v on the target, over the denominator of H."""
+        assert self.ending is not None
+        return self.ending.denominator * self.frame.seen_from(v, self.ending.frame)
+
+    def span(self) -> Polynomial:
+        """The polynomials whose L_F, and whose value at the end, stay within the relaxation's degree."""
+        top = self.degree - (self.ending.denominator.degree() if self.ending else 0)
 
         def overflow(v: Polynomial) -> Polynomial:
             image = self.Q.reduce(self.piece.L(v))
@@ -68,9 +77,10 @@ class PaperForm(Form):
         m = len(self.frame.inputs)
         return [(self.Q_u, 2), (self.Q, 2 + m), *[(self.Q, 2), (self.Q, 2), (self.Q, 1)] * m]
 
-    def require(self, program: Program, h: Polynomial, span: Polynomial) -> Running:
-        """Five of the six lines of (D_k). The sixth, ``H - v(T)`` on the target, is common to both forms."""
-        L_F, inputs, Q, Q_u = self.piece.L, self.frame.inputs, self.Q, self.Q_u
+    def require(self, program: Program, h: Polynomial, H: Polynomial) -> Running:
+        """The six lines of (D_k), each named for its multiplier."""
+        L_F, inputs, span = self.piece.L, self.frame.inputs, self.span()
+        Q, Q_u, Q_T = self.Q, self.Q_u, self.Q_T
 
         # The unknowns are w and v + w, so that each constraint holds only one of the two.
         w = program.unknown(span)
@@ -82,6 +92,7 @@ class PaperForm(Form):
         L_g_w = [L_F_w.derivative(u) for u in inputs]
 
         mu = program.require("mu", L_F(v + w) + q + h, Q_u)
+        mu_T = program.require("mu_T", H - self.at_end(v), Q_T) if Q_T else None
         gamma = program.require("gamma", -Polynomial.sum([L_f_w, *p, q]), Q)
         sigma_plus = [program.require("sigma_plus", p_j - L_g_w_j, Q) for p_j, L_g_w_j in zip(p, L_g_w)]
         sigma_minus = [program.require("sigma_minus", p_j + L_g_w_j, Q) for p_j, L_g_w_j in zip(p, L_g_w)]
@@ -92,7 +103,7 @@ class PaperForm(Form):
         shares += [Share(c, (u, 1)) for c, u in zip(sigma_plus, inputs)]
         shares += [Share(c, (u, -1)) for c, u in zip(sigma_minus, inputs)]
         sigmas = {"sigma_plus": sigma_plus, "sigma_minus": sigma_minus, "sigma_hat": sigma_hat}
-        return Running(v, shares, {"mu": [mu], "gamma": [gamma], **sigmas}, {"w": [w], "p": p, "q": [q]})
+        return Running(v, shares, mu_T, {"mu": [mu], "gamma": [gamma], **sigmas}, {"w": [w], "p": p, "q": [q]})
 
 
 class CompactForm(Form):
@@ -102,8 +113,8 @@ class CompactForm(Form):
     polynomials. An input that enters linearly needs checking only at its two ends.
     """
 
-    def __init__(self, scaled: Scaled, piece: Piece, degree: int) -> None:
-        super().__init__(scaled, piece, degree)
+    def __init__(self, scaled: Scaled, index: int, degree: int) -> None:
+        super().__init__(scaled, index, degree)
         self.counted = self.frame.states
         self.parts: list[tuple[tuple[int, ...], Module | None]] = []
         for inputs in scaled.input_groups:
@@ -119,8 +130,8 @@ class CompactForm(Form):
         modules = [[module] if module else [self.Q] * 2 for _, module in self.parts] or [[self.Q]]
         return [(module, count if k == count - 1 else 2) for k, own in enumerate(modules) for module in own]
 
-    def require(self, program: Program, h: Polynomial, span: Polynomial) -> Running:
-        v = program.unknown(span)
+    def require(self, program: Program, h: Polynomial, H: Polynomial) -> Running:
+        v = program.unknown(self.span())
         slack, shares = h + self.piece.L(v), []
         rest = slack.without(self.frame.inputs)
         for inputs, module in self.parts:
@@ -133,7 +144,8 @@ class CompactForm(Form):
                     shares.append(
                         Share(program.require("mu", own.substitute(inputs[0], end), self.Q), (inputs[0], end))
                     )
-        return Running(v, shares or [Share(program.require("mu", slack, self.Q))])
+        shares = shares or [Share(program.require("mu", slack, self.Q))]
+        return Running(v, shares, program.require("mu_T", H - self.at_end(v), self.Q_T) if self.Q_T else None)
 
 
 FORMS: dict[str, type[PaperForm | CompactForm]] = {"paper": PaperForm, "compact": CompactForm}

@@ -75,6 +75,9 @@ class Frame:
         equalities = [(j, e) for j, e in self.equalities if e.variables <= variables]
         return Module(self.size, grading, box + inequalities, equalities)
 
+    def state_module(self, degree: int) -> Module:
+        return self.module(((self.states, degree // 2),))
+
     def _implied(self) -> set[int]:
         """On a circle the bounds of s follow from those of c, and on a whole circle c has none."""
         cosines = [self.chart.lifting.cosine_index(circle) for circle in self.chart.lifting.circles]

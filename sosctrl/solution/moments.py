@@ -29,7 +29,6 @@ SIGMAS = ("sigma_plus", "sigma_minus", "sigma_hat")
 def measures_of(relaxation: Relaxation, result: Result) -> Measures:
     constraints, pieces = relaxation.program.constraints, relaxation.scaled.pieces
     found = [Polynomial.known(c.module.space, values) for c, values in zip(constraints, result.moments)]
-    endings = (relaxation.claims.get(f"ending {i}") for i in range(len(pieces)))
     by_piece = [
         _of_piece(running, found, piece.frame, form.Q.space)
         for running, piece, form in zip(relaxation.running, pieces, relaxation.plan.forms)
@@ -37,7 +36,7 @@ def measures_of(relaxation: Relaxation, result: Result) -> Measures:
     measures: Measures = {
         name: [list(parts) for parts in zip(*(own[name] for own in by_piece))] for name in by_piece[0]
     }
-    return measures | {"mu_T": [[found[claim.shares[0].constraint] if claim else None for claim in endings]]}
+    return measures | {"mu_T": [[None if own.ending is None else found[own.ending] for own in relaxation.running]]}
 
 
 def _of_piece(
