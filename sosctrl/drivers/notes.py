@@ -1,5 +1,6 @@
 """What a user should be told about a solution."""
 
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -39,6 +40,8 @@ def _notes(solution: Solution, setting: Setting, certified: bool, polished: bool
             "There is no upper bound, since no finite set of trajectories covers an infinite horizon or this "
             "initial distribution; the controller's cost is an estimate of one."
         )
+    elif polished and solution.upper_bound is None and time.monotonic() > setting.deadline:
+        yield "The time ran out before an admissible trajectory was found."
     elif polished and solution.upper_bound is None:
         yield "No admissible trajectory was found. There may be none; a higher degree could find one, or prove that."
     if solution.status in ("optimal", "inaccurate") and solution.mixed:
