@@ -24,7 +24,10 @@ def _rounded(value: float | None, direction: str) -> str:
 
 
 def gap_text(gap: float | None) -> str:
-    return "unknown" if gap is None else f"{100 * gap:.2g} %" if abs(gap) < 0.1 else f"{100 * gap:.0f} %"
+    """Two digits, rounded up, so that "at most" stays true."""
+    if gap is None:
+        return "unknown"
+    return f"{float(decimal.Context(2, decimal.ROUND_CEILING).create_decimal(100 * gap)):g} %"
 
 
 def rows(solution: Solution) -> list[tuple[str, str]]:
