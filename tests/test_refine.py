@@ -51,6 +51,22 @@ def test_the_upper_bound_keeps_the_constraint_between_grid_points(solved):
     assert run[:, -1] == pytest.approx([1, 0, path.cost], abs=1e-6)
 
 
+@pytest.mark.parametrize(("width", "distance"), [(1e9, 1), (1, 1e-10)])
+@pytest.mark.parametrize("as_constraint", [False, True])
+def test_wide_bounds_do_not_excuse_a_missed_target(width, distance, as_constraint):
+    goal = {"terminal_constraints": [f"x >= {distance}"]} if as_constraint else {"target": [distance]}
+    bounds = {"states": {"x": (-width, width)}, "inputs": {"u": (-distance, distance)}}
+    problem = regulator(initial=[0], running_cost=1, horizon=2, free_time=True, **goal, **bounds)
+    solution = sosctrl.solve(problem, 4)
+    assert solution.upper_bound is None or solution.upper_bound >= 1 - 1e-5
+
+
+def test_wide_input_bounds_do_not_excuse_a_breach():
+    solution = sosctrl.solve(regulator(inputs={"u": (0, 1e9)}), 2, polish=False)
+    assert "bounds of u" in sosctrl.assess(solution, [0, 1], [-1, -1]).trajectory.worst
+    assert not sosctrl.assess(solution, [0, 1], [-1, -1]).admissible
+
+
 def test_mixed_optima_are_flagged_and_one_is_returned():
     solution = sosctrl.solve(sosctrl.example("obstacle").replace(initial={"y": 0}), 4, form="compact", pieces=8)
     assert solution.mixed and "mix several optima" in " ".join(solution.notes)

@@ -37,10 +37,26 @@ class Run:
         return self.values[self.system.n] + self.system.terminal_cost(self.time, self.states, self.inputs)[0]
 
     def scales(self) -> np.ndarray:
-        """For each state. One that stays put is measured against its bounds, or else its size."""
+        """For each state. One that stays put is measured against the size of its start and target.
+
+        Bounds only ever lower a scale: users give wide ones where they have none, and that must excuse nothing.
+        """
         widths = np.diff(self.system.state_bounds, axis=0)[0]
-        floors = np.where(np.isfinite(widths), 1e-3 * widths, 0) + 1e-6 * np.abs(self.states).max(axis=1)
+        sizes = np.nan_to_num(np.abs([self.states[:, 0], *self.system.target]), posinf=0).max(axis=0)
+        floors = np.where(np.isfinite(widths), 1e-3 * np.minimum(widths, np.where(sizes > 0, sizes, self._push())), 0)
+        floors += 1e-6 * np.abs(self.states).max(axis=1)
         return np.maximum(np.ptp(self.states, axis=1), floors)[:, None] + 1e-300
+
+    def _push(self) -> np.ndarray:
+        """About how far the inputs can move each state directly, up to one unit; one where they cannot."""
+        low, high = (self.system.rates(0.0, self.states[:, 0], u)[: self.system.n] for u in self.system.input_bounds)
+        push = np.abs(high - low) * self.time[-1]
+        return np.where(push > 0, np.minimum(push, 1), 1)
+
+    def input_scales(self) -> np.ndarray:
+        """For each input, the size that it reaches, but no more than the width of its bounds."""
+        widths = np.where(self.system.input_half > 0, 2 * self.system.input_half, np.inf)
+        return np.clip(np.abs(self.inputs).max(axis=1), 1e-3 * np.minimum(widths, 1), widths)
 
     def _of(self, conditions: tuple[Condition, ...], function: Any) -> dict[str, np.ndarray]:
         if not conditions:
@@ -48,7 +64,7 @@ class Run:
         values = function(self.time, self.states, self.inputs)
         # A constraint that is active throughout has no range: use its change as each variable moves by its own.
         point = np.vstack([self.states, self.inputs])
-        steps = 1e-4 * np.r_[self.scales()[:, 0], 2 * self.system.input_half]
+        steps = 1e-4 * np.r_[self.scales()[:, 0], self.input_scales()]
         moved = (np.split(point + shift[:, None], [self.system.n]) for shift in np.diag(steps))
         slopes = sum(np.abs(function(self.time, x, u) - values) for x, u in moved) * 1e4
         scales = np.maximum(np.ptp(values, axis=1), np.min(slopes, axis=1)) + 1e-300
@@ -66,8 +82,9 @@ class Run:
         system, statement = self.system, self.system.statement
         breaches = self._outside(system.state_bounds, "bounds")
         breaches |= {f"the path {name}": row for name, row in self._of(statement.path, system.path).items()}
-        for name, u, lower, upper in zip(statement.inputs, self.inputs, *system.input_bounds):
-            breaches[f"the bounds of {name}"] = np.maximum(lower - u, u - upper) / (upper - lower or abs(upper) or 1)
+        sides = zip(statement.inputs, self.inputs, self.input_scales(), *system.input_bounds)
+        for name, u, scale, lower, upper in sides:
+            breaches[f"the bounds of {name}"] = np.maximum(lower - u, u - upper) / scale
         return breaches
 
     def end_breaches(self) -> dict[str, np.ndarray]:

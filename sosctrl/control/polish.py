@@ -19,6 +19,7 @@ from sosctrl.control.transcription import Grid, Scaling, Transcription, path_row
 INTERVALS = 200
 _COARSE_INTERVALS = 60
 _ROUNDS = 4
+_ROUNDING = 1e-11  # the tolerance for stopping at once, where nothing is integrated
 _CASADI = threading.RLock()  # neither its symbolic layer nor IPOPT's linear solver is thread-safe
 
 
@@ -132,7 +133,7 @@ class Polisher:
     def _offer(self, candidate: Trajectory) -> tuple[Trajectory, Run]:
         initial = np.clip(candidate.states[:, 0], *self.system.start_bounds[self.start])
         run, nodes = replay(self.system, initial, candidate.time, candidate.inputs)
-        checked = run.trajectory(self.start, TOLERANCE, nodes)
+        checked = run.trajectory(self.start, TOLERANCE if candidate.final_time else _ROUNDING, nodes)
         if checked.admissible and (self.best is None or _cost(checked) < _cost(self.best)):
             self.best = checked
         return checked, run
