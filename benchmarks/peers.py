@@ -17,10 +17,10 @@ import time
 
 import measure
 import peer_forms
+from sosctrl.drivers.setting import Setting
 
 import sosctrl
 from sosctrl.drivers.relax import plan_for
-from sosctrl.drivers.setting import Setting
 from sosctrl.relaxation.build import Relaxation
 from sosctrl.relaxation.certify import certify
 from sosctrl.solvers import choice

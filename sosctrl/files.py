@@ -4,7 +4,10 @@ import codecs
 import json
 import os
 import secrets
+import shutil
+import stat
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -62,33 +65,89 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def check_format(data: Any, name: str, version: int) -> None:
-    """Refuse data that is not of the named format, or that a later release wrote."""
+def check_format(data: Any, name: str, newest: int) -> int:
+    """The version of data in the named format. Anything else is refused, and so is what a later release wrote."""
     if not isinstance(data, dict) or data.get("format") != name:
         raise InputError(f"this is not a {name} file (its 'format' key must be '{name}')")
-    if type(data.get("version")) is not int or data["version"] != version:
+    if type(data.get("version")) is not int or not 1 <= data["version"] <= newest:
         found = shorten(data.get("version"))
-        raise InputError(f"format version {found} is not known; this release reads version {version}")
+        raise InputError(f"format version {found} is not known; this release reads up to version {newest}")
+    return data["version"]
 
 
 def write_files(contents: Mapping[Path, str]) -> None:
-    """Write every file under a temporary name, and only then move them all into place."""
-    staged: dict[Path, Path] = {}
+    """Write every file under a temporary name, and only then put them all in place; or else leave all as they were.
+
+    A file keeps its permissions and its links. A pipe or a device is written to, and not replaced.
+    """
+    path, staged, earlier, placed = Path(), dict[Path, Path](), dict[Path, Path](), list[Path]()
     try:
-        for path, text in contents.items():
-            staged[path] = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
-            with open(staged[path], "x", encoding="utf-8", newline="\n") as file:
-                file.write(text)
-                file.flush()
-                os.fsync(file.fileno())
+        streams = {path: text for path, text in contents.items() if _is_stream(path)}
+        for path in (path for path in contents if path not in streams):
+            real = Path(os.path.realpath(path))
+            staged[real] = _beside(real)
+            _stage(staged[real], contents[path], real)
+        for path in staged:
+            if path.is_file() and (len(staged) > 1 or path.stat().st_nlink > 1):
+                earlier[path] = _beside(path)
+                shutil.copy2(path, earlier[path])
         for path, temporary in staged.items():
-            os.replace(temporary, path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+            placed.append(path)
+            _put(temporary, path)
+        for path, text in streams.items():
+            path.write_text(text, encoding="utf-8", newline="\n")
+        placed.clear()
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be written: {getattr(error, 'strerror', None) or error}") from None
     finally:
-        for temporary in staged.values():
-            if temporary.exists():
+        for own in placed if len(staged) > 1 or earlier else ():
+            _take_back(own, earlier.pop(own, None))
+        for temporary in (*staged.values(), *earlier.values()):
+            with suppress(OSError, ValueError):
                 temporary.unlink()
+
+
+def _is_stream(path: Path) -> bool:
+    return path.exists() and not (path.is_file() or path.is_dir())
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(
+        f".sosctrl-{secrets.token_hex(6)}.tmp"
+    )  # short, since the real name may be as long as allowed
+
+
+def _stage(temporary: Path, text: str, path: Path) -> None:
+    known = path.stat() if path.is_file() else None
+    mode = stat.S_IMODE(known.st_mode) if known else 0o666  # a private file is never readable, even for a moment
+    with open(
+        temporary, "x", encoding="utf-8", newline="\n", opener=lambda name, flags: os.open(name, flags, mode)
+    ) as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    if known:
+        with suppress(OSError, AttributeError):
+            os.chown(temporary, known.st_uid, known.st_gid)
+        with suppress(OSError):
+            os.chmod(temporary, mode)
+
+
+def _put(source: Path, path: Path) -> None:
+    if path.is_file() and path.stat().st_nlink > 1:  # a rename would part it from its other names
+        shutil.copyfile(source, path)
+    else:
+        os.replace(source, path)
+
+
+def _take_back(path: Path, earlier: Path | None) -> None:
+    """If even this fails, the copy of the earlier file stays beside it."""
+    with suppress(OSError):
+        if earlier is None:
+            path.unlink()
+        else:
+            shutil.copyfile(earlier, path)
+            earlier.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:

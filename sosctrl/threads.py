@@ -17,6 +17,8 @@ from typing import Any, TypeVar
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the pools are listed)
 from threadpoolctl import ThreadpoolController
 
+from sosctrl import clock, machine
+
 Outcome = TypeVar("Outcome")
 
 _lock = threading.Lock()
@@ -37,13 +39,16 @@ def _resize(counts: Sequence[int]) -> None:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[int]:
-    """Yields the number of threads that the user's settings allowed BLAS, and so allow us."""
+    """Yields the number of threads that the user's settings allowed BLAS, and so allow us.
+
+    Some BLAS libraries, such as Apple's Accelerate, cannot be asked; then the environment is.
+    """
     with _lock:
         allowed = _callers[0] if _callers else [pool.num_threads for pool in _pools()]
         _callers.append(allowed)
         _resize([1] * len(allowed))
     try:
-        yield max(filter(None, allowed), default=1)
+        yield min(max(filter(None, allowed), default=0) or machine.requested_threads(), machine.cores())
     finally:
         with _lock:
             _callers.pop()
@@ -65,7 +70,7 @@ class Team:
 
     def map(self, function: Callable[..., Outcome], *columns: Sequence[Any]) -> list[Outcome]:
         if self.size == 1 or len(columns[0]) < 2:
-            return list(map(function, *columns))
+            return [_in_time(function, arguments) for arguments in zip(*columns)]
         queue, outcomes = deque(enumerate(zip(*columns))), {}
 
         def work() -> None:
@@ -74,7 +79,7 @@ class Team:
                     index, arguments = queue.popleft()
                 except IndexError:
                     return
-                outcomes[index] = function(*arguments)
+                outcomes[index] = _in_time(function, arguments)
 
         helping = [
             self._helpers.submit(contextvars.copy_context().run, work) for _ in range(min(self.size, len(queue)) - 1)
@@ -88,6 +93,11 @@ class Team:
             if not future.cancelled():
                 future.result()
         return [outcomes[index] for index in range(len(outcomes))]
+
+
+def _in_time(function: Callable[..., Outcome], arguments: Sequence[Any]) -> Outcome:
+    clock.check()
+    return function(*arguments)
 
 
 ALONE = Team()

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 import sosctrl
 from sosctrl.certificate.format import encode
-from sosctrl.relaxation.boxes import enclosure
+from sosctrl.search.tubes import enclosure
 
 
 def stored(solution):

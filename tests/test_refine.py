@@ -6,10 +6,9 @@ from problems import OPTIMA, assert_brackets, regulator
 from scipy.integrate import solve_ivp
 
 import sosctrl
-from sosctrl.control.polish import Polisher, plain_guess
+from sosctrl.control.polish import Polisher
 from sosctrl.control.system import system_of
-from sosctrl.control.transcription import Scaling
-from sosctrl.drivers.ladder import subdivide
+from sosctrl.search.ladder import subdivide
 
 NAMES = """min_time lqr speed_limit bryson_denham fishing fuller rayleigh double_well
 mixed_constraint non_affine isoperimetric brockett dubins"""

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from itertools import product
 from typing import Any
@@ -11,8 +12,13 @@ from flint import fmpq, fmpq_mpoly, fmpz_mat, fmpz_poly
 
 from sosctrl import limits
 from sosctrl.errors import InputError
+from sosctrl.model.enclosed import Enclosed
 
 _BITS = 60
+
+
+class Unbounded(InputError):
+    """A residual may fall without end as an input grows."""
 
 
 @cache
@@ -43,6 +49,8 @@ def check_span(exponents: np.ndarray, ring: Any) -> None:
     """Require every lower exponent to be listed too. Then no change of basis or of chart adds a term."""
     if len(exponents) and exponents.shape[1] != ring.nvars():
         raise InputError(f"a polynomial has {exponents.shape[1]} variables where the problem has {ring.nvars()}")
+    if exponents.dtype.kind not in "iu" or np.any(exponents < 0) or np.any(exponents > limits.EXPONENT):
+        raise InputError(f"exponents must be whole numbers from zero up, within the limit of {limits.EXPONENT}")
     _check_lower_set(tuple(map(tuple, exponents.tolist())))
 
 
@@ -57,6 +65,8 @@ def _check_lower_set(rows: tuple[tuple[int, ...], ...]) -> None:
 
 def polynomial(ring: Any, exponents: np.ndarray, coefficients: np.ndarray) -> fmpq_mpoly:
     check_span(exponents, ring)
+    if coefficients.shape != (len(exponents),) or not np.isfinite(coefficients).all():
+        raise InputError("a polynomial needs one finite coefficient for each row of exponents")
     values = (fmpq(*value.as_integer_ratio()) for value in coefficients.tolist())
     terms = dict(zip(map(tuple, exponents.tolist()), values))
     return ring.from_dict(_change_basis(terms, _chebyshev_in_monomials))
@@ -65,6 +75,8 @@ def polynomial(ring: Any, exponents: np.ndarray, coefficients: np.ndarray) -> fm
 def sum_of_squares(ring: Any, basis: np.ndarray, factor: np.ndarray) -> fmpq_mpoly:
     """``|L' T(z)|^2``, with L the factor rounded to a common exponent. Any L gives a sum of squares."""
     check_span(basis, ring)
+    if factor.ndim != 2 or len(factor) != len(basis) or not np.isfinite(factor).all():
+        raise InputError("a factor needs one row of finite numbers for each basis polynomial")
     if not factor.any():
         return ring.constant(0)
     shift = _BITS - math.frexp(float(np.abs(factor).max()))[1]
@@ -83,7 +95,7 @@ def _products(basis: tuple[tuple[int, ...], ...]) -> tuple[fmpz_mat, np.ndarray,
     for column, row in enumerate(basis):
         for choice in product(*map(_chebyshev_in_monomials, row)):
             to_monomials[index[tuple(k for k, _ in choice)], column] = math.prod(c for _, c in choice)
-    rows = np.array(basis, dtype=np.uint8)
+    rows = np.array(basis, dtype=np.int16)
     sums = (rows[:, None] + rows[None, :]).reshape(len(basis) ** 2, -1)
     order = np.lexsort(sums.T)
     sums = sums[order]
@@ -97,11 +109,53 @@ def check_terms(count: int) -> None:
         raise InputError(f"a polynomial is over the limit of {limits.CERTIFICATE_TERMS} terms")
 
 
-def least_value(residual: fmpq_mpoly) -> fmpq:
-    """A lower bound on the unit box, where no Chebyshev polynomial exceeds one in size."""
-    terms = {tuple(map(int, exponents)): value for exponents, value in residual.terms()}
-    if sum(math.prod(n // 2 + 1 for n in exponents) for exponents in terms) > 100 * limits.CERTIFICATE_TERMS:
+def least_value(residual: Enclosed, signs: Sequence[int]) -> fmpq | None:
+    """A lower bound where the confined variables are in the unit box and the signs are 1 or -1; None if none is shown.
+
+    No Chebyshev polynomial exceeds one in size there, which bounds the coefficient of each monomial in the
+    unconfined variables.
+    """
+    free = residual.unconfined
+    parts: dict[tuple[int, ...], dict[tuple[int, ...], Any]] = defaultdict(lambda: defaultdict(int))
+    for exponents, value in residual.middle.terms():
+        row = list(map(int, exponents))
+        key = tuple(row[i] for i in free)
+        for i in signs:
+            row[i] %= 2
+        for i in free:
+            row[i] = 0
+        parts[key][tuple(row)] += value
+    if (
+        sum(math.prod(n // 2 + 1 for n in row) for own in parts.values() for row in own)
+        > 100 * limits.CERTIFICATE_TERMS
+    ):
         raise InputError("a residual is over the limit on terms")
-    terms = _change_basis(terms, _monomial_in_chebyshev)
-    constant = terms.pop((0,) * residual.context().nvars(), 0)
-    return constant - sum(map(abs, terms.values()), fmpq(0))
+    coefficients: dict[tuple[int, ...], list[fmpq]] = defaultdict(lambda: [fmpq(0), fmpq(0)])  # middle and radius
+    for key, own in parts.items():
+        terms = _change_basis(own, _monomial_in_chebyshev)
+        middle = fmpq(terms.pop((0,) * residual.middle.context().nvars(), 0))
+        coefficients[key] = [middle, sum(map(abs, terms.values()), fmpq(0))]
+    for exponents, value in residual.error.terms():
+        coefficients[tuple(int(exponents[i]) for i in free)][1] += value
+    return _dominated({key: own for key, own in coefficients.items() if any(own)}, len(free))
+
+
+def _dominated(coefficients: dict[tuple[int, ...], list[fmpq]], count: int) -> fmpq | None:
+    """A lower bound on a polynomial over all real numbers, whose highest even powers must outweigh its other terms.
+
+    With w = a/d and the w summing to at most one, ``|z^a| <= sum of w z^d + 1 - sum of w``.
+    """
+    tops = [max((key[i] for key in coefficients), default=0) for i in range(count)]
+    constant, credits = fmpq(0), [fmpq(0)] * count
+    for key, (middle, radius) in coefficients.items():
+        shares = [fmpq(n, top or 1) for n, top in zip(key, tops)]
+        lowest = middle - radius if all(n % 2 == 0 for n in key) else -abs(middle) - radius
+        if not any(key) or (sorted(shares)[-1] == 1 == sum(shares)):
+            gain = lowest
+        else:
+            gain = min(lowest, fmpq(0))
+        if gain < 0 and sum(shares) > 1:
+            return None
+        constant += gain * (1 - sum(shares))
+        credits = [credit + gain * share for credit, share in zip(credits, shares)]
+    return constant if all(credit >= 0 for credit in credits) else None

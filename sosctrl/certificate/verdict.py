@@ -1,29 +1,38 @@
 """Verifying a certificate, and saying in words what it proves."""
 
+import math
 from dataclasses import dataclass
 
 from sosctrl.certificate.check import proved_bound
-from sosctrl.certificate.format import Certificate, decode
+from sosctrl.certificate.format import Certificate, Unfit, decode
+from sosctrl.certificate.parts import Theorem
 from sosctrl.errors import InputError, located
 from sosctrl.files import PathLike, read_json
+from sosctrl.model.narrowing import Limits
 from sosctrl.problem.describing import describe
+from sosctrl.problem.intervals import enclose
 from sosctrl.problem.reading import interpret
+from sosctrl.problem.statement import Statement
 
 
 @dataclass(frozen=True)
 class Verdict:
     """The outcome of :func:`sosctrl.verify`. It is true exactly when the certificate is valid."""
 
-    #: Whether the certificate proves its claim.
+    #: Whether the certificate proves all that it claims.
     valid: bool
-    #: ``"lower_bound"`` or ``"infeasible"``.
+    #: ``"lower_bound"``, ``"infeasible"``, or ``"conditional_bound"`` where nothing holds without assumptions.
     claim: str
-    #: The proved bound; None for a claim of infeasibility or an invalid certificate.
+    #: The proved bound; None for any other claim, and for an invalid certificate.
     lower_bound: float | None = None
     #: What was proved, with the problem written out.
     statement: str | None = None
     #: Why the certificate is not valid.
     reason: str | None = None
+    #: A bound that is proved only for the trajectories that meet the assumptions.
+    conditional_bound: float | None = None
+    #: Those assumptions, as relations.
+    assumptions: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
         return self.valid
@@ -40,31 +49,62 @@ def verify(certificate: Certificate | PathLike | dict) -> Verdict:
     """
     if certificate is None:
         raise InputError("there is no certificate to verify; the solution's notes say why")
-    if isinstance(certificate, dict):
-        certificate = decode(certificate)
-    elif not isinstance(certificate, Certificate):
-        with located(str(certificate)):
-            certificate = decode(read_json(certificate))
-    claimed = certificate.bound
-    claim = "infeasible" if claimed is None else "lower_bound"
+    if not isinstance(certificate, Certificate):
+        with located(None if isinstance(certificate, dict) else str(certificate)):
+            data = certificate if isinstance(certificate, dict) else read_json(certificate)
+            try:
+                certificate = decode(data)
+            except Unfit as error:
+                return Verdict(False, "infeasible" if data["bound"] is None else "lower_bound", reason=str(error))
+    theorem, conditional = certificate.theorem, certificate.conditional
     try:
-        bound, losses = proved_bound(certificate)
+        statement = interpret(certificate.problem)
+        if not (theorem or conditional) or (theorem and theorem.assumed):
+            raise InputError("there must be a theorem, and only the conditional one may make assumptions")
+        if conditional and not (conditional.assumed and conditional.bound < math.inf):
+            raise InputError("a conditional theorem needs assumptions and a finite bound")
+        for own in filter(None, (theorem, conditional)):
+            _check(statement, own)
     except InputError as error:
-        return Verdict(False, claim, reason=str(error))
-    if not (bound > 0 if claimed is None else bound >= claimed):
-        worst = max(losses, key=losses.__getitem__)
-        wanted = "infeasibility needs a margin above 0" if claimed is None else f"the claimed bound is {claimed!r}"
-        reason = (
-            f"{wanted}, but only {bound!r} is proved (the largest residual, in '{worst}', costs {losses[worst]:.3g})"
-        )
-        return Verdict(False, claim, reason=reason)
-    statement = interpret(certificate.problem)
-    if claimed is None:
-        theorem = "There is no admissible trajectory"
-        theorem += ", from a share of the initial states," if statement.distributed else ""
-    elif statement.distributed:
-        theorem = f"Every admissible policy has an expected cost of at least {claimed!r}"
-    else:
-        theorem = f"Every admissible trajectory costs at least {claimed!r}"
+        return Verdict(False, certificate.claim, reason=str(error))
+    assumptions = assumptions_of(statement, conditional.assumed) if conditional and conditional.assumed else ()
     model = "this Taylor model, not the original problem" if statement.taylor else "this problem"
-    return Verdict(True, claim, claimed, f"{theorem} in {model}:\n{describe(statement)}")
+    lines = [f"{_in_words(statement, theorem)} in {model}:" if theorem else f"No lower bound is proved in {model}:"]
+    lines.append(describe(statement))
+    if conditional:
+        lines.append(f"Conditional bound: {_in_words(statement, conditional).lower()}, if it meets these assumptions:")
+        lines += [f"  {assumption}" for assumption in assumptions]
+    bound = conditional.bound if conditional else None
+    return Verdict(True, certificate.claim, certificate.bound, "\n".join(lines), None, bound, assumptions)
+
+
+def _check(statement: Statement, theorem: Theorem) -> None:
+    bound, losses = proved_bound(statement, theorem)
+    if not bound >= theorem.bound:
+        reason = f"the claimed bound is {theorem.bound!r}, but only {bound!r} is proved"
+        if theorem.bound == math.inf:
+            reason = "infeasibility needs a margin above 0, and none is proved"
+        if losses:
+            worst = max(losses, key=losses.__getitem__)
+            reason += f" (the largest residual, in '{worst}', costs {losses[worst]:.3g})"
+        raise InputError(reason)
+
+
+def _in_words(statement: Statement, theorem: Theorem) -> str:
+    if theorem.bound == math.inf:
+        return "There is no admissible trajectory" + ", from a share of the initial states," * statement.distributed
+    if statement.distributed:
+        return f"Every admissible policy has an expected cost of at least {theorem.bound!r}"
+    return f"Every admissible trajectory costs at least {theorem.bound!r}"
+
+
+def assumptions_of(statement: Statement, limits: Limits) -> tuple[str, ...]:
+    """Whatever the limits ask beyond the problem's own bounds."""
+    symbols = [*statement.states, *statement.inputs, *(f"{x}(T)" for x in statement.states)]
+    stated = statement.state_box + statement.input_box + statement.target_box
+    relations = []
+    for symbol, (lower, upper), own in zip(symbols, limits.states + limits.inputs + limits.target, stated):
+        if lower > own[0] or upper < own[1]:
+            relations.append(f"{lower!r} <= " * (lower > own[0]) + str(symbol) + f" <= {upper!r}" * (upper < own[1]))
+    capped = limits.horizon < enclose(statement.horizon)[0]
+    return (*relations, *[f"the final time <= {limits.horizon!r}"] * capped)

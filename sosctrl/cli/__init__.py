@@ -4,10 +4,12 @@ import io
 import json
 import os
 import sys
+import traceback
 from collections.abc import Sequence
+from pathlib import Path
 
 from sosctrl.cli.arguments import build_parser
-from sosctrl.errors import SosctrlError
+from sosctrl.errors import SosctrlError, shorten
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,6 +31,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+    except Exception as error:
+        if os.environ.get("SOSCTRL_TRACEBACK"):
+            raise
+        where = traceback.extract_tb(error.__traceback__)[-1]
+        cause = f"{type(error).__name__} in {Path(where.filename).parent.name}/{Path(where.filename).name}: {shorten(error, 300)}"
+        return _fail(words, f"failed with {cause} (SOSCTRL_TRACEBACK=1 shows more)", 1)
 
 
 def _fail(words: list[str], message: str, status: int) -> int:

@@ -1,12 +1,13 @@
 """What each command does. Each returns the exit status."""
 
+import ctypes
 import json
 import os
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from typing import Any
 
 import sosctrl
@@ -45,6 +46,22 @@ def _now_and_then() -> Callable[[str], None]:
     return report
 
 
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Whatever a library prints goes to standard error, so that standard output holds the result alone."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    try:
+        os.dup2(2, 1)
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        with suppress(OSError, TypeError, AttributeError):
+            ctypes.CDLL(None).fflush(None)  # C keeps a buffer of its own
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
 def _show(arguments: Namespace, text: object, figures: dict[str, Any]) -> None:
     print(json.dumps(figures, allow_nan=False) if arguments.json else text, flush=True)
 
@@ -52,7 +69,8 @@ def _show(arguments: Namespace, text: object, figures: dict[str, Any]) -> None:
 def _run(arguments: Namespace, job: Callable[..., "sosctrl.Solution"], **options: Any) -> "sosctrl.Solution":
     problem = _problem(arguments.problem)
     folder = None if arguments.out is None else prepare_folder(arguments.out)
-    solution = job(problem, **options)
+    with _quiet():
+        solution = job(problem, **options)
     try:
         if folder:
             solution.write(folder)
@@ -89,7 +107,8 @@ def verify(arguments: Namespace) -> int:
 
 def assess(arguments: Namespace) -> int:
     options = _given(arguments, "hold", "tolerance", "gap", "time_limit")
-    assessment = sosctrl.assess(_problem(arguments.problem), arguments.trajectory, progress=_say, **options)
+    with _quiet():
+        assessment = sosctrl.assess(_problem(arguments.problem), arguments.trajectory, progress=_say, **options)
     _show(arguments, assessment, assessment.to_dict())
     return int(assessment.gap is None)
 
@@ -103,7 +122,7 @@ def sweep(arguments: Namespace) -> int:
         if len(options[key]) < len(axes):
             raise InputError(f"{key}: a name is given twice; list all its values at once")
     problem = _problem(arguments.problem)
-    with ExitStack() as stack:
+    with _quiet(), ExitStack() as stack:
         if arguments.dask:
             options["executor"] = stack.enter_context(_dask_client(arguments.dask))
         cases = sosctrl.sweep(problem, folder=arguments.out, progress=lambda case: _say(case_line(case)), **options)

@@ -1,19 +1,22 @@
 """By how much a sampled run breaks each constraint.
 
-A breach is relative to the range that its quantity covers along the run, so that it means the same in
-any units.
+A breach is a distance, with each quantity measured against the range that it covers along the run. So it means
+the same in any units, and however a set's formula is written.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from sosctrl.control.distances import region_of
 from sosctrl.control.system import System
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.problem.statement import Condition
 
 TOLERANCE = 1e-6
+CROSSED = ", whose forbidden set it runs through"
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Run:
         """The cost of stopping at each sample."""
         return self.values[self.system.n] + self.system.terminal_cost(self.time, self.states, self.inputs)[0]
 
+    @cached_property
     def scales(self) -> np.ndarray:
         """For each state. One that stays put is measured against the size of its start and target.
 
@@ -49,64 +53,75 @@ class Run:
 
     def _push(self) -> np.ndarray:
         """About how far the inputs can move each state directly, up to one unit; one where they cannot."""
-        low, high = (self.system.rates(0.0, self.states[:, 0], u)[: self.system.n] for u in self.system.input_bounds)
+        system = self.system
+        ends = (system.input_middle + side * system.input_half for side in (-1, 1))
+        low, high = (system.rates(np.float64(0), self.states[:, 0], u)[: system.n] for u in ends)
         push = np.abs(high - low) * self.time[-1]
         return np.where(push > 0, np.minimum(push, 1), 1)
 
+    @cached_property
     def input_scales(self) -> np.ndarray:
         """For each input, the size that it reaches, but no more than the width of its bounds."""
-        widths = np.where(self.system.input_half > 0, 2 * self.system.input_half, np.inf)
+        widths = np.diff(self.system.input_bounds, axis=0)[0]
+        widths = np.where(widths > 0, widths, np.inf)
         return np.clip(np.abs(self.inputs).max(axis=1), 1e-3 * np.minimum(widths, 1), widths)
 
-    def _of(self, conditions: tuple[Condition, ...], function: Any) -> dict[str, np.ndarray]:
-        if not conditions:
-            return {}
-        values = function(self.time, self.states, self.inputs)
-        # A constraint that is active throughout has no range: use its change as each variable moves by its own.
-        point = np.vstack([self.states, self.inputs])
-        steps = 1e-4 * np.r_[self.scales()[:, 0], self.input_scales()]
-        moved = (np.split(point + shift[:, None], [self.system.n]) for shift in np.diag(steps))
-        slopes = sum(np.abs(function(self.time, x, u) - values) for x, u in moved) * 1e4
-        scales = np.maximum(np.ptp(values, axis=1), np.min(slopes, axis=1)) + 1e-300
+    @cached_property
+    def _points(self) -> np.ndarray:
+        return np.vstack([self.time, self.states, self.inputs])
+
+    @cached_property
+    def _units(self) -> np.ndarray:
+        return np.r_[self.time[-1] + 1e-300, self.scales[:, 0], self.input_scales]
+
+    def _of(self, kind: str, conditions: tuple[Condition, ...], samples: Any) -> dict[str, np.ndarray]:
         return {
-            f"constraint {i + 1}, {c.text}": (np.abs(g) if c.equality else -g) / scale
-            for i, (c, g, scale) in enumerate(zip(conditions, values, scales))
+            _name(kind, i, c): region_of(self.system.statement, c).distance(self._points[:, samples], self._units)
+            for i, c in enumerate(conditions)
         }
 
+    def _between_samples(self) -> tuple[dict[str, float], str | None]:
+        """Each path constraint's worst breach, also between samples; and one whose forbidden set is run through."""
+        breaches, crossed = {}, None
+        for i, condition in enumerate(self.system.statement.path):
+            region = region_of(self.system.statement, condition)
+            points = region.with_turning_points(self._points)
+            breaches[_name("path", i, condition)] = float(region.distance(points, self._units).max())
+            crossed = crossed or (_name("path", i, condition) if region.is_crossed(points, self._units) else None)
+        return breaches, crossed
+
     def _outside(self, bounds: np.ndarray, words: str) -> dict[str, np.ndarray]:
-        excess = np.maximum(bounds[0][:, None] - self.states, self.states - bounds[1][:, None]) / self.scales()
+        excess = np.maximum(bounds[0][:, None] - self.states, self.states - bounds[1][:, None]) / self.scales
         return {f"the {words} of {x}": row for x, row in zip(self.system.statement.states, excess)}
 
-    def path_breaches(self) -> dict[str, np.ndarray]:
+    def _bound_breaches(self) -> dict[str, np.ndarray]:
         """At each sample; negative where the constraint holds with room to spare."""
         system, statement = self.system, self.system.statement
         breaches = self._outside(system.state_bounds, "bounds")
-        breaches |= {f"the path {name}": row for name, row in self._of(statement.path, system.path).items()}
-        sides = zip(statement.inputs, self.inputs, self.input_scales(), *system.input_bounds)
+        sides = zip(statement.inputs, self.inputs, self.input_scales, *system.input_bounds)
         for name, u, scale, lower, upper in sides:
             breaches[f"the bounds of {name}"] = np.maximum(lower - u, u - upper) / scale
         return breaches
 
-    def end_breaches(self) -> dict[str, np.ndarray]:
-        """For stopping at each sample."""
+    def end_breaches(self, samples: slice = slice(None)) -> dict[str, np.ndarray]:
+        """For stopping at each of these samples."""
         system, statement = self.system, self.system.statement
-        breaches = self._outside(system.target, "target")
-        breaches |= {f"the terminal {name}": row for name, row in self._of(statement.terminal, system.terminal).items()}
+        breaches = {name: row[samples] for name, row in self._outside(system.target, "target").items()}
+        breaches |= self._of("terminal", statement.terminal, samples)
         for i, (c, total) in enumerate(zip(statement.integral, self.values[system.n + 1 :])):
-            excess, scale = float(c.level) - total, max(abs(float(c.level)), np.ptp(total), 1e-300)
+            excess, scale = float(c.level) - total[samples], max(abs(float(c.level)), np.ptp(total), 1e-300)
             breaches[f"the integral constraint {i + 1}, {c.text}"] = (np.abs(excess) if c.equality else excess) / scale
         return breaches
 
     def start_breaches(self, start: int) -> dict[str, np.ndarray]:
-        initial = self._of(self.system.statement.initial, self.system.initial)
-        named = {f"the initial {name}": row for name, row in initial.items()}
-        return self._outside(self.system.start_bounds[start], "start") | named
+        initial = self._of("initial", self.system.statement.initial, slice(1))
+        return self._outside(self.system.start_bounds[start], "start") | initial
 
     def miss(self) -> float:
         """The distance to the target: exact for a box, and by Newton steps onto terminal constraints."""
         system, conditions = self.system, self.system.statement.terminal
         t, last, u = self.time[-1], self.states[:, -1], self.inputs[:, -1]
-        x, steps = np.clip(last, *system.target), 1e-6 * self.scales()[:, 0]
+        x, steps = np.clip(last, *system.target), 1e-6 * self.scales[:, 0]
         for _ in range(50 if conditions else 0):
             for i, condition in enumerate(conditions):
                 g = system.terminal(t, x, u)[i]
@@ -121,8 +136,9 @@ class Run:
         """With a tolerance, the run is judged admissible or not. ``kept`` picks the samples to show."""
         statement = self.system.statement
         with np.errstate(all="ignore"):
-            breaches = {name: row.max() for name, row in self.path_breaches().items()}
-            breaches |= {name: row[-1] for name, row in self.end_breaches().items()}
+            breaches, crossed = self._between_samples()
+            breaches |= {name: row.max() for name, row in self._bound_breaches().items()}
+            breaches |= {name: row[0] for name, row in self.end_breaches(slice(-1, None)).items()}
             breaches |= {name: row[0] for name, row in ({} if start is None else self.start_breaches(start)).items()}
             cost, miss = float(self.costs()[-1]), self.miss()
         if not statement.infinite:
@@ -130,6 +146,8 @@ class Run:
             breaches["the horizon"] = late if statement.free_time else abs(late)
         worst = max(breaches, key=breaches.__getitem__)
         violation = max(float(breaches[worst]), 0.0)
+        if crossed and violation <= (tolerance or 0):  # a wall may be thinner than any tolerance
+            worst = crossed + CROSSED
         finite = bool(np.isfinite([cost, miss, violation]).all() and not np.isnan(list(breaches.values())).any())
         return Trajectory(
             self.time[kept],
@@ -139,6 +157,10 @@ class Run:
             cost=cost if finite else None,
             miss=miss if finite else None,
             violation=violation if finite else None,
-            worst=(worst if violation else None) if finite else "the state grows without bound",
-            admissible=None if tolerance is None else finite and violation <= tolerance,
+            worst=(worst if violation or crossed else None) if finite else "the state grows without bound",
+            admissible=None if tolerance is None else finite and not crossed and violation <= tolerance,
         )
+
+
+def _name(kind: str, index: int, condition: Condition) -> str:
+    return condition.text if condition.implicit else f"the {kind} constraint {index + 1}, {condition.text}"

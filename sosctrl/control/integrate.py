@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from sosctrl import clock
 from sosctrl.control.breaches import Run
 from sosctrl.control.system import System
 
@@ -25,9 +26,9 @@ def replay(system: System, initial: np.ndarray, time: np.ndarray, inputs: np.nda
     values = np.r_[initial, np.zeros(len(system.rate_formulas) - system.n)]
     parts = [(time[:1], values[:, None], inputs[:, :1])]
     with np.errstate(all="ignore"):
-        rates = np.abs(system.rates(time, np.repeat(initial[:, None], len(time), axis=1), inputs))
-        # Small enough never to matter, yet not zero, which a quantity that starts at zero cannot meet.
-        floor = 1e-17 * np.nan_to_num(rates.max(axis=1) * time[-1] + np.abs(values), posinf=0) + 1e-40
+        # Small enough never to matter, yet above the rounding in a rate whose terms cancel.
+        sizes = np.abs(system.term_sizes(time, np.repeat(initial[:, None], len(time), axis=1), inputs))
+        floor = 1e-16 * np.nan_to_num(sizes.max(axis=1) * time[-1] + np.abs(values), posinf=0) + 1e-40
         for a, b, first, last in zip(time, time[1:], inputs.T, inputs.T[1:]):
             share = np.linspace(0, 1, 2 + (int(max(_EACH, _SAMPLES * (b - a) / time[-1])) if b > a else 0))[1:]
             running = b > a and np.isfinite(values).all()
@@ -37,6 +38,34 @@ def replay(system: System, initial: np.ndarray, time: np.ndarray, inputs: np.nda
             parts.append((a * (1 - share) + b * share, dense, np.outer(first, 1 - share) + np.outer(last, share)))
     times, states, controls = (np.concatenate(part, axis=-1) for part in zip(*parts))
     return Run(system, times, states, controls), np.cumsum([len(part[0]) for part in parts]) - 1
+
+
+def local_steps(
+    system: System, time: np.ndarray, states: np.ndarray, first: np.ndarray, last: np.ndarray
+) -> np.ndarray | None:
+    """What each interval of a mesh adds to the states and the integrals, from its own node; None if that is stiff.
+
+    The inputs go from ``first`` to ``last`` on each. All intervals are integrated at once.
+    """
+    lengths, shape, calls = np.diff(time), (len(system.rate_formulas), len(time) - 1), 0
+
+    def rate(s: float, change: np.ndarray) -> np.ndarray:
+        nonlocal calls
+        calls += 1
+        clock.check()
+        if calls > _EVALUATIONS / 2:
+            raise _Stiff
+        x = states[:, :-1] + change.reshape(shape)[: system.n]
+        return (lengths * system.rates(time[:-1] + s * lengths, x, first + s * (last - first))).ravel()
+
+    with np.errstate(all="ignore"):
+        sizes = (lengths * system.term_sizes(time[:-1], states[:, :-1], first)).max(axis=1)
+        atol = np.repeat(1e-12 * np.nan_to_num(sizes, posinf=0) + 1e-40, shape[1])
+        try:
+            result = solve_ivp(rate, (0, 1), np.zeros(len(atol)), "DOP853", rtol=1e-12, atol=atol, first_step=0.5)
+        except _Stiff:
+            return None
+    return result.y[:, -1].reshape(shape) if result.success else None
 
 
 def _interval(
@@ -49,7 +78,8 @@ def _interval(
     def rate(s: float, change: np.ndarray) -> np.ndarray:
         nonlocal calls
         calls += 1
-        if calls > _EVALUATIONS * (1 if method == "DOP853" else 20):
+        clock.check()
+        if calls > _EVALUATIONS * (1 if method == "DOP853" else 5):
             raise _Stiff
         return length * system.rates(times[0] + s * length, origin + change[: system.n], inputs[0] + s * slope)
 

@@ -1,134 +1,126 @@
 """Upper bounds: local solves from guesses, of which only what the adaptive integrator confirms is kept."""
 
 import math
-import threading
-import time as clock
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
 from sosctrl.control.breaches import TOLERANCE, Run
+from sosctrl.control.collocation import Collocation, Mesh
+from sosctrl.control.guesses import guesses
 from sosctrl.control.integrate import replay
-from sosctrl.control.simulate import STEPS, default_steps
 from sosctrl.control.system import System, vectorise
-from sosctrl.control.trajectory import Trajectory, resample
-from sosctrl.control.transcription import Grid, Scaling, Transcription, path_rows
+from sosctrl.control.trajectory import Trajectory
 
-INTERVALS = 200
-_COARSE_INTERVALS = 60
-_ROUNDS = 4
+INTERVALS = 150  # of the mesh that finishes, at first
+MOST_INTERVALS = 1400
+_COARSE_INTERVALS = 40
+_ROUNDS = 5  # of corrections and margins on one mesh
+_MESHES = 3  # each twice as fine as the last, before a candidate is given up
+_SAME = 1e-4  # coarse optima this close in cost are taken to be one
 _ROUNDING = 1e-11  # the tolerance for stopping at once, where nothing is integrated
-_CASADI = threading.RLock()  # neither its symbolic layer nor IPOPT's linear solver is thread-safe
 
 
 class Polisher:
-    """Keeps the best admissible trajectory from one start. A coarse grid ranks guesses, a fine one finishes."""
+    """Keeps the best admissible trajectory from one start. A coarse mesh ranks guesses, a fine one finishes.
 
-    def __init__(self, system: System, start: int, scaling: Scaling, deadline: float = math.inf) -> None:
-        self.system, self.start, self.scaling, self.deadline = system, start, scaling, deadline
+    Every method may be cut short by the clock, and then keeps what it had found.
+    """
+
+    def __init__(self, system: System, start: int) -> None:
+        self.system, self.start = system, start
         self.best: Trajectory | None = None
+        #: The cheapest coarse optimum. It is not checked, and bounds nothing.
+        self.sketch: Trajectory | None = None
         self.intervals = INTERVALS
-        self._finished: list[float] = []
-        self._held = any(c.equality for c in system.statement.input_path)
+        self._guesses = guesses(system, start)
+        self._waiting: list[Trajectory] = []  # coarse optima that are not finished yet
+        self._seen: list[float] = []
+        self._best_coarse = math.inf
+        inputs = set(system.statement.inputs)
+        self._held = any(c.equality and c.expression.free_symbols <= inputs for c in system.statement.input_path)
         self._desperate = False
-        fastest = default_steps(system, plain_guess(system, start).states[:, 0])
-        self._least_steps = fastest // 2 if fastest > STEPS else 0  # or Runge-Kutta would be unstable
-        self._rows = vectorise(system.statement, [row.expression for row in path_rows(system.statement)])
 
-    @cached_property
-    def _coarse(self) -> Transcription:
-        substeps = max(2, self._least_steps // _COARSE_INTERVALS)
-        return self._transcribe(Grid(_COARSE_INTERVALS, substeps, self._held, iterations=150))
+    def explore(self, count: int, until_found: bool = False) -> None:
+        """Solve coarsely from some more guesses of our own."""
+        for guess in islice(self._guesses, count):
+            if until_found and self.sketch:
+                return
+            self.consider(guess)
 
-    def _transcribe(self, grid: Grid) -> Transcription:
-        return Transcription(self.system, self.start, self.scaling, grid, self.deadline - clock.monotonic())
+    def consider(self, guess: Trajectory) -> None:
+        mesh = Mesh(np.linspace(0, 1, _COARSE_INTERVALS + 1), 2, self._held, rounding=1e-2)
+        found = Collocation(self.system, self.start, mesh, replace(guess, cost=None)).solve(200, 1e-7)
+        if found and not any(abs(_cost(found) - cost) <= _SAME * abs(cost) for cost in self._seen):
+            self._seen.append(_cost(found))
+            self._waiting = sorted([*self._waiting, found], key=_cost)
+            self.sketch = min(found, self.sketch or found, key=_cost)
 
-    def rough(self, guess: Trajectory) -> Trajectory | None:
-        """A local optimum on the coarse grid. It is not checked, and bounds nothing."""
-        with _CASADI:
-            return self._coarse.solve(guess)
-
-    def improve(self, guesses: Iterable[Trajectory]) -> None:
-        tried: list[Trajectory] = []
-        found: list[Trajectory] = []
-        for guess in guesses:
-            if tried and clock.monotonic() > self.deadline:
-                break
-            tried.append(guess)
-            found += filter(None, [self.rough(guess)])
-        for candidate in sorted(found, key=_cost):
-            cost = _cost(candidate)
-            known = any(abs(cost - other) <= 1e-5 * abs(cost) for other in self._finished)
-            if known or (self.best and cost > min(self._finished, default=math.inf)):
-                continue
-            self._finished.append(cost)
-            self._finish(candidate)
-        if self.best is None and not self._desperate:  # the coarse grid may be too coarse; it is worth one try
-            self._desperate = True
-            self._finish(tried[0])
-        for guess in tried if self.best is None else ():
-            self._offer(guess)
-        if self.system.statement.free_time:  # stopping at once is a trajectory too
-            first = (self.best or tried[0]).states[:, :1]
-            self._offer(replace(tried[0], time=np.zeros(1), states=first, inputs=tried[0].inputs[:, :1]))
+    def finish(self, fallbacks: Iterable[Trajectory] = ()) -> None:
+        """Finish the coarse optima that promise more than the best so far. Failing all, try the fallbacks as they are."""
+        while self._waiting and _cost(self._waiting[0]) < self._best_coarse:
+            if self._finish(self._waiting[0]):
+                self._best_coarse = _cost(self._waiting[0])
+            del self._waiting[0]
+        for guess in fallbacks:
+            if self.best is None and not self._desperate:  # the coarse mesh may be too coarse; it is worth one try
+                self._desperate = True
+                self._finish(replace(guess, cost=None))
+            if self.best is None:
+                self._offer(guess)
+            if self.system.statement.free_time:  # stopping at once is a trajectory too
+                first = (self.best or guess).states[:, :1]
+                self._offer(replace(guess, time=np.zeros(1), states=first, inputs=guess.inputs[:, :1]))
 
     def sharpen(self) -> None:
-        """Solve again on a grid three times as fine."""
+        """Solve again on a mesh three times as fine."""
         self.intervals *= 3
         if self.best and self.best.final_time > 0:
             self._finish(self.best)
 
-    def _finish(self, guess: Trajectory) -> None:
-        """Substeps and margins grow until the accurate run agrees with the transcription."""
-        rows = self._rows(guess.time, guess.states, guess.inputs)
-        near = rows.min(axis=1) <= 0.02 * np.ptp(rows, axis=1) + 1e-6
-        grid = Grid(
-            self.intervals,
-            max(4, self._least_steps // self.intervals),
-            self._held,
-            tuple(np.flatnonzero(near).tolist()),
-        )
-        margins, program = np.zeros((len(rows), grid.intervals)), None
-        for _ in range(_ROUNDS):
-            if clock.monotonic() > self.deadline:
-                return
-            with _CASADI:
-                if program is None or program.grid != grid:
-                    program = self._transcribe(grid)
-                solved = program.solve(guess, margins)
+    def _finish(self, guess: Trajectory) -> bool:
+        """Whether an admissible trajectory was found near the guess."""
+        intervals = self.intervals
+        for _ in range(_MESHES):
+            mesh = Mesh(adapted_mesh(guess, intervals), 3, self._held, rounding=0.15 / intervals)
+            program = Collocation(self.system, self.start, mesh, guess)
+            solved = program.solve(150, 1e-9, near=True) if guess.cost is not None else None
+            solved = solved or program.solve(400, 1e-9)
             if solved is None:
-                return
-            guess = solved
+                return False
+            guess, admissible = self._settle(program, solved)
+            if admissible:
+                return True
+            intervals = min(intervals * (1 if self._held != mesh.held else 2), MOST_INTERVALS)
+        return False
+
+    def _settle(self, program: Collocation, solved: Trajectory) -> tuple[Trajectory, bool]:
+        """Corrections and margins grow until the accurate run keeps every constraint."""
+        for _ in range(_ROUNDS):
             checked, run = self._offer(solved)
-            drift = np.abs(checked.states - solved.states).max(axis=1) / self.scaling.radius
-            if checked.admissible and drift.max() < 1e-4:
-                return
-            depth = self._depths(run, grid.intervals)
-            if not drift.max() < 1e-7 and grid.substeps < 64:
-                grid = replace(grid, substeps=grid.substeps * 4)
-            if drift.max() < 1e-5:
-                margins += 1.5 * depth
-                grid = replace(
-                    grid, watched=tuple(sorted({*grid.watched, *np.flatnonzero(depth.any(axis=1)).tolist()}))
-                )
-                grid = replace(grid, held=True) if self._input_set_is_left(checked) else grid
+            drift = np.max(np.abs(checked.states - solved.states).max(axis=1) / run.scales[:, 0])
+            if checked.admissible and drift < 1e-4:
+                return solved, True
+            if self._input_set_is_left(checked) and not self._held:
+                self._held = True
+                break
+            errors = None if drift < 1e-8 else program.correct()
+            if drift < 1e-5:
+                program.margins += 1.5 * _depths(program, run)
+            elif errors is None or errors.max() > 1e-2:
+                break
+            following = program.solve(100, 1e-10, near=True)
+            if following is None:
+                break
+            solved = following
+        return solved, False
 
     def _input_set_is_left(self, checked: Trajectory) -> bool:
         """Between nodes, by more than a margin could mend: the set is not convex."""
-        texts = [c.text for c in self.system.statement.input_path]
+        texts = [c.text for c in self.system.statement.input_path if not c.equality]
         return (checked.violation or 0) > 1e-3 and any(text in (checked.worst or "") for text in texts)
-
-    def _depths(self, run: Run, intervals: int) -> np.ndarray:
-        """How far each inequality is broken in each interval, or in one next to it."""
-        with np.errstate(all="ignore"):
-            broken = np.nan_to_num(np.maximum(-self._rows(run.time, run.states, run.inputs), 0), posinf=0)
-        broken[[row.equality for row in path_rows(self.system.statement)]] = 0
-        interval = np.minimum(run.time / run.time[-1] * intervals, intervals - 1).astype(int)
-        depth = np.zeros((intervals + 2, len(broken)))
-        np.maximum.at(depth, interval + 1, broken.T)
-        return np.maximum.reduce([depth[:-2], depth[1:-1], depth[2:]]).T
 
     def _offer(self, candidate: Trajectory) -> tuple[Trajectory, Run]:
         initial = np.clip(candidate.states[:, 0], *self.system.start_bounds[self.start])
@@ -143,16 +135,30 @@ def _cost(trajectory: Trajectory) -> float:
     return math.inf if trajectory.cost is None else trajectory.cost
 
 
-def plain_guess(system: System, start: int, seed: int | None = None) -> Trajectory:
-    """A straight line from the start to the target; with a seed, bent at random and with random inputs."""
-    first = np.clip(0, *np.clip(system.start_bounds[start], *system.state_bounds))
-    time = np.linspace(0, system.horizon, 9)
-    states = resample(time[[0, -1]], np.array([first, np.clip(first, *system.target)]).T, time)
-    inputs = np.repeat(system.input_middle[:, None], len(time), axis=1)
-    if seed is not None:
-        random = np.random.default_rng(seed)
-        inputs = inputs + system.input_half[:, None] * random.uniform(-1, 1, inputs.shape)
-        widths = np.nan_to_num(np.diff(system.state_bounds, axis=0)[0], posinf=2 * math.pi)
-        waves = np.sin(np.outer([1, 2, 3], time) * math.pi / system.horizon)
-        states += widths[:, None] * (random.normal(0, 0.15, (system.n, 3)) @ waves)
-    return Trajectory(time, states, inputs, *system.names)
+def _depths(program: Collocation, run: Run) -> np.ndarray:
+    """How far each inequality and each bound on a state is broken in each interval, or in one next to it."""
+    system, rows, shares = program.system, program.kernels.rows, program.mesh.shares
+    with np.errstate(all="ignore"):
+        values = vectorise(system.statement, [row.expression for row in rows])(run.time, run.states, run.inputs)
+        values[[row.equality for row in rows]] = 0
+        lower, upper = np.where(np.diff(system.state_bounds, axis=0) > 0, system.state_bounds, [[-np.inf], [np.inf]])
+        values = np.vstack([values, run.states - lower[:, None], upper[:, None] - run.states])
+    interval = np.clip(np.searchsorted(shares, run.time / run.time[-1]), 1, len(shares) - 1)
+    depth = np.zeros((len(shares) + 1, len(values)))
+    np.maximum.at(depth, interval, np.nan_to_num(np.maximum(-values, 0), posinf=0).T)
+    return np.maximum.reduce([depth[:-2], depth[1:-1], depth[2:]]).T
+
+
+def adapted_mesh(guess: Trajectory, intervals: int) -> np.ndarray:
+    """Shares of the final time. Half of the nodes are spread evenly, and half go where the guess bends."""
+    time, first = np.unique(guess.time / (guess.final_time or 1), return_index=True)
+    if len(time) < 3 or guess.cost is None:
+        return np.linspace(0, 1, intervals + 1)
+    values = np.vstack([guess.states, guess.inputs])[:, first]
+    ranges = np.maximum(np.ptp(values, axis=1), 1e-6 * np.abs(values).max(axis=1)) + 1e-300
+    lengths = np.diff(time)
+    bends = np.abs(np.diff(np.diff(values) / lengths) / ranges[:, None]).max(axis=0) / (lengths[1:] + lengths[:-1])
+    bends = np.pad(np.sqrt(bends), 1, mode="edge")
+    weights = np.maximum(bends[1:], bends[:-1]) * lengths
+    cumulative = np.r_[0, np.cumsum(lengths + weights / max(weights.sum(), 1e-3))]
+    return np.interp(np.linspace(0, cumulative[-1], intervals + 1), cumulative, time)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sosctrl import clock
 from sosctrl.control.breaches import Run
 from sosctrl.control.system import System
 
@@ -22,7 +23,7 @@ def duration(system: System) -> float:
 def default_steps(system: System, initial: np.ndarray) -> int:
     """More than the usual number where the dynamics are fast enough to make that unstable."""
     with np.errstate(all="ignore"):
-        A = np.nan_to_num(system.jacobian(0.0, initial, system.input_middle))
+        A = np.nan_to_num(system.jacobian(np.float64(0), initial, system.input_middle))
     speed = np.abs(np.linalg.eigvals(A.reshape(system.n, system.n))).max()
     return int(np.clip(3 * speed * duration(system), STEPS, 50 * STEPS))
 
@@ -39,7 +40,8 @@ def closed_loops(system: System, law: Law, initial: np.ndarray, steps: int) -> l
         return system.rates(t, y[:n], law(t, y[:n]))
 
     with np.errstate(all="ignore"):
-        for k, t in enumerate(time[:-1].tolist()):
+        for k, t in enumerate(time[:-1]):
+            clock.check()
             y = values[k]
             inputs[k] = law(t, y[:n])
             k1 = system.rates(t, y[:n], inputs[k])

@@ -7,38 +7,44 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from sosctrl.problem.elementary import Abs
 from sosctrl.problem.expressions import TIME
+from sosctrl.problem.numeric import compiled
 from sosctrl.problem.statement import Condition, Range, Statement
 
 Function = Callable[[Any, np.ndarray, np.ndarray], np.ndarray]
 
 
 def vectorise(statement: Statement, expressions: Sequence[sp.Expr]) -> Function:
-    """The user's names are replaced first, so none of their text reaches the generated code."""
-    slots = sp.symbols(f"a0:{len(statement.symbols)}")
-    renamed = [sp.sympify(e).xreplace(dict(zip(statement.symbols, slots))) for e in expressions]
-    compiled = sp.lambdify(
-        slots, [_floating(e) for e in renamed], [{"sin": np.sin, "cos": np.cos, "exp": np.exp}, "math"]
-    )
+    formulas = compiled(tuple(expressions), statement.symbols)
 
     def function(t: Any, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        values = np.empty((len(renamed), *x.shape[1:]))
-        for i, value in enumerate(compiled(t, *x, *u)):
+        values = np.empty((len(expressions), *x.shape[1:]))
+        for i, value in enumerate(formulas(t, *x, *u)):
             values[i] = value
         return values
 
     return function
 
 
-def _floating(expression: sp.Expr) -> sp.Expr:
-    if not expression.free_symbols:
-        return expression if expression.is_Integer and abs(expression) < 2**53 else expression.evalf(17)
-    return expression.func(*map(_floating, expression.args), evaluate=False) if expression.args else expression
+def term_size(expression: sp.Expr) -> sp.Expr:
+    """What the rounding error of an expression is in proportion to."""
+    return sp.Add(*map(Abs, sp.Add.make_args(expression)))
 
 
 def bounds(ranges: Sequence[Range]) -> np.ndarray:
     """Lower and upper bounds as two rows."""
     return np.array([[float(end) for end in ends] for ends in ranges]).reshape(-1, 2).T
+
+
+def typical(sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The middles and half widths of ranges. One without bounds counts as that of one unit nearest to zero."""
+    lower, upper = sides
+    bounded = np.isfinite(lower) & np.isfinite(upper)
+    with np.errstate(invalid="ignore"):
+        return np.where(bounded, (lower + upper) / 2, np.clip(0, lower + 1, upper - 1)), np.where(
+            bounded, (upper - lower) / 2, 1
+        )
 
 
 class System:
@@ -51,10 +57,7 @@ class System:
         )
         self.horizon = float(statement.horizon)
         self.state_bounds, self.input_bounds = bounds(statement.state_ranges), bounds(statement.input_ranges)
-        self.input_middle, self.input_half = (
-            self.input_bounds.mean(axis=0),
-            np.diff(self.input_bounds, axis=0)[0] / 2,
-        )
+        self.input_middle, self.input_half = typical(self.input_bounds)
         self.target = bounds(statement.target)
         self.start_bounds = [bounds(start.ranges) for start in statement.starts]
         weight = sp.exp(-statement.discount * TIME)
@@ -63,12 +66,15 @@ class System:
         self.terminal_formula = weight * statement.terminal_cost
         self.rates = vectorise(statement, self.rate_formulas)  # of the states, the cost and each integral
         self.terminal_cost = vectorise(statement, [self.terminal_formula])
-        self.path, self.initial, self.terminal = map(
-            self._values, (statement.path, statement.initial, statement.terminal)
-        )
+        self.path, self.terminal = self._values(statement.path), self._values(statement.terminal)
 
     def _values(self, conditions: Sequence[Condition]) -> Function:
         return vectorise(self.statement, [condition.expression for condition in conditions])
+
+    @cached_property
+    def term_sizes(self) -> Function:
+        """For each rate, the sum of the sizes of its terms."""
+        return vectorise(self.statement, [term_size(rate) for rate in self.rate_formulas])
 
     @cached_property
     def jacobian(self) -> Function:
@@ -89,7 +95,7 @@ class System:
     def saturate(self, t: Any, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Clip to the bounds, and walk into any other input constraint by Newton steps."""
         lower, upper = (side.reshape(-1, *[1] * (u.ndim - 1)) for side in self.input_bounds)
-        u, metric = np.minimum(np.maximum(u, lower), upper), (upper - lower) ** 2
+        u, metric = np.minimum(np.maximum(u, lower), upper), self.input_half.reshape(lower.shape) ** 2
         for _ in range(SATURATION_STEPS if self._input_constraints else 0):
             before = u
             for equality, function in self._input_constraints:
@@ -97,7 +103,7 @@ class System:
                 excess, gradient = values[0] if equality else np.minimum(values[0], 0), values[1:]
                 slope = (metric * gradient**2).sum(axis=0)
                 u = np.minimum(np.maximum(u - metric * gradient * excess / np.where(slope > 0, slope, 1), lower), upper)
-            if np.all((u - before) ** 2 <= 1e-22 * metric):
+            if np.all((u - before) ** 2 <= 4e-22 * metric):
                 break
         return u
 

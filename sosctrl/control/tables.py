@@ -3,11 +3,13 @@
 import csv
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from sosctrl import limits
+from sosctrl.control.trajectory import as_text
 from sosctrl.errors import InputError, shorten
 from sosctrl.files import UNDECODABLE, read_text
 from sosctrl.problem.expressions import plain
@@ -15,6 +17,10 @@ from sosctrl.problem.statement import Statement
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _REMARK = re.compile(r"#(\s|$)")  # with its space, since a spreadsheet's "#N/A" must not pass for one
+_TIME_UNIT = re.compile(
+    r"[(\[].*[)\]]|-|(in )?([mμun]?s|(milli)?sec(ond)?s?|min(ute)?s?|h(ou)?r?s?|d(ays?)?|weeks?|y(ea)?r?s?)\.?", re.I
+)
+_LINES_IN_A_CELL = 100
 Rows = list[tuple[int, list[str]]]
 
 
@@ -31,6 +37,9 @@ def read_table(path: str, statement: Statement, open_ended: bool) -> Table:
     text = read_text(path, limits.TABLE_BYTES)
     needed, states = ["t", *map(str, statement.inputs)], list(map(str, statement.states))
     delimiter, header, rows = _find_header(text, needed, states)
+    units = bool(rows) and _holds_units(rows[0][1], header.index("t"))
+    notes = [f"Line {rows[0][0]} was taken to hold units. No number was converted."] if units else []
+    rows = rows[units:]
     if len(rows) < 2:
         raise InputError("there must be at least two rows of numbers under the header")
     for name in needed + states:
@@ -51,9 +60,9 @@ def read_table(path: str, statement: Statement, open_ended: bool) -> Table:
     inputs = [column(name, rows[:-1] if open_ended else rows) for name in needed[1:]]
     initial = [column(name, rows[:1])[0] if name in header else math.nan for name in states]
     unknown = [name for name in header if name and name not in needed + states]
-    notes = [f"These columns are no part of the problem and were not used: {shorten(', '.join(unknown), 200)}."] * bool(
-        unknown
-    )
+    notes += [
+        f"These columns are no part of the problem and were not used: {shorten(', '.join(unknown), 200)}."
+    ] * bool(unknown)
     shaped = np.array(inputs).reshape(len(inputs), len(rows) - open_ended)
     return Table(np.array(column("t", rows)), shaped, np.array(initial), notes)
 
@@ -65,14 +74,33 @@ def _find_header(text: str, needed: list[str], states: list[str]) -> tuple[str, 
         for delimiter in ",;\t| ":
             header = [_column_name(cell, needed + states) for cell in _cells(line.lstrip("#% "), delimiter)]
             if set(needed) <= set(header):
-                rest = ((k, _cells(row, delimiter)) for k, row in enumerate(lines[number:], number + 1))
-                return (
-                    delimiter,
-                    header,
-                    [(k, cells) for k, cells in rest if any(cells) and not _REMARK.match(cells[0])],
-                )
+                return delimiter, header, list(_rows(lines, number, delimiter))
     hint = "; save the file as UTF-8" if UNDECODABLE in text[:10_000] else ""
     raise InputError(f"no header line names the columns {', '.join(needed)}; add one above the numbers{hint}")
+
+
+def _rows(lines: list[str], above: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The rows below a line, without remarks and empty ones. A quoted cell may run over several lines."""
+    opens = re.compile(rf'(?:^|{re.escape(delimiter)}) *"(?:[^"]|"")*+$')
+    closed = re.compile(rf'(^|{re.escape(delimiter)}) *"(?:[^"]|"")*+"')
+    below = enumerate(lines[above:], above + 1)
+    for number, line in below:
+        if _REMARK.match(line.lstrip()):
+            continue
+        for _ in range(_LINES_IN_A_CELL):
+            if '"' not in line or not opens.search(closed.sub(r"\1", line)):
+                break
+            line += " " + next(below, (0, ""))[1]
+        else:
+            raise InputError(f"line {number}: a quote is never closed")
+        if any(cells := _cells(line, delimiter)) and not _REMARK.match(cells[0]):
+            yield number, cells
+
+
+def _holds_units(cells: list[str], time_column: int) -> bool:
+    """A row of broken numbers must not pass for units, so its cell under t has to be a unit of time."""
+    unit = cells[time_column] if time_column < len(cells) else ""
+    return bool(_TIME_UNIT.fullmatch(unit)) and not any(_NUMBER.fullmatch(cell) and cell != "1" for cell in cells)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -88,6 +116,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _column_name(cell: str, names: list[str]) -> str:
     """An exact name, or else one that differs only by letter case or by a unit in brackets."""
+    cell = next((name for name in names if as_text(name) == cell), cell)
     bare = cell if cell in names else re.sub(r"\s*[(\[].*[)\]]$", "", cell)
     alike = [name for name in names if name.casefold() == bare.casefold()]
     if bare in names or len(alike) == 1:

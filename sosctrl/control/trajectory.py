@@ -26,7 +26,7 @@ class Trajectory:
     cost: float | None = None
     #: The distance from the last state to the target.
     miss: float | None = None
-    #: The worst breach of any constraint, the target included, relative to that quantity's range.
+    #: The worst breach of any constraint, the target included: a distance, relative to the ranges covered.
     violation: float | None = None
     #: Which constraint that was.
     worst: str | None = None
@@ -49,14 +49,19 @@ class Trajectory:
         write_text(path, to_csv(self))
 
     def __repr__(self) -> str:
-        facts = f"cost {self.cost}, miss {self.miss}, admissible {self.admissible}"
+        facts = f"cost {self.cost}, miss {self.miss}, violation {self.violation}, admissible {self.admissible}"
         return f"<Trajectory of {len(self.time)} points to t = {self.final_time:.6g}: {facts}>"
+
+
+def as_text(name: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula. An apostrophe in front keeps it text."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
 
 
 def to_csv(trajectory: Trajectory) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["t", *trajectory.state_names, *trajectory.input_names])
+    writer.writerow(["t", *map(as_text, trajectory.state_names + trajectory.input_names)])
     writer.writerows(np.vstack([trajectory.time, trajectory.states, trajectory.inputs]).T.tolist())
     return text.getvalue()
 

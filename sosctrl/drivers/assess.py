@@ -3,18 +3,20 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from time import monotonic
 from typing import Any
 
 import numpy as np
 
+from sosctrl import clock
 from sosctrl.control.breaches import TOLERANCE
 from sosctrl.control.integrate import replay
 from sosctrl.control.system import System, system_of
 from sosctrl.control.tables import read_table
 from sosctrl.control.trajectory import Trajectory
-from sosctrl.drivers.options import positive, statement_of
+from sosctrl.drivers.options import positive, seconds_of, statement_of
 from sosctrl.drivers.refine import refine
-from sosctrl.errors import InputError, located
+from sosctrl.errors import InputError, SosctrlError, located
 from sosctrl.output.summary import assessment_text
 from sosctrl.problem.problem import Problem
 from sosctrl.solution.solution import Solution, relative_gap
@@ -50,14 +52,19 @@ class Assessment:
         """At most how far from optimal your control is, relatively; None if it is not admissible."""
         return relative_gap(self.lower_bound, self.cost if self.admissible else None, self.solution._gap_floor)
 
+    @property
+    def conditional_bound(self) -> float | None:
+        """The solution's, which holds only under its assumptions and never enters the gap."""
+        return self.solution.conditional_bound
+
     def to_dict(self) -> dict[str, Any]:
         """The figures that ``--json`` prints."""
-        own = {key: getattr(self, key) for key in ("admissible", "cost", "lower_bound", "gap")}
+        own = {key: getattr(self, key) for key in ("admissible", "cost", "lower_bound", "gap", "conditional_bound")}
         run = {key: getattr(self.trajectory, key) for key in ("violation", "worst", "miss")}
-        return own | run | {"notes": list(self.notes)}
+        return own | run | {"assumptions": list(self.solution.assumptions), "notes": list(self.notes)}
 
     def __str__(self) -> str:
-        return assessment_text(self.trajectory, self.lower_bound, self.gap, self.notes)
+        return assessment_text(self.trajectory, self.solution, self.gap, self.notes)
 
 
 def assess(
@@ -89,6 +96,7 @@ def assess(
         raise InputError(f"hold: expected 'linear' or 'previous', not {hold!r}")
     system, tolerance, notes = system_of(statement), positive("tolerance", tolerance), []
     source = os.fspath(time) if isinstance(time, str | os.PathLike) else None
+    began, seconds = monotonic(), seconds_of(time_limit)
     with located(source):
         if source:
             if inputs is not None:
@@ -96,10 +104,17 @@ def assess(
             table = read_table(source, statement, open_ended=hold == "previous")
             time, inputs, notes = table.time, table.inputs, table.notes
             initial = table.initial if initial is None else initial
-        start = _start(system, initial)
-        run, nodes = replay(system, start, *_control(system, time, inputs, hold))
+        start, control = _start(system, initial), _control(system, time, inputs, hold)
+    try:
+        with clock.job(seconds) as job:
+            run, nodes = replay(system, start, *control)
+    except clock.Expired:
+        if job.interrupted:
+            raise KeyboardInterrupt from None
+        raise SosctrlError("the time limit was reached before the control was integrated; raise it") from None
     trajectory = run.trajectory(0, tolerance, nodes)
-    solution = known or refine(problem, gap, time_limit=time_limit, progress=progress)
+    left = 1e-9 if job.interrupted else max(seconds - (monotonic() - began), 1e-9)
+    solution = known or refine(problem, gap, time_limit=left, progress=progress)
     return Assessment(trajectory, solution, (*notes, *solution.notes))
 
 

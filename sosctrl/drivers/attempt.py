@@ -1,29 +1,30 @@
-"""One program from plan to solution: solve it, judge it, certify it, and look for a trajectory."""
+"""One program from plan to solution: solve it, judge it, certify it, and recover the controller."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from sosctrl import clock
+from sosctrl.certificate.format import Certificate
+from sosctrl.certificate.parts import Theorem
 from sosctrl.control.trajectory import Trajectory
-from sosctrl.drivers.notes import notes_for
-from sosctrl.drivers.setting import Setting
+from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.build import Plan, Relaxation
-from sosctrl.relaxation.certify import certify
+from sosctrl.search.fences import leaks_of
+from sosctrl.search.planner import Planner
 from sosctrl.solution.recovery import recover
-from sosctrl.solution.solution import Solution
+from sosctrl.solution.solution import LARGEST_GAP_FLOOR, Solution
 from sosctrl.solvers import choice
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.residuals import Quality, assess
-from sosctrl.sos.result import Result, Settings
+from sosctrl.sos.result import BackEndFailure, Result, Settings
 
 OPTIMAL, USABLE = 2e-4, 2e-2  # the largest errors that count as optimal and as inaccurate
-# The gap's floor is a share of the cost's size on the box, but capped, since a loose box inflates that size.
-GAP_FLOOR, LARGEST_GAP_FLOOR = 1e-5, 1e-2
+GAP_FLOOR = 1e-5  # of the cost's size on the box
 _FALLBACK_BYTES = 2e9  # beyond this Clarabel would run for many minutes
 
 
@@ -38,127 +39,112 @@ class Options:
 @dataclass(frozen=True)
 class Outcome:
     solver: str
-    result: Result | None
-    quality: Quality | None
-    error: float
+    result: Result | None = None
+    quality: Quality | None = None
+    error: float = math.inf
 
 
 class Attempt:
-    def __init__(self, setting: Setting, plan: Plan, options: Options) -> None:
-        self.setting, self.plan, self.options = setting, plan, options
-        self.timings: dict[str, float] = {}
-        self.runs: list[Trajectory] = []
-        self.settings = Settings(deadline=setting.deadline, progress=options.progress)
+    """``solution`` is always the best that can be said so far, so the clock may end the work at any stage."""
 
-    @contextmanager
-    def _stage(self, name: str) -> Iterator[None]:
-        began = time.perf_counter()
-        yield
-        self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - began
+    def __init__(self, problem: Problem, planner: Planner, plan: Plan, options: Options) -> None:
+        self.problem, self.planner, self.scope, self.plan, self.options = problem, planner, planner.scope, plan, options
+        self.settings = Settings(progress=options.progress)
+        self.runs: list[Trajectory] = []
+        #: The mass that left by each face, where the graph has exits.
+        self.leaks = np.zeros(1)
+        self.solution = Solution(
+            problem=problem,
+            status="limit",
+            degree=plan.degree,
+            form=plan.form,
+            pieces=len(plan.forms),
+            solver="structured" if options.solver == "auto" else options.solver,
+            _gap_floor=min(GAP_FLOOR * planner.whole.cost_scale, LARGEST_GAP_FLOOR),
+        )
 
     def run(self) -> Solution:
-        return self.finish(self.bound())
-
-    def bound(self) -> Solution:
         """Everything but the upper bound."""
-        setting, scaled = self.setting, self.plan.scaled
-        first = "structured" if self.options.solver == "auto" else self.options.solver
-        choice.require_room(self.plan.size, first)
-        with self._stage("build"):
-            form = ConicForm((relaxation := Relaxation(self.plan)).program)
-        ceiling = 2 * scaled.ceiling / relaxation.cost_scale + 1
-        outcome = self._solve(first, form, replace(self.settings, ceiling=ceiling))
+        choice.require_room(self.plan.size, self.solution.solver)
+        with suppress(clock.Expired):
+            self._run()
+        return self.solution
+
+    def _update(self, **found: Any) -> None:
+        self.solution = replace(self.solution, **found)
+
+    def _run(self) -> None:
+        form = ConicForm((relaxation := Relaxation(self.plan)).program)
+        # A cut-off may be below the optimum, which leaves no trajectory; then a bound above it is enough.
+        ceiling = 2 * min(self.plan.scaled.ceiling, abs(self.scope.cutoff)) / relaxation.cost_scale + 1
+        outcome = self._solve(self.solution.solver, form, replace(self.settings, ceiling=ceiling))
         too_high = outcome.quality is not None and outcome.quality.sos_value > ceiling / 2
-        if (outcome.error > OPTIMAL * 10 or too_high) and (refuted := self._refute(outcome.solver)):
-            return refuted
-        if outcome.error > USABLE and self.options.solver == "auto" and self._clarabel_fits():
+        if (outcome.error > OPTIMAL * 10 or too_high) and self._refute(outcome.solver):
+            return
+        if outcome.error > USABLE and not too_high and self.options.solver == "auto" and self._clarabel_fits():
             outcome = min(outcome, self._solve("clarabel", form, self.settings), key=lambda found: found.error)
         result, quality = outcome.result, outcome.quality
         if result is None or quality is None:
-            return self._solution("limit" if self.settings.seconds_left <= 0 else "failed", outcome.solver)
-        with self._stage("certify"):
-            certificate = self._certify(relaxation, result)
-        with self._stage("controller"):
-            recovered = recover(setting.problem, relaxation, form, result)
-        self.runs = recovered.runs
+            self._update(status="limit" if clock.to_deadline() <= 0 else "failed", solver=outcome.solver)
+            return
         status = "optimal" if outcome.error <= OPTIMAL else "inaccurate" if outcome.error <= USABLE else "failed"
-        return self._solution(
-            "limit" if result.cut_short and status != "optimal" else status,
-            outcome.solver,
+        self._update(
+            solver=outcome.solver,
             dual_value=quality.sos_value * relaxation.cost_scale,
             primal_value=quality.moment_value * relaxation.cost_scale,
             error=outcome.error,
-            certificate=certificate,
-            controller_cost=recovered.cost,
-            controller_miss=recovered.miss,
-            _parts=recovered.parts,
         )
+        self.leaks = leaks_of(self.scope, relaxation, result)
+        with clock.stage("certify"):
+            self._adopt(self.scope.theorem(relaxation, result) if self.options.certify else None)
+        with clock.stage("controller"):
+            recovered = recover(self.problem, relaxation, form, result)
+        self.runs = recovered.runs
+        self._update(status="limit" if result.cut_short and status != "optimal" else status, **recovered.figures)
 
-    def finish(self, solution: Solution) -> Solution:
-        """Add the upper bound and the notes."""
-        setting = self.setting
-        if self.options.polish and setting.has_upper_bounds and self.runs:
-            with self._stage("polish"):
-                guesses = [self._guesses(solution, start) for start in range(len(self.runs))]
-                setting.polish(guesses, solution.controller_cost or solution.dual_value or 0.0)
-        solution = replace(solution, upper_bound=setting.upper_bound, trajectory=setting.trajectory)
-        return replace(solution, notes=notes_for(solution, setting, self.options.certify, self.options.polish))
+    def _adopt(self, theorem: Theorem | None) -> None:
+        if theorem:
+            theorems = (None, theorem) if theorem.assumed else (theorem, None)
+            self._update(certificate=Certificate(self.problem._document, *theorems))
 
-    def _guesses(self, solution: Solution, start: int) -> Iterator[Trajectory]:
-        from sosctrl.control.polish import plain_guess
+    def suggestions(self) -> list[Iterator[Trajectory]]:
+        """For each start, where the relaxation says that good trajectories are."""
 
-        if self.runs[start].cost is not None:
-            yield self.runs[start]
-        if not self.setting.statement.distributed:
-            yield from (solution.moment_trajectory, *solution._mean.branches)
-        if self.runs[start].cost is None or solution.status in ("failed", "limit"):
-            yield plain_guess(self.setting.system, start)
+        def own(run: Trajectory) -> Iterator[Trajectory]:
+            if run.cost is not None:
+                yield run
+            if not self.scope.statement.distributed:
+                yield from (self.solution.moment_trajectory, *self.solution._mean.branches)
+
+        return [own(run) for run in self.runs]
 
     def _solve(self, solver: str, form: ConicForm, settings: Settings) -> Outcome:
-        with self._stage("solve"):
+        with clock.stage("solve"):
             try:
                 result = choice.run(solver, form, settings)
-            except np.linalg.LinAlgError:
-                result = None
-        if result is None or not _finite(result):
-            return Outcome(solver, None, None, math.inf)
-        with self._stage("certify"):
+            except BackEndFailure as failure:
+                self._update(notes=(*self.solution.notes, str(failure)))
+                return Outcome(solver)
+        if result is None:
+            return Outcome(solver)
+        with clock.stage("certify"):
             quality = assess(form, result)
         return Outcome(solver, result, quality, quality.error(settings.unit))
 
     def _clarabel_fits(self) -> bool:
         room = min(_FALLBACK_BYTES, choice.available_memory())
-        return self.settings.seconds_left > 0 and choice.memory(self.plan.size, "clarabel") <= room
+        return clock.to_deadline() > 0 and choice.memory(self.plan.size, "clarabel") <= room
 
-    def _certify(self, relaxation: Relaxation, result: Result) -> Any:
-        if self.setting.unproved or not (self.options.certify or not relaxation.costs):
-            return None
-        return certify(relaxation, result, self.setting.problem._document, self.setting.enclosure.tubes)
-
-    def _refute(self, solver: str) -> Solution | None:
+    def _refute(self, solver: str) -> bool:
         """Seek a proof that there is no admissible trajectory. No solver's word is taken for that."""
-        if self.settings.seconds_left <= 0 or self.setting.unproved:
-            return None
-        relaxation = Relaxation(self.plan, costs=False)
+        scope = self.scope
+        if clock.to_deadline() <= 0 or scope.assumed or scope.units or scope.cutoff < math.inf or self.solution.notes:
+            return False
+        relaxation = Relaxation(self.plan, costs=False, goal=1.0)
         result = self._solve(solver, ConicForm(relaxation.program), replace(self.settings, ceiling=0.5)).result
-        certificate = result and self._certify(relaxation, result)
-        return self._solution("infeasible", solver, certificate=certificate) if certificate else None
-
-    def _solution(self, status: str, solver: str, **found: Any) -> Solution:
-        plan = self.plan
-        return Solution(
-            problem=self.setting.problem,
-            status=status,
-            degree=plan.degree,
-            form=plan.form,
-            pieces=len(plan.forms),
-            solver=solver,
-            timings=self.timings,
-            _gap_floor=min(GAP_FLOOR * self.setting.whole.cost_scale, LARGEST_GAP_FLOOR),
-            **found,
-        )
-
-
-def _finite(result: Result) -> bool:
-    arrays = [result.z, *result.moments, *(factor for own in result.factors for factor in own)]
-    return all(np.all(np.abs(array) < 1e100) for array in arrays)
+        with clock.stage("certify"):
+            theorem = scope.theorem(relaxation, result) if result else None
+        if theorem:
+            self._adopt(theorem)
+            self._update(status="infeasible")
+        return theorem is not None

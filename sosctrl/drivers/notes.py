@@ -1,50 +1,52 @@
 """What a user should be told about a solution."""
 
-import time
 from collections.abc import Iterator
 
-import numpy as np
-
-from sosctrl.drivers.setting import Setting
+from sosctrl import clock
+from sosctrl.drivers.attempt import Options
+from sosctrl.search.local import LocalSearch
 from sosctrl.solution.solution import Solution
 
 _STATUS_NOTES = {
     "infeasible": "No admissible trajectory exists; the certificate proves it.",
     "inaccurate": "The solver stopped short of full accuracy. Any lower bound shown is still proved.",
-    "failed": "The solver stalled. Any lower bound shown is still proved; tighter state bounds often help.",
+    "failed": "The solver stalled. Any lower bound shown is still proved.",
     "limit": "The time limit cut the solver short. Any lower bound shown is still proved.",
 }
 
 
-def notes_for(solution: Solution, setting: Setting, certified: bool, polished: bool) -> tuple[str, ...]:
-    return tuple(_notes(solution, setting, certified, polished))
+def notes_for(solution: Solution, local: LocalSearch, options: Options, refined: bool = False) -> tuple[str, ...]:
+    return (*solution.notes, *_notes(solution, local, options, refined))
 
 
-def _notes(solution: Solution, setting: Setting, certified: bool, polished: bool) -> Iterator[str]:
-    statement = setting.statement
+def _notes(solution: Solution, local: LocalSearch, options: Options, refined: bool) -> Iterator[str]:
+    statement = local.statement
     if solution.approximate:
         yield f"Every figure is about an approximate model: the Taylor expansion of order {statement.taylor}."
-    if solution.status in _STATUS_NOTES:
+    if solution.status in _STATUS_NOTES and not (refined and solution.status == "limit") and not solution.notes:
         yield _STATUS_NOTES[solution.status]
-    if setting.unproved:
+    if solution.conditional_bound is not None:
         yield (
-            f"No box could be proved to hold the state {', '.join(setting.unproved)}, so there is no lower bound, "
-            "and the other figures rest on a guessed box. Give it bounds under [states]."
+            "The conditional bound is proved only for trajectories that meet its assumptions, so a better one could "
+            "lie outside them. If they are true of your system, state them as bounds, and it becomes a lower bound."
         )
-    elif not certified and solution.certificate is None:
+    if not options.certify and solution.certificate is None:
         yield "Certification was turned off, so there is no lower bound."
-    if solution._parts is None:
+    if solution.status == "infeasible":
         return
-    if polished and not setting.has_upper_bounds:
+    polished = options.polish
+    if polished and not local.has_upper_bounds:
         yield (
             "There is no upper bound, since no finite set of trajectories covers an infinite horizon or this "
             "initial distribution; the controller's cost is an estimate of one."
         )
-    elif polished and solution.upper_bound is None and time.monotonic() > setting.deadline:
+    elif polished and solution.upper_bound is None and clock.to_deadline() < 0:
         yield "The time ran out before an admissible trajectory was found."
     elif polished and solution.upper_bound is None:
         yield "No admissible trajectory was found. There may be none; a higher degree could find one, or prove that."
-    if solution.status in ("optimal", "inaccurate") and solution.mixed:
+    if solution._parts is None:
+        return
+    if solution._has_mean and solution.mixed:
         yield (
             f"The moments are spread in {', '.join(solution._mean.mixed)}: they mix several optima, or the relaxation "
             "is not yet tight. Their mean and the moment controller may be inadmissible; the trajectory, if there "
@@ -59,12 +61,6 @@ def _notes(solution: Solution, setting: Setting, certified: bool, polished: bool
             "The moment controller does not follow the best trajectory closely. Try the value controller, a higher "
             "degree, or an initial distribution, which makes both laws good over a region."
         )
-    if solution.trajectory and not setting.unproved and abs(solution.gap or 0) > 1e-3:
-        widths = np.diff(setting.whole.atlas.cells[0].box)[:, 0]
-        for state, width, values in zip(statement.states, widths, solution.trajectory.states):
-            if np.isfinite(width) and 0 < 30 * np.ptp(values) < width:
-                ratio = width / np.ptp(values)
-                yield f"The box of {state} is {ratio:.0f} times as wide as its motion; tighter bounds would help."
 
 
 def _controller_is_near(solution: Solution, best: float) -> bool:

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -44,15 +43,23 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def deadline_after(time_limit: Any) -> float:
-    return math.inf if time_limit is None else time.monotonic() + positive("time limit", time_limit)
+def seconds_of(time_limit: Any) -> float:
+    return math.inf if time_limit is None else positive("time limit", time_limit)
 
 
-def cuts_of(statement: Statement, pieces: Any) -> list[float]:
-    """The inner times between pieces, from their number or from a list of times."""
+def check_request(statement: Statement, degree: Any, form: Any, pieces: Any) -> None:
+    """Refuse what can be refused before any time is spent."""
+    check_degree(degree)
+    check_form(form)
+    cuts_of(statement, pieces, 1.0)
+
+
+def cuts_of(statement: Statement, pieces: Any, end: float) -> list[float]:
+    """The inner times between pieces, from their number or from a list of times. The proof stops at ``end``."""
     horizon = float(statement.horizon)
-    if whole_number(pieces) and 1 <= pieces <= limits.PIECES:
-        cuts = [horizon * k / pieces for k in range(1, pieces)]
+    counted = whole_number(pieces) and 1 <= pieces <= limits.PIECES
+    if counted:
+        cuts = [end * k / pieces for k in range(1, pieces)]
     elif isinstance(pieces, Sequence | np.ndarray) and not isinstance(pieces, str) and len(pieces) < limits.PIECES:
         try:
             cuts = [time for time in map(float, pieces) if time not in (0, horizon)]
@@ -65,6 +72,6 @@ def cuts_of(statement: Statement, pieces: Any) -> list[float]:
     if cuts and statement.infinite:
         raise InputError("pieces: an infinite horizon has one time-invariant value function; use one piece")
     times = [0.0, *cuts, enclose(statement.horizon)[0]]
-    if cuts and not all(b - a > 1e-9 * horizon for a, b in zip(times, times[1:])):
+    if cuts and not counted and not all(b - a > 1e-9 * min(horizon, cuts[-1]) for a, b in zip(times, times[1:])):
         raise InputError(f"pieces: the times {shorten(cuts)} must increase, strictly between 0 and {horizon:g}")
-    return cuts
+    return [time for time in cuts if time < end * (1 - 1e-9)]

@@ -1,30 +1,37 @@
 """As many semidefinite solves as a gap takes."""
 
 import math
-import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from sosctrl.control.polish import INTERVALS, plain_guess
+import numpy as np
+
+from sosctrl import clock
 from sosctrl.drivers.attempt import Attempt, Options
-from sosctrl.drivers.interrupts import interruptible
-from sosctrl.drivers.ladder import Ladder, Rung, gap_shares, work
+from sosctrl.drivers.bracket import Bracket, merit
 from sosctrl.drivers.notes import notes_for
-from sosctrl.drivers.options import deadline_after, positive
-from sosctrl.drivers.relax import plan_for
-from sosctrl.drivers.setting import Setting
-from sosctrl.drivers.solve import merit, needs_whole_turns
-from sosctrl.output.summary import progress_line
+from sosctrl.drivers.options import positive, seconds_of
+from sosctrl.drivers.shares import gap_shares
+from sosctrl.errors import located
+from sosctrl.output.summary import gap_text, progress_line
 from sosctrl.problem.problem import Problem
-from sosctrl.relaxation.build import Plan
+from sosctrl.search.planner import Planner
+from sosctrl.search.scope import Scope
+from sosctrl.search.survey import WIDE, Survey
+from sosctrl.search.track import Track
+from sosctrl.search.turns import counting_turns
 from sosctrl.solution.solution import Solution, relative_gap
-from sosctrl.solvers import choice
 from sosctrl.threads import single_threaded_blas
 
-_FIRST_WORK = 2e9
-_PATIENCE = 4  # programs in a row that narrow nothing
-_RANDOM_GUESSES = 4
+_GUESSES = 8  # tried at a time, where a local minimum may be what keeps the gap open
+_SUSPICIOUS = 0.01  # the gap above which that is so
+_HOPELESS = 10 * WIDE  # boxes this many times as wide as the motion are not even tried
+_RESURVEY = 0.03  # a trajectory that is this much cheaper is worth new boxes
+_HANDICAP = 4  # a track that is behind gets this many times less time than the leader
+_LEAK, _GROWTH, _MOST_GROWTHS = 1e-2, 2.5, 8  # a face with exits grows while this much mass leaves by it
+_FALLBACK_SHARE = 0.5  # of the time limit, after which a conditional bound is sought too
 
 
 def refine(
@@ -34,153 +41,173 @@ def refine(
     time_limit: float | None = 600,
     progress: Callable[[str], None] | None = None,
 ) -> Solution:
-    """Narrow the bracket until its relative width is at most ``gap``. There is no degree or guess to choose.
+    """Narrow the bracket until its relative width is at most ``gap``. There is no degree, box or guess to choose.
 
     On the time limit or on Ctrl-C it returns the best so far, with the status ``limit``.
     ``progress`` is called with the bracket after each program.
     """
-    with single_threaded_blas():
-        search = _Search(Setting(problem, True, deadline_after(time_limit)), positive("gap", gap), progress)
-        reason: str | None = None
-        with interruptible() as pressed:
-            while not reason and not pressed.is_set():
-                reason = search.step()
-        if search.best is None:
-            raise KeyboardInterrupt
-        return search.conclusion(reason or "it was interrupted")
+    with clock.job(seconds_of(time_limit)) as job, single_threaded_blas():
+        search = _Search(Bracket(problem), positive("gap", gap), progress)
+        reason = None
+        with suppress(clock.Expired), located(problem._source):
+            search.begin()
+            while not (reason := search.step()) and clock.to_deadline() > 0:
+                pass
+        return search.conclusion(reason or ("it was interrupted" if job.interrupted else "the time limit was reached"))
 
 
 class _Search:
-    def __init__(self, setting: Setting, gap: float, progress: Callable[[str], None] | None) -> None:
-        self.setting, self.gap, self.progress = setting, gap, progress
-        self.began, self.ladder = time.perf_counter(), Ladder(setting.system.horizon)
-        self.best: Solution | None = None
+    def __init__(self, bracket: Bracket, gap: float, progress: Callable[[str], None] | None) -> None:
+        self.bracket, self.local, self.gap, self.progress = bracket, bracket.local, gap, progress
+        self.tracks: list[Track] = []
         self.history: list[dict[str, Any]] = []
-        self.timings: dict[str, float] = {}
-        self.idle = 0
-        least = setting.whole.least_degree("compact")
-        starts = [Rung("first", max(least, 4), ()), Rung("first", least, ())]
-        if not setting.statement.infinite:
-            starts.insert(0, replace(starts[0], cuts=tuple(setting.system.horizon * k / 4 for k in (1, 2, 3))))
-        planned = ((rung, self._plan(rung)) for rung in starts)
-        self.rung, self.plan = next(pair for pair in planned if work(pair[1]) < _FIRST_WORK or pair[0] is starts[-1])
+        self.obstacle = "no program could be built"
+        self._narrowed = self._assuming = False
+        self._growths, self._fallback_at = 0, (1 - _FALLBACK_SHARE) * clock.to_deadline()
 
-    def _plan(self, rung: Rung) -> Plan:
-        return plan_for(self.setting, rung.degree, "compact", rung.cuts)
+    def begin(self) -> None:
+        self.bracket.offer_theorem(Scope(self.bracket.statement, True).trivial())
+        self.local.sketch()
+        self.local.improve()
+        self._survey()
+
+    def _survey(self) -> None:
+        """Start again from the best trajectory, with the boxes that need no program if those will do."""
+        self.survey = Survey(self.bracket.statement, self.local.path, True)
+        self.tracks, self._narrowed, self._assuming = [], False, False
+        self.bracket.offer_theorem(self.survey.wide.trivial())
+        if not self.survey.too_wide(self.survey.wide, _HOPELESS):
+            self._add(self.survey.wide)
+        if not self.tracks:
+            self._narrow()
+
+    def _add(self, scope: Scope) -> bool:
+        tracks = [Track(Planner(scope, style)) for style in self.survey.styles(scope)]
+        self.obstacle = self.obstacle if tracks else Planner(scope, self.survey.plain_style).obstacle or self.obstacle
+        self.tracks += tracks
+        return bool(tracks)
+
+    def _narrow(self) -> None:
+        """Boxes are built around a trajectory, so look harder for the best one first."""
+        self.local.sketch(_GUESSES)
+        self.local.improve()
+        self.survey, self._narrowed = Survey(self.bracket.statement, self.local.path, True), True
+        wide, self.tracks = self.tracks, []
+        if not ((scope := self.survey.narrow()) and self._add(scope)):
+            self.tracks = wide
+            if not wide and self.survey.cost is None:
+                self._add(self.survey.wide)
+            self._assume()
+
+    def _assume(self) -> None:
+        self._assuming, scope = True, self.survey.assuming()
+        if scope.assumed and self.survey.is_narrower(scope, [track.planner.scope for track in self.tracks]):
+            self._add(scope)
+
+    def _next_track(self) -> Track | None:
+        alive = [track for track in self.tracks if not track.ended]
+        if not self._assuming and (not alive or clock.to_deadline() < self._fallback_at):
+            self._assume()
+            return self._next_track()
+
+        def claim(track: Track) -> float:
+            rivals = [
+                other.bound for other in alive if bool(other.planner.scope.assumed) == bool(track.planner.scope.assumed)
+            ]
+            behind = track.bound < max(rivals) and track.spent > 0
+            return (track.spent + track.predicted_seconds * (track.spent > 0)) * (_HANDICAP if behind else 1)
+
+        return min(alive, key=claim, default=None)
 
     def step(self) -> str | None:
         """Solve one program and choose the next. Returns the reason to stop, if there is one."""
-        attempt, previous = Attempt(self.setting, self.plan, Options()), self.best
-        solution = attempt.bound()
-        self.best = solution if previous is None else max(previous, solution, key=merit)
-        solution = attempt.finish(solution)
-        self._improve_upper_bound(solution)
-        self._record(solution, attempt)
-        if solution.status == "infeasible" or self._is_narrow(previous):
-            return "no lower bound can be proved" if self.setting.unproved else "done"
-        if time.monotonic() > self.setting.deadline:
-            return "the time limit was reached"
-        before, after = self._width(previous), self._width(solution)
-        self.ladder.learn(self.rung.move, before, after)
-        self.idle = self.idle + 1 if previous and not self._narrowed(previous) else 0
-        if self.idle >= _PATIENCE:
-            return "larger programs no longer narrow it"
-        if needs_whole_turns(solution, self.setting, 10 * self.gap):
-            self.rung = Rung(
-                "first",
-                min(self.rung.degree, max(4, self.plan.scaled.least_degree("compact"))),
-                self.rung.cuts,
-            )
-            self.plan = self._plan(self.rung)
-            return None
-        return self._climb(solution, attempt.timings.get("solve", 0.0) / work(self.plan))
-
-    def _improve_upper_bound(self, solution: Solution) -> None:
-        polishers, width = self.setting.polishers, self._width(self.best)
-        if width > self.gap and len(self.history) in (
-            1,
-            3,
-        ):  # the relaxation may point at a local minimum only
-            seeds = range(len(self.history) * _RANDOM_GUESSES, (len(self.history) + 1) * _RANDOM_GUESSES)
-            for polisher in polishers if width > 0.01 else ():
-                polisher.improve(plain_guess(self.setting.system, polisher.start, seed) for seed in seeds)
-        for polisher in polishers:  # a grid's error falls with the square of its step
-            matters = self.gap < width < 10 / polisher.intervals**2 or (self.idle == 2 and width > self.gap)
-            if matters and polisher.intervals < 9 * INTERVALS:
-                polisher.sharpen()
-
-    def _width(self, solution: Solution | None) -> float:
-        """The gap below the best upper bound, or where there can be none, below the controller's cost."""
-        if solution is None or not math.isfinite(merit(solution)):
-            return math.inf
-        upper = self.setting.upper_bound if self.setting.has_upper_bounds else solution.controller_cost
-        gap = relative_gap(merit(solution), upper, solution._gap_floor)
-        return math.inf if gap is None else gap if self.setting.has_upper_bounds else abs(gap)
-
-    def _rise(self, previous: Solution) -> float:
-        assert self.best is not None
-        return relative_gap(merit(previous), merit(self.best), previous._gap_floor) or 0.0
-
-    def _narrowed(self, previous: Solution) -> bool:
-        return not self._rise(previous) <= 0.03 * min(self._width(previous), 0.1)
-
-    def _is_narrow(self, previous: Solution | None) -> bool:
-        if self.setting.has_upper_bounds:
-            return self._width(self.best) <= self.gap
-        # A mean that is right to the gap can hide larger errors in v, so go well below it.
-        settled = previous is not None and self._rise(previous) <= self.gap / 30 and self.idle > 0
-        return self._width(self.best) <= self.gap / 30 or settled
-
-    def _climb(self, solution: Solution, seconds_per_work: float) -> str | None:
-        path = self.setting.trajectory
-        options = [
-            (rung, self._plan(rung))
-            for rung in self.ladder.rungs(self.rung, gap_shares(solution, self.rung.cuts, path))
-        ]
-        options = [pair for pair in options if choice.memory(pair[1].size, "structured") < choice.available_memory()]
-        if not options:
-            return "no larger program fits in memory"
-        left = self.setting.deadline - time.monotonic()
-        in_time = [pair for pair in options if work(pair[1]) * seconds_per_work < 1.5 * left]
-        if not in_time:
-            return "no larger program would finish within the time limit"
-        wanted, now = 0.7 * self.gap / self._width(self.best), work(self.plan)
-        self.rung, self.plan = min(in_time, key=lambda pair: self.ladder.rank(pair[0], work(pair[1]) / now, wanted))
+        track = self._next_track()
+        if track is None:
+            return self.tracks[0].ended if self.tracks else self.obstacle
+        began, earlier = sum(clock.timings().values()), track.bound
+        attempt = Attempt(self.bracket.problem, track.planner, track.plan, Options("structured"))
+        solution = attempt.run()
+        seconds, bound = sum(clock.timings().values()) - began, merit(solution)
+        self.bracket.offer(solution)
+        if solution.status != "infeasible":
+            self._improve_upper_bound(attempt, track, max(bound, earlier))
+        self._record(solution)
+        rise = relative_gap(earlier, max(bound, earlier), solution._gap_floor) if earlier > -math.inf else math.inf
+        rise = 0.0 if bound == -math.inf else rise or 0.0
+        track.record(bound, seconds, self.bracket.width(earlier), self.bracket.width(bound), rise)
+        if solution.status == "infeasible":
+            return "done"
+        if self._is_narrow(track, rise) and attempt.leaks.max() < _LEAK:
+            if not track.planner.scope.assumed:
+                return "done"
+            for own in self.tracks:
+                own.ended = own.ended or (
+                    "only a conditional bound is that close" if own.planner.scope.assumed else None
+                )
+        if clock.to_deadline() > 0 and not self._rescoped(attempt, track) and not track.ended:
+            wanted = 0.7 * self.gap / self.bracket.width(track.bound)
+            track.climb(gap_shares(solution, track.rung.cuts, self.local.trajectory), wanted)
         return None
 
-    def _current(self) -> Solution:
-        assert self.best is not None
-        if self.best.status == "infeasible":
-            return self.best
-        return replace(self.best, upper_bound=self.setting.upper_bound, trajectory=self.setting.trajectory)
+    def _improve_upper_bound(self, attempt: Attempt, track: Track, bound: float) -> None:
+        if self.bracket.width(bound) > self.gap / 3:
+            trapped = len(self.history) in (1, 3) or (len(self.history) > 3 and track.idle > 0)
+            more = _GUESSES if trapped and self.bracket.width(bound) > _SUSPICIOUS else 0
+            self.local.improve(attempt.suggestions(), more)
+        if (width := self.bracket.width(bound)) > self.gap:
+            self.local.sharpen(0.0 if track.idle == 2 else width)
 
-    def _record(self, solution: Solution, attempt: Attempt) -> None:
-        best = self._current()
-        entry = {
-            "degree": solution.degree,
-            "pieces": solution.pieces,
-            "seconds": time.perf_counter() - self.began,
-        }
-        self.history.append(entry | {"lower_bound": best.lower_bound, "upper_bound": best.upper_bound, "gap": best.gap})
-        for stage, seconds in attempt.timings.items():
-            self.timings[stage] = self.timings.get(stage, 0.0) + seconds
+    def _is_narrow(self, track: Track, rise: float) -> bool:
+        proved = self.bracket.conditional if track.planner.scope.assumed else self.bracket.theorem
+        width = self.bracket.width(proved.bound if proved else -math.inf)
+        if self.local.has_upper_bounds:
+            return width <= self.gap
+        # A mean that is right to the gap can hide larger errors in v, so go well below it.
+        return width <= self.gap / 30 or (rise <= self.gap / 30 and track.idle > 1)
+
+    def _rescoped(self, attempt: Attempt, track: Track) -> bool:
+        """Whether the boxes or the variables changed, for a reason that the last program showed."""
+        solution, cost, survey, scope = attempt.solution, self.local.path.cost, self.survey, track.planner.scope
+        if cost is not None and survey.is_outdated_by(
+            self.local.path, _RESURVEY, [own.planner.scope for own in self.tracks]
+        ):
+            self._survey()
+        elif attempt.leaks.max() > _LEAK and self._growths < _MOST_GROWTHS:
+            self._growths += 1
+            survey.grow(np.where(attempt.leaks > _LEAK, _GROWTH, 1.0))
+            self.tracks = [own for own in self.tracks if own.planner.scope is not scope]
+            self._add(survey.narrow() or survey.wide)
+        elif not self._narrowed and not scope.assumed and survey.too_wide(scope):
+            self._narrow()
+            return track not in self.tracks
+        elif solution._has_mean and self.bracket.width(track.bound) > 10 * self.gap:
+            if planner := counting_turns(track.planner, solution.moment_trajectory):
+                self.tracks[self.tracks.index(track)] = Track(planner)
+            return planner is not None
+        else:
+            return False
+        return True
+
+    def _record(self, solution: Solution) -> None:
+        best = self.bracket.solution()
+        entry = {"degree": solution.degree, "pieces": solution.pieces, "seconds": best.seconds}
+        self.history.append(
+            entry | {key: getattr(best, key) for key in ("lower_bound", "upper_bound", "gap", "conditional_bound")}
+        )
         if self.progress:
             self.progress(progress_line(self.history[-1]))
 
     def conclusion(self, reason: str) -> Solution:
-        best = self._current()
-        status = best.status
-        if best.gap is not None and best.gap <= self.gap:
-            status = "optimal"
-        notes = notes_for(replace(best, status=status), self.setting, certified=True, polished=True)
-        if reason != "done" and not (best.gap is not None and best.gap <= self.gap):
-            status, notes = "limit", (f"The gap of {self.gap:g} was not reached: {reason}.", *notes)
-        seconds = time.perf_counter() - self.began
-        return replace(
-            best,
-            status=status,
-            notes=notes,
-            history=tuple(self.history),
-            timings=self.timings,
-            seconds=seconds,
-        )
+        best = self.bracket.solution()
+        reached = best.gap is not None and best.gap <= self.gap
+        best = replace(best, status="optimal" if reached else best.status, history=tuple(self.history))
+        notes = notes_for(best, self.local, Options(), refined=True)
+        if reason != "done" and not reached:
+            near = relative_gap(best.conditional_bound, best.upper_bound, best._gap_floor)
+            aside = f" Under the assumptions the gap is {gap_text(near)}." * (near is not None)
+            best, notes = (
+                replace(best, status="limit"),
+                (f"The gap of {self.gap:g} was not reached: {reason}.{aside}", *notes),
+            )
+        timings = clock.timings()
+        return replace(best, notes=notes, timings=timings, seconds=sum(timings.values()))

@@ -1,20 +1,30 @@
-"""One semidefinite solve."""
+"""One relaxation of a given degree."""
 
-import math
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
+import numpy as np
+
+from sosctrl import clock
 from sosctrl.drivers.attempt import Attempt, Options
-from sosctrl.drivers.options import deadline_after
-from sosctrl.drivers.relax import plan_for
-from sosctrl.drivers.setting import Setting
-from sosctrl.errors import TooLargeError
+from sosctrl.drivers.bracket import Bracket
+from sosctrl.drivers.notes import notes_for
+from sosctrl.drivers.options import check_request, seconds_of
+from sosctrl.drivers.relax import first_planner, plan_for, planner_of
+from sosctrl.errors import TooLargeError, located
 from sosctrl.problem.problem import Problem
+from sosctrl.search.planner import Planner
+from sosctrl.search.scope import Scope
+from sosctrl.search.survey import Survey
+from sosctrl.search.turns import counting_turns
 from sosctrl.solution.solution import Solution
 from sosctrl.solvers.choice import solver_name
 from sosctrl.threads import single_threaded_blas
+
+_MOST_PROGRAMS = 6
+_LEAK, _GROWTH = 1e-2, 2.5  # a face with exits grows while this much mass leaves by it
+_POOR, _FAR_TOO_WIDE = 1e-2, 30  # stated boxes are given up only for such a gap, and if this many times the motion
 
 
 def solve(
@@ -22,7 +32,7 @@ def solve(
     degree: int | None = None,
     *,
     form: str = "paper",
-    pieces: Any = 1,
+    pieces: int | Sequence[float] = 1,
     solver: str = "auto",
     certify: bool = True,
     polish: bool = True,
@@ -37,42 +47,65 @@ def solve(
     :param solver: ``"auto"``, ``"structured"``, ``"clarabel"``, ``"sumofsquares"``, or another of cvxpy's.
     :param certify: whether to prove the lower bound.
     :param polish: whether to seek an admissible trajectory, for the upper bound.
-    :param time_limit: seconds after which the solver stops with the best bound that it can prove.
+    :param time_limit: seconds after which it returns the best result so far, as it does on Ctrl-C.
     :param progress: called with a line of text at each iteration.
     """
-    began = time.perf_counter()
-    options = Options(solver_name(solver), certify, polish, progress)
-    with single_threaded_blas():
-        setting = Setting(problem, deadline=deadline_after(time_limit))
-        plan = plan_for(setting, degree, form, pieces)
-        attempt = Attempt(setting, plan, options)
-        attempt.timings["build"] = time.perf_counter() - began
-        solution = attempt.run()
-        if needs_whole_turns(solution, setting, 1e-3):
-            try:
-                again = Attempt(setting, plan_for(setting, plan.degree, form, pieces), options).run()
-                solution = max(solution, again, key=merit)
-            except TooLargeError:
-                note = "The bound ignores whole turns of an angle; counting them would not fit in memory."
-                solution = replace(solution, notes=(*solution.notes, note))
-    if plan.form != form.lower():
-        note = f"The paper's form does not cover {plan.scaled.obstacle_to_paper_form}, so the compact form ran."
-        solution = replace(solution, notes=(*solution.notes, note))
-    return replace(solution, seconds=time.perf_counter() - began)
+    with clock.job(seconds_of(time_limit)) as job, single_threaded_blas():
+        options, bracket = Options(solver_name(solver), certify, polish, progress), Bracket(problem)
+        check_request(bracket.statement, degree, form, pieces)
+        notes: list[str] = []
+        with suppress(clock.Expired), located(problem._source):
+            _solve(bracket, degree, form.lower(), pieces, options, notes)
+        solution = bracket.solution(options.solver)
+        notes += ["It was interrupted."] * job.interrupted
+        notes = [*notes_for(solution, bracket.local, options), *notes]
+        timings = clock.timings()
+        return replace(solution, notes=tuple(notes), timings=timings, seconds=sum(timings.values()))
 
 
-def needs_whole_turns(solution: Solution, setting: Setting, gap: float) -> bool:
-    """Whether the setting now keeps an angle whose bounds or target the relaxation got round on its circle."""
-    statement = setting.statement
-    if solution.status not in ("optimal", "inaccurate") or statement.infinite or statement.distributed:
-        return False
-    return (solution.gap is None or solution.gap > gap) and setting.keep_wound_angles(solution.moment_trajectory)
+def _solve(
+    bracket: Bracket, degree: int | None, form: str, pieces: int | Sequence[float], options: Options, notes: list[str]
+) -> None:
+    """The program is solved again only where its boxes or its variables turn out to be at fault."""
+    if options.certify:
+        bracket.offer_theorem(Scope(bracket.statement, False).trivial())
+    planner, survey = first_planner(bracket.statement, bracket.local)
+    plan = plan_for(planner, degree, form, pieces)
+    if plan.form != form:
+        notes.append(f"The paper's form does not cover {plan.scaled.obstacle_to_paper_form}, so the compact form ran.")
+    for _ in range(_MOST_PROGRAMS):
+        attempt = Attempt(bracket.problem, planner, plan, options)
+        try:
+            bracket.offer(attempt.run())
+        except TooLargeError:
+            if bracket.shown is None:
+                raise
+            notes.append("The bound ignores whole turns of an angle; counting them would not fit in memory.")
+            return
+        if options.polish and attempt.solution.status != "infeasible":
+            bracket.local.improve(attempt.suggestions())
+        following, survey = _repair(bracket, attempt, survey) if clock.to_deadline() > 0 else (None, None)
+        if following is None:
+            return
+        planner = following
+        plan = plan_for(planner, max(plan.degree, planner.whole.least_degree(plan.form)), form, pieces)
 
 
-def merit(solution: Solution) -> float:
+def _repair(bracket: Bracket, attempt: Attempt, survey: Survey | None) -> tuple[Planner | None, Survey | None]:
+    solution, now = attempt.solution, bracket.solution()
     if solution.status == "infeasible":
-        return math.inf
-    value = solution.lower_bound
-    if value is None and solution.status in ("optimal", "inaccurate"):
-        value = solution.dual_value
-    return -math.inf if value is None else value
+        return None, survey
+    if survey and survey.is_outdated_by(bracket.local.path, np.inf, [attempt.scope]):
+        survey = Survey(bracket.statement, bracket.local.path, False)
+        return planner_of(survey), survey
+    if survey and attempt.leaks.max() > _LEAK:
+        survey.grow(np.where(attempt.leaks > _LEAK, _GROWTH, 1.0))
+        return planner_of(survey), survey
+    proves_nothing = solution.status == "failed" or now.lower_bound != solution.lower_bound
+    if survey is None and (proves_nothing if now.gap is None else now.gap > _POOR):
+        survey = Survey(bracket.statement, bracket.local.sketch(), False)
+        if survey.too_wide(attempt.scope, _FAR_TOO_WIDE) or survey.wide.units:
+            return planner_of(survey), survey
+    if solution._has_mean and (now.gap is None or now.gap > 1e-3):
+        return counting_turns(attempt.planner, solution.moment_trajectory), survey
+    return None, survey

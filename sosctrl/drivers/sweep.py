@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, as_completed
 from contextlib import suppress
@@ -14,6 +13,7 @@ from typing import Any
 import loky
 import numpy as np
 
+from sosctrl import machine
 from sosctrl.drivers.options import statement_of, whole_number
 from sosctrl.drivers.refine import refine
 from sosctrl.drivers.solve import solve
@@ -25,7 +25,9 @@ from sosctrl.solution.solution import Solution
 from sosctrl.solution.storage import load_solution
 
 _SOLVE_OPTIONS = ("degree", "form", "pieces", "solver", "certify", "polish", "time_limit")
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def sweep(
     if executor is not None:
         run.on(executor.get_executor() if hasattr(executor, "get_executor") else executor, run.pending())
     elif run.pending():
-        run.locally(run.pending(), min(workers or os.cpu_count() or 1, len(run.pending())))
+        run.locally(run.pending(), min(workers or machine.cores(), len(run.pending())))
         for index in sorted(run.broken):  # a worker that dies takes its pool along, so find out whose it was
             run.locally([index], 1)
     return run.cases

@@ -1,164 +1,181 @@
-"""Scaling: a box of times, states and inputs mapped onto the unit box, and formulas as polynomials there."""
+"""A patch once it is confirmed: its variables are in their ranges, and its facts hold."""
 
-import math
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import reduce
-from operator import add, or_
+from dataclasses import dataclass, replace
 
 import sympy as sp
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
-from sosctrl import limits
 from sosctrl.errors import InputError, shorten
+from sosctrl.model.domains import is_defined, is_smooth
 from sosctrl.model.enclosed import Enclosed, norm, rational
-from sosctrl.model.lifting import Lifting, is_point
+from sosctrl.model.envelopes import as_function_of, is_enveloped
+from sosctrl.model.expansion import Expansion, Ratios, Singular
+from sosctrl.model.graph import Fact, Patch, Scale
+from sosctrl.model.lifting import Lifting, read
 from sosctrl.model.signs import signed_floor
-from sosctrl.problem.functions import frequencies
-from sosctrl.problem.intervals import Box, enclose
+from sosctrl.problem.elementary import Sign, is_real_power
+from sosctrl.problem.extremes import extent
+from sosctrl.problem.intervals import Box, Interval, enclose, holds, is_finite, signs
 from sosctrl.problem.statement import Condition
 
 
 @dataclass(frozen=True)
-class Ratios:
-    """Formulas over one denominator, which is at least ``floor > 0`` on the set."""
+class Motion:
+    """The data of a cell, all over one denominator."""
 
-    numerators: list[Enclosed]
+    velocities: list[Enclosed]  # of each coordinate's z
+    cost: Enclosed
+    integrands: list[Enclosed]
     denominator: Enclosed
     floor: fmpq
 
 
 class Chart:
-    """Variable i of the lifting is ``centres[i] + radii[i] * z[i]``, with z in the unit box.
+    """Variable i, less any envelope, is ``centres[i] + radii[i] * z[i]``.
 
-    Every point of the set (the box, cut by the conditions) satisfies ``inequalities[j] >= 0`` and
-    ``equalities[j] == 0``.
+    ``kind`` is ``running`` or that of an edge, and decides which of the problem's constraints hold here. Every
+    point of the set satisfies ``inequalities[j] >= 0`` and ``equalities[j] == 0``, with j the number of the fact.
     """
 
-    def __init__(self, lifting: Lifting, box: Box, conditions: Sequence[Condition]) -> None:
-        self.lifting, self.box = lifting, box
-        ranges = lifting.ranges(box)
-        for meaning, side in zip(lifting.meanings, ranges):
-            if not all(map(math.isfinite, side)):
-                raise InputError(f"the box leaves {meaning} unbounded")
-        self.centres = [(rational(lower) + rational(upper)) / 2 for lower, upper in ranges]
-        self.radii = [(rational(upper) - rational(lower)) / 2 for lower, upper in ranges]
-        self.ring = fmpq_mpoly_ctx.get(("z", len(ranges)), "lex")
-        self.variables = [Enclosed(c + r * z) for c, r, z in zip(self.centres, self.radii, self.ring.gens())]
-        self.one = Enclosed(self.ring.constant(1))
-        self.inequalities: list[fmpq_mpoly] = []
-        self.equalities: list[Enclosed] = []
-        self._factors: dict[str, tuple[Enclosed, fmpq]] = {}
-        for circle in lifting.circles:
-            c, s = self.variables[lifting.cosine_index(circle) :][:2]
-            self.equalities.append((c * c + s * s - self.one).normalised())
-        # Conditions without a denominator come first: they may be why a denominator keeps its sign.
-        for condition in sorted([*self._arcs(), *conditions], key=lambda c: _divides(c.expression)):
-            value = self.ratios([condition.expression]).numerators[0].normalised()
-            if condition.equality:
-                self.equalities.append(value)
-            else:
-                self.inequalities.append(value.middle + value.error)
+    def __init__(self, lifting: Lifting, patch: Patch, kind: str) -> None:
+        if len(patch.scales) != len(lifting.variables) or len(patch.box) != len(lifting.statement.symbols):
+            raise InputError("a set needs one scale for each variable, and one interval for time, each state and input")
+        self.lifting, self.kind, self.box, self.scales = lifting, kind, patch.box, patch.scales
+        self.patch = replace(patch, facts=())
+        for meaning, scale in zip(lifting.meanings, self.scales):
+            if scale:
+                self._confirm(meaning, scale)
+        ends = [tuple(map(rational, scale.range if scale else (0, 0))) for scale in self.scales]
+        self.centres = [(lower + upper) / 2 for lower, upper in ends]
+        self.radii = [(upper - lower) / 2 for lower, upper in ends]
+        self.unconfined = tuple(i for i, scale in enumerate(self.scales) if scale and not scale.confined)
+        self.remainders = tuple(i for i, scale in enumerate(self.scales) if scale and scale.less)
+        self.signs = tuple(
+            i for i, meaning in enumerate(lifting.meanings) if isinstance(meaning, Sign) and self.radii[i]
+        )
+        self.ring = fmpq_mpoly_ctx.get(("z", len(ends)), "lex")
+        self.one = Enclosed(self.ring.constant(1), self.ring.constant(0), self.unconfined)
+        sides = zip(self.scales, self.centres, self.radii, self.ring.gens())
+        self.linear = [self.one.exactly(c + r * z) if scale else None for scale, c, r, z in sides]
+        envelopes = [scale.less if scale else None for scale in self.scales]
+        self._expansion = Expansion(lifting, self.linear, envelopes, self.one, self._signed_floor)
+        self.inequalities: dict[int, fmpq_mpoly] = {}
+        self.equalities: dict[int, Enclosed] = {}
+        for fact in patch.facts:
+            self.add(fact.source, fact.index, fact.shift)
 
-    def _arcs(self) -> list[Condition]:
-        """An angle that is held to less than its whole range lies on an arc."""
-        arcs = []
-        for circle in self.lifting.circles:
-            index = self.lifting.statement.symbols.index(circle.symbol)
-            side = self.box[index]
-            if side != self.lifting.reach[index] and not is_point(side) and side[1] - side[0] < math.inf:
+    def _confirm(self, meaning: sp.Expr, scale: Scale) -> None:
+        symbols = self.lifting.statement.symbols
+        if not is_finite(scale.range):
+            raise Singular(f"the box leaves {shorten(meaning)} unbounded")
+        for formula in (meaning, *([read(scale.less.argument, symbols)] if scale.less else [])):
+            if not is_defined(formula, self.lifting.statement, self.kind, self.box):
+                raise Singular(f"{shorten(formula)} is not shown to be defined all over a set")
+        if not scale.confined:
+            fits = meaning in self.lifting.statement.inputs and scale.range[0] < scale.range[1] and not scale.less
+        elif isinstance(meaning, Sign):
+            fits = scale.range in ((-1, 1), values_of(meaning, symbols, self.box)) and not scale.less
+        elif scale.less:
+            argument, over = read(scale.less.argument, symbols), scale.less.over
+            fits = is_finite(over) and over[0] < over[1] and holds([over], [extent(argument, symbols, self.box)])
+            fits = fits and is_enveloped(as_function_of(meaning, argument), over, scale.less.coefficients, scale.range)
+        else:
+            fits = holds([scale.range], [values_of(meaning, symbols, self.box)])
+        if not fits:
+            raise InputError(f"{shorten(meaning)} is not shown to keep to its {'envelope' if scale.less else 'range'}")
+
+    def add(self, source: str, index: int, shift: int | None = None) -> None:
+        """State one more fact. Without a shift, it gets the one that makes its coefficients sum to about one."""
+        condition = self._condition(source, index)
+        value = self.ratios([condition.expression]).numerators[0].without(self.remainders)
+        if shift is None:
+            size = norm(value.middle)
+            shift = size.q.bit_length() - size.p.bit_length() if size else 0
+        value, number = value.scaled(fmpq(2) ** shift), len(self.patch.facts)
+        if condition.equality:
+            self.equalities[number] = value
+        elif value.error.is_constant():  # an error that grows with an input leaves no polynomial inequality
+            self.inequalities[number] = value.middle + value.error
+        self.patch = replace(self.patch, facts=(*self.patch.facts, Fact(source, index, shift)))
+
+    def _condition(self, source: str, index: int) -> Condition:
+        statement = self.lifting.statement
+        stated = {
+            "path": [c if self.kind == "running" or c in statement.state_path else None for c in statement.path],
+            "initial": statement.initial if self.kind == "start" else (),
+            "terminal": statement.terminal if self.kind == "ending" else (),
+            "fixed": [
+                Condition(x - lower, True, source) if lower == upper else None
+                for x, (lower, upper) in zip(statement.states, statement.state_ranges)
+            ],
+        }
+        if source in stated:
+            condition = stated[source][index] if index < len(stated[source]) else None
+        elif source in ("lower", "upper"):
+            condition = self._side(source, index) if index < len(self.box) else None
+        else:
+            condition = self._identity(source, index) if index < len(self.scales) else None
+        if condition is None:
+            raise InputError(f"a set states the fact '{source[:20]} {index}', which the problem does not have there")
+        return condition
+
+    def _side(self, source: str, index: int) -> Condition | None:
+        sign, end = (1, self.box[index][0]) if source == "lower" else (-1, self.box[index][1])
+        symbol = self.lifting.statement.symbols[index]
+        return Condition(sign * (symbol - sp.Rational(end)), False, source) if is_finite((end, end)) else None
+
+    def _identity(self, source: str, index: int) -> Condition | None:
+        """What is true of a variable by its definition. Nothing is evaluated, or SymPy would find 0 == 0."""
+        lifting, y = self.lifting, self.lifting.meanings[index]
+        if source == "circle" and (sine := lifting.sine_beside(index)) is not None:
+            squares = (sp.Pow(wave, 2, evaluate=False) for wave in (y, lifting.meanings[sine]))
+            return Condition(sp.Add(*squares, -1, evaluate=False), True, source)
+        if source == "root" and is_real_power(y) and (1 / y.exp).is_Integer and y.exp > 0:
+            return Condition(sp.Add(sp.Pow(y, 1 / y.exp, evaluate=False), -y.base, evaluate=False), True, source)
+        if source == "sign" and isinstance(y, Sign):
+            return Condition(sp.Mul(y, y.args[0], evaluate=False), False, source)
+        for circle in lifting.circles if source == "arc" else ():
+            side = self.box[lifting.statement.symbols.index(circle.symbol)]
+            if circle.cosine == index and is_finite(side):
                 lower, upper = (circle.frequency * sp.Rational(end) for end in side)
-                if enclose(upper - lower)[1] < 6.28:
+                if max(map(abs, enclose(upper - lower))) < 6.28:
                     middle = sp.cos(circle.frequency * circle.symbol - (lower + upper) / 2, evaluate=False)
-                    arcs.append(Condition(middle - sp.cos((upper - lower) / 2), False, "arc"))
-        return arcs
+                    return Condition(middle - sp.cos((upper - lower) / 2), False, source)
+        return None
 
-    def seen_from(self, other: "Chart") -> list[fmpq_mpoly]:
-        """This chart's z as polynomials in the other's. A variable pinned here is taken as zero."""
-        return [
-            (variable.middle - centre) / radius if radius else self.ring.constant(0)
-            for variable, centre, radius in zip(other.variables, self.centres, self.radii)
-        ]
+    def _signed_floor(self, value: Enclosed) -> fmpq | None:
+        """Subdivision covers the unit box only, so nothing in an unconfined variable may enter."""
+        facts = [self.one.exactly(g) for g in self.inequalities.values()]
+        facts += [e.exactly(e.error + sign * e.middle) for e in self.equalities.values() for sign in (1, -1)]
+        return signed_floor(value, [g.middle for g in facts if g.is_bounded]) if value.is_bounded else None
 
     def ratios(self, expressions: Sequence[sp.Expr]) -> Ratios:
-        numerators, powers = self._common([self._expand(expression) for expression in expressions])
-        floor = math.prod((self._factors[key][1] ** n for key, n in powers.items()), start=fmpq(1))
-        return Ratios(numerators, self._product(powers), floor)
+        return self._expansion.ratios(expressions)
 
-    def _product(self, powers: Counter[str]) -> Enclosed:
-        return reduce(_times, (self._factors[key][0] ** n for key, n in powers.items()), self.one)
+    def seen_from(self, other: "Chart") -> list[fmpq_mpoly]:
+        """This chart's coordinates as polynomials in the other's z. One that is pinned here is taken as zero."""
+        images = [self.ring.constant(0)] * len(self.scales)
+        for i in range(self.lifting.coordinates):
+            if (variable := other.linear[i]) is None or i in other.remainders or i in self.remainders:
+                raise InputError("every set needs a plain range for each coordinate of v")
+            images[i] = (variable.middle - self.centres[i]) / self.radii[i] if self.radii[i] else images[i]
+        return images
 
-    def _common(self, parts: list[tuple[Enclosed, Counter[str]]]) -> tuple[list[Enclosed], Counter[str]]:
-        common = reduce(or_, (powers for _, powers in parts), Counter[str]())
-        return [_times(numerator, self._product(common - powers)) for numerator, powers in parts], common
-
-    def _expand(self, expression: sp.Expr) -> tuple[Enclosed, Counter[str]]:
-        """A numerator, and the powers of the positive factors that divide it."""
-        if not expression.free_symbols:
-            return Enclosed.constant(self.ring, expression), Counter()
-        if expression in self.lifting.meanings and expression.is_Symbol:
-            return self.variables[self.lifting.meanings.index(expression)], Counter()
-        if isinstance(expression, sp.cos | sp.sin):
-            return self._wave(expression.args[0])[isinstance(expression, sp.sin)], Counter()
-        if expression.is_Add:
-            numerators, powers = self._common([self._expand(term) for term in expression.args])
-            return reduce(add, numerators), powers
-        if expression.is_Mul:
-            factors, divisors = zip(*map(self._expand, expression.args))
-            return reduce(_times, factors), reduce(add, divisors)
-        if expression.is_Pow and expression.exp.is_Integer:
-            base, powers = self._expand(expression.base) if expression.exp > 0 else self._invert(expression.base)
-            count = abs(int(expression.exp))
-            return reduce(_times, [base] * count), Counter({key: n * count for key, n in powers.items()})
-        raise InputError(f"{shorten(expression)} is not a polynomial in the lifted variables")
-
-    def _invert(self, expression: sp.Expr) -> tuple[Enclosed, Counter[str]]:
-        content, primitive = expression.as_content_primitive()
-        value, powers = self._expand(primitive)
-        on_set = self.inequalities + [e.error + sign * e.middle for e in self.equalities for sign in (1, -1)]
-        floor = signed_floor(value, on_set)
-        if floor is None:
-            raise InputError(
-                f"cannot prove that the denominator {shorten(expression)} keeps its sign; "
-                "narrow the bounds under [states] so that it stays away from zero"
-            )
-        scale = (1 if floor > 0 else -1) / norm(value.middle)
-        factor = value.scaled(scale)
-        key = sp.srepr(primitive) if factor.error else str(factor.middle)  # equal keys must mean equal functions
-        self._factors.setdefault(key, (factor, floor * scale))
-        return self._product(powers).scaled(scale / fmpq(content.p, content.q)), Counter([key])
-
-    def _wave(self, argument: sp.Expr) -> tuple[Enclosed, Enclosed]:
-        """The cos and sin of an affine argument, by the addition formulas."""
-        affine = frequencies(argument)
-        if affine is None:
-            raise InputError(f"the argument {shorten(argument)} of sin or cos is not linear")
-        slopes, offset = affine
-        c, s = self.one, self.one - self.one
-        for symbol, slope in slopes.items():
-            options = [(slope / k.frequency, k) for k in self.lifting.circles if k.symbol == symbol]
-            options = [(turns, k) for turns, k in options if turns.is_Integer and abs(turns) <= limits.EXPONENT]
-            if not options:
-                raise InputError(f"the problem has no sin or cos of {shorten(slope * symbol)}")
-            turns, circle = min(options, key=lambda option: abs(option[0]))
-            offset += slope * circle.origin
-            cosine, sine = self.variables[self.lifting.cosine_index(circle) :][:2]
-            sine = sine.scaled(fmpq(1 if turns > 0 else -1))
-            for _ in range(abs(int(turns))):
-                c, s = _times(c, cosine) - _times(s, sine), _times(s, cosine) + _times(c, sine)
-        cosine, sine = (Enclosed.constant(self.ring, wave(offset)) for wave in (sp.cos, sp.sin))
-        return c * cosine - s * sine, s * cosine + c * sine
+    def motion(self) -> Motion:
+        lifting, statement, count = self.lifting, self.lifting.statement, self.lifting.coordinates
+        for i, meaning in enumerate(lifting.meanings[:count]):
+            if self.linear[i] is None or i in self.remainders:
+                raise InputError("every set needs a plain range for each coordinate of v")
+            if not is_smooth(meaning, statement.symbols, self.box):
+                raise Singular(f"the coordinate {shorten(meaning)} is not shown to be smooth on a cell")
+        integrands = [condition.expression for condition in statement.integral]
+        data = self.ratios([*lifting.rates, statement.running_cost, *integrands])
+        # Where a radius is zero, z is taken as zero and does not move.
+        velocities = [rate.scaled(1 / r if r else r) for rate, r in zip(data.numerators[:count], self.radii)]
+        return Motion(velocities, data.numerators[count], data.numerators[count + 1 :], data.denominator, data.floor)
 
 
-def _divides(expression: sp.Expr) -> bool:
-    return any(power.exp.is_negative and power.base.free_symbols for power in expression.atoms(sp.Pow))
-
-
-def _times(a: Enclosed, b: Enclosed) -> Enclosed:
-    small = len(a.middle) * len(b.middle) <= 100 * limits.EXPANDED_TERMS
-    if small and a.middle.total_degree() + b.middle.total_degree() <= 2 * limits.EXPONENT:
-        product = a * b
-        if len(product.middle) <= limits.EXPANDED_TERMS:
-            return product
-    raise InputError(f"multiplied out, a formula is over the limit of {limits.EXPANDED_TERMS} terms or in degree")
+def values_of(meaning: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Box) -> Interval:
+    """An interval that holds a variable all over a box."""
+    return signs(extent(meaning.args[0], symbols, box)) if isinstance(meaning, Sign) else extent(meaning, symbols, box)

@@ -1,11 +1,14 @@
-"""Rational polynomials on the unit box, with a bound on their distance from the function they stand for."""
+"""Rational polynomials, each with a bound on its distance from the function that it stands for."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import sympy as sp
 from flint import arb, fmpq, fmpq_mpoly
 
+from sosctrl import limits
+from sosctrl.errors import InputError
 from sosctrl.problem.intervals import ball
 
 
@@ -24,47 +27,68 @@ def norm(polynomial: fmpq_mpoly) -> fmpq:
     return sum(map(abs, polynomial.coeffs()), fmpq(0))
 
 
+def majorant(polynomial: fmpq_mpoly, unconfined: Collection[int]) -> fmpq_mpoly:
+    """A polynomial in the sizes of the unconfined variables that bounds the absolute value."""
+    ring = polynomial.context()
+    if not unconfined:
+        return ring.constant(norm(polynomial))
+    sizes: dict[tuple[int, ...], fmpq] = {}
+    for exponents, value in polynomial.terms():
+        key = tuple(int(n) if i in unconfined else 0 for i, n in enumerate(exponents))
+        sizes[key] = sizes.get(key, 0) + abs(value)
+    return ring.from_dict(sizes)
+
+
 @dataclass(frozen=True)
 class Enclosed:
-    """A function within ``error`` of the polynomial ``middle`` on the unit box.
+    """A function within ``error(|z|)`` of the polynomial ``middle``, wherever the confined z are in the unit box.
 
-    The error is zero unless an irrational constant went in.
+    The error is zero unless an irrational constant went in, and only unconfined variables appear in it.
     """
 
     middle: fmpq_mpoly
-    error: fmpq = fmpq(0)
+    error: fmpq_mpoly
+    unconfined: tuple[int, ...]
 
-    @classmethod
-    def constant(cls, ring: Any, value: sp.Expr) -> "Enclosed":
+    def exactly(self, polynomial: Any) -> "Enclosed":
+        """A polynomial or a rational number, in the same variables."""
+        zero = self.middle.context().constant(0)
+        return Enclosed(zero + polynomial, zero, self.unconfined)
+
+    def constant(self, value: sp.Expr) -> "Enclosed":
         if value.is_Rational:
-            return cls(ring.constant(fmpq(value.p, value.q)))
-        enclosure = ball(value)
+            return self.exactly(fmpq(value.p, value.q))
+        enclosure, ring = ball(value), self.middle.context()
+        if not abs(enclosure) < 1e300:
+            raise InputError("a constant is not a finite real number")
         if abs(enclosure) < 1e-300:  # as a fraction it could have any number of digits
-            return cls(ring.constant(0), rational(1e-300))
-        return cls(ring.constant(dyadic(enclosure.mid())), dyadic(enclosure.rad()))
+            return Enclosed(ring.constant(0), ring.constant(rational(1e-300)), self.unconfined)
+        return Enclosed(ring.constant(dyadic(enclosure.mid())), ring.constant(dyadic(enclosure.rad())), self.unconfined)
 
     def __add__(self, other: "Enclosed") -> "Enclosed":
-        return Enclosed(self.middle + other.middle, self.error + other.error)
+        return Enclosed(self.middle + other.middle, self.error + other.error, self.unconfined)
 
     def __sub__(self, other: "Enclosed") -> "Enclosed":
-        return Enclosed(self.middle - other.middle, self.error + other.error)
+        return Enclosed(self.middle - other.middle, self.error + other.error, self.unconfined)
 
     def __mul__(self, other: "Enclosed") -> "Enclosed":
+        if len(self.middle) * len(other.middle) > 100 * limits.CERTIFICATE_TERMS:
+            raise InputError("a product of polynomials is over the limit on terms")
         error = self.error * other.error
-        if other.error:
-            error += norm(self.middle) * other.error
-        if self.error:
-            error += norm(other.middle) * self.error
-        return Enclosed(self.middle * other.middle, error)
-
-    def __pow__(self, exponent: int) -> "Enclosed":
-        size = norm(self.middle)
-        return Enclosed(self.middle**exponent, (size + self.error) ** exponent - size**exponent)
+        for a, b in ((self, other), (other, self)):
+            if not b.error.is_zero():
+                error += majorant(a.middle, self.unconfined) * b.error
+        return Enclosed(self.middle * other.middle, error, self.unconfined)
 
     def scaled(self, factor: fmpq) -> "Enclosed":
-        return Enclosed(self.middle * factor, self.error * abs(factor))
+        return Enclosed(self.middle * factor, self.error * abs(factor), self.unconfined)
 
-    def normalised(self) -> "Enclosed":
-        """A positive multiple whose coefficients sum to about one."""
-        size = norm(self.middle)
-        return self.scaled(fmpq(2) ** (size.q.bit_length() - size.p.bit_length())) if size else self
+    def without(self, variables: Collection[int]) -> "Enclosed":
+        """With every term in these confined variables moved into the error."""
+        kept = self.middle.subs(dict.fromkeys(variables, 0)) if variables else self.middle
+        return Enclosed(kept, self.error + majorant(self.middle - kept, self.unconfined), self.unconfined)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether no unconfined variable enters."""
+        return not any(part.degrees()[i] > 0 for part in (self.middle, self.error) for i in self.unconfined)

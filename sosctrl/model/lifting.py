@@ -1,118 +1,106 @@
-"""Lifting: each angle becomes a point (c, s) on a circle, which makes its sin and cos polynomial."""
+"""A graph's variables as formulas: which one stands for a term, and how fast each coordinate moves."""
 
-import math
-from collections.abc import Collection, Iterator
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, lru_cache
 
 import sympy as sp
 
-from sosctrl import limits
-from sosctrl.errors import InputError
-from sosctrl.problem.expressions import TIME
-from sosctrl.problem.functions import frequencies
-from sosctrl.problem.intervals import Box, Interval, enclose, extension
+from sosctrl.errors import InputError, shorten
+from sosctrl.model.graph import Variable
+from sosctrl.problem.elementary import Sign
+from sosctrl.problem.expressions import TIME, parse
+from sosctrl.problem.functions import exact_form, frequencies
+from sosctrl.problem.printing import bracketed, readable
 from sosctrl.problem.statement import Statement
+
+_OUTER = {"cos": sp.cos, "sin": sp.sin, "sign": Sign}
 
 
 @dataclass(frozen=True)
 class Circle:
-    """c and s are the cos and sin of ``frequency * (symbol - origin)``.
-
-    The origin is the middle of the angle's range, so that a bound on c is exactly that arc.
-    """
+    """Two variables that are the cos and sin of ``frequency * (symbol - origin)``."""
 
     symbol: sp.Symbol
     frequency: sp.Expr
-    origin: sp.Rational
-
-    @property
-    def phase(self) -> sp.Expr:
-        return self.frequency * (self.symbol - self.origin)
+    origin: sp.Expr
+    cosine: int
+    sine: int
 
 
-@dataclass(frozen=True)
 class Lifting:
-    """The polynomial variables, in order: time, the kept states, c and s of each circle, the inputs."""
+    def __init__(self, statement: Statement, variables: Sequence[Variable], coordinates: int) -> None:
+        self.statement, self.variables, self.coordinates = statement, tuple(variables), coordinates
+        self.arguments = tuple(read(variable.of, statement.symbols) for variable in variables)
+        self.meanings = tuple(
+            argument if variable.function == "value" else _OUTER[variable.function](argument, evaluate=False)
+            for variable, argument in zip(variables, self.arguments)
+        )
+        self.places = {meaning: i for i, meaning in enumerate(self.meanings)}
+        if len(self.places) < len(variables) or not all(meaning.free_symbols for meaning in self.meanings):
+            raise InputError("a variable is constant, or is listed twice")
+        if not 1 <= coordinates <= len(variables):
+            raise InputError("the number of coordinates is not that of some variables")
+        if any(meaning.has(*statement.inputs) for meaning in self.meanings[:coordinates]):
+            raise InputError("v depends on an input")
 
-    statement: Statement
-    kept: tuple[sp.Symbol, ...]
-    circles: tuple[Circle, ...]
-    reach: Box  # of time and of every state, over the whole horizon
+    @cached_property
+    def circles(self) -> tuple[Circle, ...]:
+        circles = []
+        for cosine, (meaning, phase) in enumerate(zip(self.meanings, self.arguments)):
+            if isinstance(meaning, sp.cos) and self.variables[cosine].function == "cos":
+                slopes, offset = frequencies(phase) or ({}, 0)
+                sine = self.sine_beside(cosine)
+                if sine is not None and len(slopes) == 1:
+                    ((symbol, slope),) = slopes.items()
+                    circles.append(Circle(symbol, slope, -offset / slope, cosine, sine))
+        return tuple(circles)
 
-    @property
-    def meanings(self) -> tuple[sp.Expr, ...]:
-        waves = (wave(c.phase, evaluate=False) for c in self.circles for wave in (sp.cos, sp.sin))
-        return (TIME, *self.kept, *waves, *self.statement.inputs)
+    def sine_beside(self, cosine: int) -> int | None:
+        meaning = self.meanings[cosine]
+        return self.places.get(sp.sin(meaning.args[0], evaluate=False)) if isinstance(meaning, sp.cos) else None
 
-    @property
-    def sources(self) -> tuple[sp.Symbol, ...]:
-        """The user's symbol that each variable is a function of."""
-        angles = (circle.symbol for circle in self.circles for _ in "cs")
-        return (TIME, *self.kept, *angles, *self.statement.inputs)
-
-    @property
-    def first_input(self) -> int:
-        return 1 + len(self.kept) + 2 * len(self.circles)
-
-    def cosine_index(self, circle: Circle) -> int:
-        return 1 + len(self.kept) + 2 * self.circles.index(circle)
-
-    def ranges(self, box: Box) -> list[Interval]:
-        """The range of every variable, from those of time, the states and the inputs.
-
-        A circle keeps its widest range unless its angle is pinned: a short arc off the origin
-        would be nearly a straight line, and c and s nearly dependent.
-        """
-        symbols = self.statement.symbols
-        wide = [given if is_point(given) else whole for given, whole in zip(box, self.reach)]
-        return [
-            box[symbols.index(meaning)] if meaning.is_Symbol else extension(meaning, symbols)(wide)
-            for meaning in self.meanings
-        ]
+    @cached_property
+    def rates(self) -> tuple[sp.Expr, ...]:
+        """Of each coordinate along a trajectory, by the chain rule. They hold where it is smooth."""
+        return tuple(rate_of(meaning, self.statement) for meaning in self.meanings[: self.coordinates])
 
 
-def is_point(side: Interval) -> bool:
-    """Whether an interval is one number, up to its enclosure in doubles."""
-    return side[1] - side[0] <= 2.0**-47 * min(abs(side[0]), abs(side[1])) < math.inf
+@lru_cache(maxsize=1024)
+def read(text: str, symbols: tuple[sp.Symbol, ...]) -> sp.Expr:
+    return exact_form(parse(text, {symbol.name: symbol for symbol in symbols}))
 
 
-def lift(statement: Statement, reach: Box, keep: Collection[str]) -> Lifting:
-    """``keep`` names the angles that stay variables beside their circle, so that whole turns count."""
-    circles = []
-    for symbol, (lower, upper) in zip(statement.symbols, reach):
-        for frequency in _base_frequencies(statement, symbol):
-            arc = (upper - lower) * enclose(frequency)[1] < 2 * math.pi
-            circles.append(Circle(symbol, frequency, sp.Rational((lower + upper) / 2) if arc else sp.S.Zero))
-    dropped = pure_angles(statement)
-    kept = tuple(state for state in statement.states if state not in dropped or state.name in keep)
-    if len(kept) + 2 * len(circles) > limits.VARIABLES:
-        raise InputError(f"lifting sin and cos needs more variables than the limit of {limits.VARIABLES}")
-    return Lifting(statement, kept, tuple(circles), reach)
+@lru_cache(maxsize=1024)
+def written(expression: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> str:
+    """Text that :func:`read` turns into exactly this expression, since terms are matched by their form."""
+    names = {symbol.name for symbol in symbols}
+    for printer in (readable, bracketed):
+        text = re.sub(r"(\w+)\(", lambda call: call[0].upper() if call[1] in names else call[0], printer(expression))
+        if read(text, symbols) == expression:
+            return text
+    raise InputError(f"the term {shorten(expression)} cannot be written out as a variable")
 
 
-def pure_angles(statement: Statement) -> set[sp.Symbol]:
-    """The states that appear inside sin and cos, and nowhere else."""
-    waves = {wave: sp.Dummy() for wave in _waves(statement)}
-    inside = set().union(*(wave.free_symbols for wave in waves))
-    outside = set().union(*(formula.xreplace(waves).free_symbols for formula in statement.formulas))
-    return inside - outside - {TIME}
+def rate_of(meaning: sp.Expr, statement: Statement) -> sp.Expr:
+    rates = dict(zip((TIME, *statement.states), (sp.S.One, *statement.dynamics)))
+    if isinstance(meaning, sp.log) and meaning.args[0] in statement.states:
+        relative = divided(rates[meaning.args[0]], meaning.args[0])
+        if relative is not None:
+            return relative
+    return sp.Add(*(meaning.diff(symbol) * rate for symbol, rate in rates.items() if meaning.has(symbol)))
 
 
-def _waves(statement: Statement) -> list[sp.Expr]:
-    found = set().union(*(formula.atoms(sp.sin, sp.cos) for formula in statement.formulas))
-    return sorted((wave for wave in found if wave.free_symbols), key=str)
-
-
-def _base_frequencies(statement: Statement, symbol: sp.Symbol) -> Iterator[sp.Expr]:
-    """The fewest frequencies of which each one that the symbol has is a whole multiple."""
-    families: dict[sp.Expr, list[sp.Rational]] = {}
-    for wave in _waves(statement):
-        slopes, _ = frequencies(wave.args[0]) or ({}, 0)
-        if symbol in slopes:
-            ratio, unit = slopes[symbol].as_coeff_Mul()
-            families.setdefault(unit, []).append(abs(ratio))
-    for unit, ratios in families.items():
-        common = reduce(sp.gcd, ratios)
-        for base in [common] if max(ratios) / common <= 8 else sorted(set(ratios)):
-            yield base * unit if enclose(unit)[0] > 0 else -base * unit
+def divided(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr | None:
+    """The expression over a symbol that is visibly a factor of it; None if it is not."""
+    base, exponent = expression.as_base_exp()
+    if base == symbol and exponent.is_Integer and exponent > 0:
+        return symbol ** (exponent - 1)
+    parts = [divided(part, symbol) for part in expression.args] if expression.is_Add or expression.is_Mul else []
+    if expression.is_Add and None not in parts:
+        return sp.Add(*parts)
+    for i, part in enumerate(parts if expression.is_Mul else ()):
+        if part is not None:
+            return sp.Mul(*expression.args[:i], part, *expression.args[i + 1 :])
+    return None

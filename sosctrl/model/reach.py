@@ -4,13 +4,14 @@ The evidence is a tube: one box for each equal step of time, claimed to hold the
 step. A flow follows such a claim and either confirms each step or stops.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
 from flint import arb, arb_mat
 
 from sosctrl.errors import InputError
+from sosctrl.model.lifting import divided
 from sosctrl.problem import intervals
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, add, hull, is_empty, meet, multiply
 from sosctrl.problem.statement import Statement
@@ -22,25 +23,45 @@ class Tubes:
 
     forward: tuple[Box, ...] = ()
     backward: tuple[Box, ...] = ()
+    #: The states whose rate is a multiple of themselves, and which are also followed by their growth factor.
+    proportional: tuple[int, ...] = ()
 
 
 class Flow:
     """All solutions from a box, forward or backward in time, for as long as they keep the state bounds."""
 
-    def __init__(self, statement: Statement, origin: Box, steps: int, backward: bool) -> None:
+    def __init__(
+        self, statement: Statement, origin: Box, steps: int, backward: bool, proportional: Sequence[int]
+    ) -> None:
         self.statement, self.steps, self.backward = statement, steps, backward
         self.step = intervals.enclose(statement.horizon / steps)
         self.field = [-rate if backward else rate for rate in statement.dynamics]
         self.rates = [intervals.extension(rate, statement.symbols) for rate in self.field]
+        self.growth: dict[int, Callable[[Sequence[Interval]], Interval]] = {}
+        for i in proportional:
+            relative = divided(self.field[i], statement.states[i]) if i < len(self.field) else None
+            if relative is None:
+                raise InputError(f"the rate of state {i} is not a multiple of it")
+            self.growth[i] = intervals.extension(relative, statement.symbols)
         self.state = tuple(map(meet, origin, statement.state_box))
         self.done = 0
         self._linear = self._linear_steps(self.state)
 
     def _rate(self, index: int, box: Sequence[Interval]) -> Interval:
+        return self.rates[index](self._now(box))
+
+    def _grown(self, index: int, box: Box, times: Interval) -> Interval:
+        """If x' = g x with g bounded, then x is its start times exp of the integral of g."""
+        g = self.growth[index](self._now(box)) if index in self.growth and not is_empty(box) else EVERYTHING
+        if not intervals.is_finite(g):
+            return EVERYTHING
+        return multiply(self.state[index], intervals.monotone(multiply(times, g), "exp"))
+
+    def _now(self, box: Sequence[Interval]) -> Box:
         first, last = self.done, self.done + 1
         if self.backward:
             first, last = 0 if self.statement.free_time else self.steps - last, self.steps - first
-        return self.rates[index]((multiply((first, last), self.step), *box, *self.statement.input_box))
+        return (multiply((first, last), self.step), *box, *self.statement.input_box)
 
     def sweep(self, claim: Box) -> Box:
         """Where the state goes during this step, for as long as it stays in the claimed box."""
@@ -58,6 +79,7 @@ class Flow:
     def advance(self, swept: Box) -> Box:
         """Take a confirmed step. Returns a box that holds the state during it."""
         during = tuple(map(meet, map(meet, swept, self.statement.state_box), next(self._linear)))
+        during = tuple(meet(side, self._grown(i, during, (0.0, self.step[1]))) for i, side in enumerate(during))
         following = []
         for i, (low, high) in enumerate(self.state):
             if is_empty(during):
@@ -71,7 +93,7 @@ class Flow:
                 if abs(end) < float("inf") and not is_empty([near]):
                     speed = self._rate(i, (*during[:i], near, *during[i + 1 :]))
                     ends[k] = add((end, end), multiply(self.step, speed))[k]
-            following.append(meet((ends[0], ends[1]), during[i]))
+            following.append(meet(meet((ends[0], ends[1]), during[i]), self._grown(i, during, self.step)))
         # If no solution survives, any box holds them all: stay put, which keeps the box useful as a scale.
         if following and not is_empty(following):
             self.state = tuple(following)
@@ -129,26 +151,29 @@ def _linear_part(rate: sp.Expr, y: Sequence[sp.Symbol]) -> tuple[list[sp.Expr], 
     return list(slopes.values()), sp.Add(*rest)
 
 
-def forward_flow(statement: Statement, steps: int) -> Flow:
-    return Flow(statement, hull([start.box for start in statement.starts]), steps, backward=False)
+def forward_flow(statement: Statement, steps: int, proportional: Sequence[int]) -> Flow:
+    return Flow(statement, hull([start.box for start in statement.starts]), steps, False, proportional)
 
 
-def backward_flow(statement: Statement, steps: int, forward: Sequence[Box]) -> Flow:
+def backward_flow(statement: Statement, steps: int, forward: Sequence[Box], proportional: Sequence[int]) -> Flow:
     """From the part of the target that the forward boxes, if any, allow."""
     ending = statement.target_box
     if forward:
         reached = tuple(map(meet, ending, hull(forward) if statement.free_time else forward[-1]))
         ending = ending if is_empty(reached) else reached
-    return Flow(statement, ending, steps, backward=True)
+    return Flow(statement, ending, steps, True, proportional)
 
 
 def confirmed(statement: Statement, tubes: Tubes) -> list[Box]:
     """For each equal step of time, a box that holds every admissible trajectory."""
     steps = max(len(tubes.forward), len(tubes.backward))
-    if steps and (statement.infinite or {len(tubes.forward), len(tubes.backward)} - {0, steps}):
+    if steps and (statement.horizon == sp.oo or {len(tubes.forward), len(tubes.backward)} - {0, steps}):
         raise InputError("the tubes need a finite horizon and equal numbers of steps")
-    forward = _follow(forward_flow(statement, steps), tubes.forward) if tubes.forward else []
-    backward = _follow(backward_flow(statement, steps, forward), tubes.backward) if tubes.backward else []
+    if any(len(box) != len(statement.states) for box in tubes.forward + tubes.backward):
+        raise InputError("every box of a tube needs one interval for each state")
+    own = tubes.proportional
+    forward = _follow(forward_flow(statement, steps, own), tubes.forward) if tubes.forward else []
+    backward = _follow(backward_flow(statement, steps, forward, own), tubes.backward) if tubes.backward else []
     return combine(statement, forward, backward)
 
 

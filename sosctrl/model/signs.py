@@ -22,13 +22,13 @@ def signed_floor(function: Enclosed, nonnegative: Sequence[fmpq_mpoly]) -> fmpq 
     floors: list[fmpq] = []
     for _ in range(_BOXES):
         if not pending:
-            same_sign = floors and (min(floors) > 0 or max(floors) < 0)
-            return min(floors, key=abs) if same_sign else None
+            floors = floors or [norm(function.middle)]  # on an empty set any number will do
+            return min(floors, key=abs) if min(floors) > 0 or max(floors) < 0 else None
         depth, (value, *conditions) = pending.pop()
         if any(sum(_centre_and_spread(g)) < 0 for g in conditions):
             continue
         centre, spread = _centre_and_spread(value)
-        margin = abs(centre) - spread - function.error
+        margin = abs(centre) - spread - norm(function.error)
         if margin > abs(centre) / 8:
             floors.append(margin if centre > 0 else -margin)
         elif not axes or depth > 40 * len(axes):

@@ -8,6 +8,8 @@ import sympy as sp
 
 from sosctrl.control.system import SATURATION_STEPS
 from sosctrl.errors import InputError
+from sosctrl.output.c_names import check_identifier
+from sosctrl.problem.elementary import Max, Power, is_real_power, standard
 from sosctrl.problem.statement import Statement
 from sosctrl.solution.controllers import Controller, ValueController
 
@@ -23,12 +25,17 @@ void {name}(double t, const double *x, double *u)
     static const double slope[][{size}] = {slopes};
     static const unsigned char power[][{size}] = {powers};
     static const double coefficient[][{terms}][{rows}] = {coefficients};
+    static const double middle[] = {middle};
+    static const double half[] = {half};
     static const double lower[] = {lower};
     static const double upper[] = {upper};
     const double lifted[] = {lifted};
     double T[{size}][{orders}], s[{rows}] = {{0}};
-    int piece = 0, i, j, k;
+    int piece = 0, sound = isfinite(t), i, j, k;
 
+    /* No fault may turn into an actuation: what is not a number in gives none out. */
+    for (i = 0; i < {n}; i++)
+        sound = sound && isfinite(x[i]);
     while (piece < {last} && t >= end[piece])
         piece++;
     for (i = 0; i < {size}; i++) {{
@@ -44,21 +51,23 @@ void {name}(double t, const double *x, double *u)
         for (j = 0; j < {rows}; j++)
             s[j] += coefficient[piece][k][j] * term;
     }}
-    for (j = 0; j < {m}; j++) {{
-        const double z = {law};
-        u[j] = fmin(fmax((lower[j] + upper[j] + (upper[j] - lower[j]) * z) / 2, lower[j]), upper[j]);
-    }}
-{projection}}}
+    for (j = 0; j < {rows}; j++)
+        sound = sound && !isnan(s[j]);
+{laws}    for (j = 0; j < {m}; j++)
+        u[j] = fmin(fmax(u[j], lower[j]), upper[j]);
+{projection}    for (j = 0; j < {m}; j++)
+        u[j] = sound && isfinite(u[j]) ? u[j] : NAN;
+}}
 """
 
 _NEWTON_STEP = """\
         {{
-            const double excess = {excess}, gradient[] = {gradient};
+            const double excess = {excess}, gradient[] = {gradient}, unit[] = {unit};
             double norm = 0;
             for (j = 0; j < {m}; j++)
-                norm += pow((upper[j] - lower[j]) * gradient[j], 2);
+                norm += pow(unit[j] * gradient[j], 2);
             for (j = 0; j < {m} && norm > 0; j++) {{
-                const double step = pow(upper[j] - lower[j], 2) * gradient[j] * excess / norm;
+                const double step = pow(unit[j], 2) * gradient[j] * excess / norm;
                 u[j] = fmin(fmax(u[j] - step, lower[j]), upper[j]);
             }}
         }}
@@ -67,16 +76,12 @@ _NEWTON_STEP = """\
 
 def c_source(controller: Controller, name: str) -> str:
     geometry = controller._geometry
-    statement, size, m = geometry.scaled.statement, geometry.lifting.first_input, geometry.system.m
-    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", str(name)):
-        raise InputError(f"name: {name!r} is not a C identifier")
+    statement, size, m = geometry.scaled.statement, geometry.frames[0].size, geometry.system.m
+    check_identifier(name)
     if not m:
         raise InputError("the problem has no inputs, so there is no controller to export")
-    law = "s[j]"
-    if isinstance(controller, ValueController):
-        controller._require_closed_form()
-        b, c = "s[j]", f"s[j + {m}]"
-        law = f"4 * {c} > fabs({b}) ? -{b} / (4 * {c}) : {b} == 0 && {c} == 0 ? 0 : -copysign(1, {b})"
+    laws = "".join(f"    u[{j}] = middle[{j}] + {law};\n" for j, law in enumerate(_laws(controller)))
+    lifted = [sp.S.Zero if meaning.has(*statement.inputs) else meaning for meaning in geometry.meanings]
     merged = geometry.table([p for table in controller._tables for p in table.polynomials()])
     coefficients = merged.coefficients.reshape(len(geometry.frames), -1, len(merged.exponents)).transpose(0, 2, 1)
     states, inputs = (
@@ -87,6 +92,9 @@ def c_source(controller: Controller, name: str) -> str:
         states=states,
         inputs=inputs,
         m=m,
+        n=geometry.system.n,
+        middle=_array(geometry.middle),
+        half=_array(geometry.half),
         size=size,
         last=len(geometry.cuts),
         orders=max(int(merged.exponents.max()), 1) + 1,
@@ -99,20 +107,35 @@ def c_source(controller: Controller, name: str) -> str:
         coefficients=_array(coefficients),
         lower=_array(geometry.system.input_bounds[0]),
         upper=_array(geometry.system.input_bounds[1]),
-        lifted=_braced(_formula(statement, meaning) for meaning in geometry.lifting.meanings[:size]),
-        law=law,
-        projection="".join(_projection(statement)),
+        lifted=_braced(_formula(statement, meaning) for meaning in lifted),
+        laws=laws,
+        projection="".join(_projection(statement, geometry.system.input_half)),
     )
 
 
-def _projection(statement: Statement) -> Iterator[str]:
+def _laws(controller: Controller) -> Iterator[str]:
+    """Each input less its middle, from the sums s."""
+    geometry, m = controller._geometry, controller._geometry.system.m
+    if isinstance(controller, ValueController):
+        controller._require_closed_form()
+        for j, free in enumerate(controller._free):
+            b, c = f"s[{j}]", f"s[{j + m}]"
+            inside = f"{c} > 0" if free else f"4 * {c} > fabs({b})"
+            yield f"half[{j}] * ({inside} ? -{b} / (4 * {c}) : {b} == 0 && {c} == 0 ? 0 : -copysign(1, {b}))"
+        return
+    sums = [sp.Symbol(f"s[{row}]") for row in range(len(geometry.steered))]
+    for j in range(m):
+        yield f"half[{j}] * " + (f"({sp.ccode(geometry.turn(j, sums))})" if j in geometry.dials else f"s[{j}]")
+
+
+def _projection(statement: Statement, units: np.ndarray) -> Iterator[str]:
     if statement.input_path:
         yield f"    for (k = 0; k < {SATURATION_STEPS}; k++) {{ /* Newton steps into the input set */\n"
         for condition in statement.input_path:
             value = _formula(statement, condition.expression)
             gradient = _braced(_formula(statement, condition.expression.diff(u)) for u in statement.inputs)
             excess = value if condition.equality else f"fmin({value}, 0)"
-            yield _NEWTON_STEP.format(excess=excess, gradient=gradient, m=len(statement.inputs))
+            yield _NEWTON_STEP.format(excess=excess, gradient=gradient, unit=_array(units), m=len(statement.inputs))
         yield "    }\n"
 
 
@@ -122,7 +145,10 @@ def _formula(statement: Statement, expression: sp.Expr) -> str:
         for a, group in (("x", statement.states), ("u", statement.inputs))
         for i, s in enumerate(group)
     }
-    return sp.ccode(expression.xreplace(slots).evalf(17), math_macros={})
+    clipped = expression.replace(
+        is_real_power, lambda term: Power(Max(term.base, 0), term.exp) if term.free_symbols else term
+    )
+    return sp.ccode(standard(clipped).xreplace(slots).evalf(17), math_macros={})
 
 
 def _braced(items: Iterable[str], separator: str = ", ") -> str:
@@ -130,4 +156,6 @@ def _braced(items: Iterable[str], separator: str = ", ") -> str:
 
 
 def _array(values: np.ndarray) -> str:
-    return _braced(map(repr, values.tolist())) if values.ndim == 1 else _braced(map(_array, values), ",\n        ")
+    if values.ndim > 1:
+        return _braced(map(_array, values), ",\n        ")
+    return _braced(repr(value).replace("inf", "INFINITY") for value in values.tolist())

@@ -14,7 +14,7 @@ def write_folder(solution: Solution, path: PathLike) -> None:
     contents = {
         "solution.json": json.dumps(stored, allow_nan=False),
         "certificate.json": stored["certificate"] and json.dumps(stored["certificate"], allow_nan=False),
-        "trajectory.csv": to_csv(solution._shown_trajectory) if solution._parts else None,
+        "trajectory.csv": to_csv(solution._shown_trajectory) if solution._parts or solution.trajectory else None,
         "report.html": report_html(solution),
         "result.json": json.dumps(solution.to_dict(), indent=2, allow_nan=False) + "\n",
     }

@@ -12,6 +12,7 @@ from sosctrl.problem.printing import name_of
 from sosctrl.solution.controllers import Controller
 from sosctrl.solution.solution import Solution
 
+_WIDE = 10  # bounds this many times as wide as an input's motion are no scale for its colours
 _VALUE_TITLE = "$v$, a lower bound on the cost to go"
 
 
@@ -99,6 +100,10 @@ def plot_law(solution: Solution, controller: Controller, input: Any, x: Any, y: 
         raise InputError(f"'{name}' is not an input; {suggest(name, names)}")
     plane = Plane(solution, x, y, at)
     lower, upper = plane.system.input_bounds[:, names.index(name)]
+    used = plane.path.inputs[names.index(name)]
+    reach = max(np.ptp(used), np.abs(used).max() / 2) or 1.0
+    if upper - lower > _WIDE * reach:
+        lower, upper = max(lower, used.min() - reach / 2), min(upper, used.max() + reach / 2)
     pad = 0.0 if lower < upper else 1.0
     values = plane.masked(controller(plane.t, plane.x)[names.index(name)])
     levels = np.linspace(lower - pad, upper + pad, 21)

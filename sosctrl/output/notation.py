@@ -7,6 +7,7 @@ from typing import Any
 import sympy as sp
 
 from sosctrl.problem.describing import rows
+from sosctrl.problem.elementary import standard
 from sosctrl.problem.statement import Statement
 
 
@@ -28,5 +29,5 @@ def _part(part: Any) -> str:
     unusual = sorted((s for s in part.free_symbols if not re.fullmatch(r"[A-Za-z]+[0-9]*", s.name)), key=str)
     stand_ins = {symbol: sp.Symbol(f"\u00a7{i}\u00a7") for i, symbol in enumerate(unusual)}
     decimals = {n: sp.Float(n, 15) for n in part.atoms(sp.Rational) if n.q > 4 and 10**12 % n.q == 0}
-    markup = sp.mathml(part.xreplace(stand_ins | decimals), printer="presentation")
+    markup = sp.mathml(standard(part).xreplace(stand_ins | decimals), printer="presentation")
     return re.sub("&#167;([0-9]+)&#167;", lambda match: escape(unusual[int(match[1])].name), markup)

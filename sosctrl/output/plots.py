@@ -72,6 +72,9 @@ def plot_bounds(results: Any, ax: Any = None) -> Any:
     ax.fill_between(places, lower, upper, color="0.9", label="the optimum lies here")
     ax.plot(places, upper, "v-", color="tab:orange", label="upper bound (attained)")
     ax.plot(places, lower, "^-", color="tab:blue", label="lower bound (proved)")
+    conditional = np.array([entry.get("conditional_bound") for entry in entries], dtype=float)
+    if np.isfinite(conditional).any():
+        ax.plot(places, conditional, "^--", color="tab:green", markerfacecolor="none", label="bound under assumptions")
     pieces = any(entry["pieces"] > 1 for entry in entries)
     ax.set_xticks(places, [f"{entry['degree']}" + f" × {entry['pieces']}" * pieces for entry in entries])
     ax.set(xlabel="degree" + " × pieces" * pieces, ylabel="cost")

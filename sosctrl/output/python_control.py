@@ -1,22 +1,35 @@
 """A controller as a python-control system."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from sosctrl.errors import SosctrlError
+from sosctrl.errors import InputError, SosctrlError
 from sosctrl.solution.controllers import Controller
 
 
-def control_system(controller: Controller, name: str) -> Any:
+def control_system(controller: Controller, name: str, inputs: Sequence[str] | None) -> Any:
     try:
         import control
     except ImportError:
         raise SosctrlError("this needs python-control; install sosctrl with its 'control' extra") from None
-    statement = controller._geometry.scaled.statement
+    problem = controller._geometry.problem
 
     def output(t: float, _states: np.ndarray, measured: np.ndarray, _parameters: Any) -> np.ndarray:
         return controller(t, measured)
 
-    states, inputs = ([symbol.name for symbol in group] for group in (statement.states, statement.inputs))
-    return control.nlsys(None, output, inputs=states, outputs=inputs, name=name, dt=0)
+    # python-control reads a dot in a signal's name as the end of a system's.
+    states, outputs = (
+        [problem._labels.get(name, name).replace(".", "_") for name in names]
+        for names in controller._geometry.system.names
+    )
+    if inputs is not None and (isinstance(inputs, str) or len(inputs) != len(states)):
+        raise InputError(f"inputs: expected a list of {len(states)} signal names, one for each state")
+    if len({*states, *outputs}) < len(states) + len(outputs):
+        raise InputError("two names differ only by a dot and an underscore, which python-control cannot tell apart")
+    try:
+        # With no timebase of its own, it joins a continuous plant or a sampled one.
+        return control.nlsys(None, output, inputs=list(inputs or states), outputs=outputs, name=name, dt=None)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"python-control refuses a name: {error}") from None

@@ -26,7 +26,7 @@ _FRAMES = 9
 def report_html(solution: Solution) -> str:
     template = Template((resources.files("sosctrl.output") / "report.html").read_text(encoding="utf-8"))
     check = " Check the proof with <code>sosctrl verify certificate.json</code>." * bool(solution.certificate)
-    sections = _sections(solution) if solution._parts else ()
+    sections = _sections(solution) if solution._parts or solution.trajectory else ()
     return template.substitute(
         title=escape(solution.problem.name or "Optimal control problem"),
         problem=problem_html(solution.problem._statement),
@@ -38,9 +38,12 @@ def report_html(solution: Solution) -> str:
 
 def _sections(solution: Solution) -> Iterator[tuple[str, str]]:
     path, statement = solution._shown_trajectory, solution.problem._statement
-    yield "Value function", _value_frames(solution)
+    if solution._parts:
+        yield "Value function", _value_frames(solution)
     head = "Best trajectory" if path.admissible else "The moment controller in closed loop"
     yield head, _image(path.plot, "States and inputs over time", rows=1 + bool(statement.inputs))
+    if not solution._parts:
+        return
     plane = {"x": "t", "y": statement.states[0]} if not statement.infinite else {}
     yield "Where v is tight", _image(partial(solution.plot_slack, **plane), "The slack")
     for symbol in statement.inputs:
@@ -56,7 +59,7 @@ def _value_frames(solution: Solution) -> str:
     statement, path = solution.problem._statement, solution._shown_trajectory
     if statement.infinite:
         return _image(solution.plot_value, "The value function")
-    times = np.linspace(0, path.final_time or solution.problem.horizon, _FRAMES).tolist()
+    times = np.linspace(0, path.final_time or solution._solved.geometry.system.horizon, _FRAMES).tolist()
     if len(statement.states) > 1:
         planes = [Plane(solution, None, None, {"t": t}, grid=31) for t in times]
         levels = maps.value_levels(solution, np.ma.concatenate([p.masked(solution.v(p.t, p.x)) for p in planes]))

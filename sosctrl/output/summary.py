@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
+from sosctrl.control.breaches import CROSSED, TOLERANCE
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.solution.solution import Solution
 
@@ -30,21 +31,38 @@ def gap_text(gap: float | None) -> str:
     return f"{float(decimal.Context(2, decimal.ROUND_CEILING).create_decimal(100 * gap)):g} %"
 
 
+def breach_text(violation: float | None, worst: str | None) -> str:
+    """What must follow the cost of a run that breaks a constraint: such a run may cost less than the optimum."""
+    if worst is None or not (violation is None or violation > TOLERANCE or worst.endswith(CROSSED)):
+        return ""
+    return f", but breaks {worst}" + (f", by {violation:.2g} of the range" if violation else "")
+
+
+def _lower_rows(s: Solution) -> list[tuple[str, str]]:
+    table = [("lower bound", lower_text(s.lower_bound) + "  (proved)" * (s.lower_bound is not None))]
+    if s.conditional_bound is not None:
+        table.append(("conditional", f"{lower_text(s.conditional_bound)}  (proved only if {'; '.join(s.assumptions)})"))
+    return table
+
+
 def rows(solution: Solution) -> list[tuple[str, str]]:
     s = solution
     table = [("status", s.status)]
     if s.status != "infeasible":
-        table.append(("lower bound", lower_text(s.lower_bound) + "  (proved)" * (s.lower_bound is not None)))
+        table += _lower_rows(s)
         table.append(("upper bound", upper_text(s.upper_bound) + "  (attained)" * (s.upper_bound is not None)))
     if s.gap is not None:
         table.append(("gap", gap_text(s.gap)))
-    if s.lower_bound is None and s.dual_value is not None:
+    if s.lower_bound is None and s.conditional_bound is None and s.dual_value is not None:
         table.append(("solver's value", f"{s.dual_value:.8g}  (not proved)"))
     if s.problem._statement.free_time and s.final_time is not None:
         table.append(("final time", f"{s.final_time:.6g}"))
     if s.controller_cost is not None:
         miss = f", misses the target by {s.controller_miss:.2g}" if s.controller_miss else ""
-        table.append(("controller", f"costs {s.controller_cost:.6g}{miss}"))
+        breach = breach_text(s.controller_violation, s._controller_breach)
+        table.append(("controller", f"costs {s.controller_cost:.6g}{breach}{miss}"))
+    if not s.pieces:
+        return [*table, ("relaxation", f"none was solved; {s.seconds:.1f} s")]
     pieces = f"{s.pieces} piece{'s' * (s.pieces > 1)}"
     return [
         *table,
@@ -65,7 +83,8 @@ def summary_text(solution: Solution) -> str:
 def progress_line(entry: Mapping[str, Any]) -> str:
     bracket = f"[{lower_text(entry['lower_bound'])}, {upper_text(entry['upper_bound'])}]"
     rung = f"degree {entry['degree']:2}, {entry['pieces']:3} piece(s)"
-    return f"{entry['seconds']:6.1f} s  {rung}  {bracket:<28} gap {gap_text(entry['gap'])}"
+    conditional = f"  conditional {lower_text(entry['conditional_bound'])}" * (entry["conditional_bound"] is not None)
+    return f"{entry['seconds']:6.1f} s  {rung}  {bracket:<28} gap {gap_text(entry['gap'])}{conditional}"
 
 
 def case_line(case: Any) -> str:
@@ -75,16 +94,17 @@ def case_line(case: Any) -> str:
     head, s = ", ".join(f"{name} = {value}" for name, value in varied.items()), case.solution
     if s is None:
         return f"{head:<32} error: {case.error}"
-    return f"{head:<32} {s.status:<11}[{lower_text(s.lower_bound)}, {upper_text(s.upper_bound)}]  gap {gap_text(s.gap)}"
+    conditional = f"  conditional {lower_text(s.conditional_bound)}" * (s.conditional_bound is not None)
+    return f"{head:<32} {s.status:<11}[{lower_text(s.lower_bound)}, {upper_text(s.upper_bound)}]  gap {gap_text(s.gap)}{conditional}"
 
 
-def assessment_text(run: Trajectory, lower: float | None, gap: float | None, notes: Sequence[str]) -> str:
+def assessment_text(run: Trajectory, solution: Solution, gap: float | None, notes: Sequence[str]) -> str:
     table = [("admissible", "yes" if run.admissible else "no")]
     if run.worst:
         table.append(("worst breach", run.worst + (f", by {run.violation:.2g} of its range" if run.violation else "")))
     table += [
-        ("cost", upper_text(run.cost)),
-        ("lower bound", lower_text(lower) + "  (proved)" * (lower is not None)),
+        ("cost", upper_text(run.cost) + "  (of a run that is not admissible)" * (not run.admissible)),
+        *_lower_rows(solution),
     ]
     return _text(table + [("from optimal", f"at most {gap_text(gap)}")] * (gap is not None), notes)
 

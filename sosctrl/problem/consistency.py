@@ -34,9 +34,8 @@ def _check_time(statement: Statement) -> None:
     if not statement.infinite:
         return
     if not enclose(statement.discount)[0] > 0:
-        raise InputError("[time] discount: an infinite horizon needs a discount greater than zero")
+        raise InputError("[time] discount: an infinite horizon needs a discount greater than zero, or free = true")
     clashes = {
-        "a free final time": statement.free_time,
         "a terminal cost": statement.terminal_cost != 0,
         "a target": statement.terminal or any(ends != (-sp.oo, sp.oo) for ends in statement.target),
         "formulas that depend on t": any(formula.has(TIME) for formula in statement.formulas),
@@ -60,6 +59,8 @@ def _check_inside(
             )
     for condition in conditions:
         lower, upper = extension(condition.expression, statement.symbols)((times, *inside))
+        if condition.implicit and upper < 0:
+            raise InputError(f"[{section}]: lies outside {condition.text}; move it or change the formula")
         if upper < 0 or (condition.equality and lower > 0):
             hint = ' (an equality needs exact values, such as "sqrt(2)/2")' if condition.equality else ""
             raise InputError(

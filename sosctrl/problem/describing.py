@@ -4,7 +4,7 @@ from typing import Any
 
 import sympy as sp
 
-from sosctrl.problem.printing import formula
+from sosctrl.problem.printing import readable
 from sosctrl.problem.statement import Condition, Range, Statement
 
 
@@ -15,6 +15,7 @@ def rows(statement: Statement) -> list[tuple[str, list[list[Any]]]]:
     if s.terminal_cost != 0 or not cost:
         cost += [" + (" if cost else "(", s.terminal_cost, ") at T"]
     time = [["T ≤ ", s.horizon, ", free"] if s.free_time else ["T = ", "∞" if s.infinite else s.horizon]]
+    time = [["T free"]] if s.free_time and s.horizon == sp.oo else time
     table = [
         ("minimise", [cost, *([["discounted at the rate ", s.discount]] if s.discount != 0 else [])]),
         ("time", time),
@@ -36,7 +37,7 @@ def describe(statement: Statement) -> str:
     spelled = str.maketrans({"∫": "integral", "≤": "<=", "≥": ">=", "′": "'", "∞": "inf"})
     lines = []
     for head, items in rows(statement):
-        texts = ("".join(p.translate(spelled) if isinstance(p, str) else formula(p) for p in item) for item in items)
+        texts = ("".join(p.translate(spelled) if isinstance(p, str) else readable(p) for p in item) for item in items)
         lines.append(f"  {head:<11}{';  '.join(texts)}")
     return "\n".join(lines)
 
@@ -49,9 +50,9 @@ def _relation(condition: Condition) -> list[Any]:
     return [condition.expression, _sign(condition), sp.S.Zero]
 
 
-def _ranges(symbols: tuple[sp.Symbol, ...], ranges: tuple[Range, ...]) -> list[list[Any]]:
+def _ranges(symbols: tuple[sp.Symbol, ...], bounds: tuple[Range, ...]) -> list[list[Any]]:
     items = []
-    for symbol, (lower, upper) in zip(symbols, ranges):
+    for symbol, (lower, upper) in zip(symbols, bounds):
         if lower == upper:
             items.append([symbol, " = ", lower])
         elif lower != -sp.oo or upper != sp.oo:

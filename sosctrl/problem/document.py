@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 from sosctrl import limits
 from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.problem.expressions import RESERVED
-from sosctrl.problem.printing import to_text
+from sosctrl.problem.printing import to_text, unambiguous
 
 Document: TypeAlias = dict[str, Any]
 
@@ -40,7 +40,18 @@ def canonical(raw: Any) -> Document:
                 raise InputError(f"expected a table of keys and values, not {shorten(table)}")
             document[section] = table if keys is None else fixed_keys(table, keys)
     _check_names(document)
-    return document
+    # Release 0.1 saved files with their version, and with Python's spelling of numbers.
+    return _unambiguous(document, "signed" if "version" in top else "none")
+
+
+def as_solved_by_version_1(raw: Any) -> Document:
+    """The problem that a result of release 0.1 is about. That release took 2e1 for a number, whatever the names."""
+    return _unambiguous(canonical(raw), "all")
+
+
+def _unambiguous(document: Document, numbers: str) -> Document:
+    names = [*document["dynamics"], *document["inputs"], *document["parameters"]]
+    return document | {section: unambiguous(document[section], names, numbers) for section in _SECTIONS}
 
 
 def fixed_keys(table: Any, known: tuple[str, ...]) -> dict[str, Any]:

@@ -3,34 +3,60 @@
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import reduce
+from itertools import groupby
 
 import sympy as sp
 
 from sosctrl import limits
 from sosctrl.errors import InputError, shorten, suggest
-from sosctrl.problem.intervals import FUNCTIONS, ball
+from sosctrl.problem.elementary import RATIOS, SMOOTH, Abs, Max, Min, Power
+from sosctrl.problem.intervals import ball
 
 TIME = sp.Symbol("t")
 RESERVED = {"t": TIME, "pi": sp.pi, "π": sp.pi}
 NAME = r"[^\W\d]\w*"
 
-_CALLS = {name: getattr(sp, name) for name in (*FUNCTIONS, "sqrt")} | {"ln": sp.log}
+NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+
+_ALIASES = {"ln": "log"} | {f"arc{name[1:]}": name for name in SMOOTH if name.startswith("a")}
+_CALLS: dict[str, Callable[..., sp.Expr]] = {
+    **{name: getattr(sp, name) for name in (*SMOOTH, *RATIOS, "sqrt")},
+    "log10": lambda a: sp.log(a) / sp.log(10),
+    "log2": lambda a: sp.log(a) / sp.log(2),
+    "abs": Abs,
+    "max": lambda *terms: reduce(Max, terms),
+    "min": lambda *terms: reduce(Min, terms),
+}
+_DOMAINS = {name: entry.domain for name, entry in SMOOTH.items()} | dict.fromkeys(
+    ("sqrt", "log10", "log2"), (0.0, math.inf)
+)
 _SPELLINGS = str.maketrans(
     dict.fromkeys("−–‐‑", "-") | dict.fromkeys("×·⋅∗", "*") | {"÷": "/", "⁄": "/", "≤": "<=", "≥": ">="}
 )
-_TOKEN = re.compile(rf"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|{NAME}|`[^`]+`|\*\*|[<>=!]=|\S)")
+_TOKEN = re.compile(rf"\s*({NUMBER}|{NAME}|`[^`]+`|\*\*|[<>=!]=|\S)")
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _SIGNS = ("<=", ">=", "==")
 
 
 @dataclass(frozen=True)
+class Formula:
+    value: sp.Expr
+    #: Whether the text names time, a state or an input, even if that cancels or is multiplied by zero.
+    varies: bool
+    #: What must be at least zero for every function in the text to be defined, each with that function's name.
+    #: SymPy simplifies as it goes, so this cannot be found from the value.
+    domain: tuple[tuple[sp.Expr, str], ...]
+
+
+@dataclass(frozen=True)
 class Relation:
-    left: sp.Expr
+    left: Formula
     sign: str
-    right: sp.Expr
+    right: Formula
 
 
 def plain(text: str) -> str:
@@ -40,11 +66,57 @@ def plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text).translate(_SPELLINGS).strip()
 
 
+def _raised(text: str, names: Collection[str]) -> str:
+    """A whole run of superscripts is one exponent, unless it spells the end of a declared name."""
+    if text.isascii():
+        return text
+    runs = groupby(text, lambda character: unicodedata.decomposition(character).startswith("<super>"))
+    result = ""
+    for raised, characters in runs:
+        run = "".join(characters)
+        if not raised:
+            if result and run.lstrip().startswith(("^", "**")):
+                raise InputError(f"a superscript is followed by ^ in '{shorten(text)}'; write brackets")
+            result += run
+            continue
+        exponent, stem = unicodedata.normalize("NFKC", run), plain(re.split(r"\W", result[-200:])[-1])
+        is_name = exponent.isalpha() and stem + exponent in names
+        if is_name and stem in names and exponent in names:
+            raise InputError(f"'{stem}{run}' has two readings; write {stem}{exponent} or {stem}^{exponent}")
+        result += exponent if is_name else f"^({exponent})"
+    return result
+
+
+def rival_name(text: str, start: int, names: Collection[str]) -> str | None:
+    """The declared name that the exponent of the number at ``start`` also spells, as e1 in 2e1 or e in 2e-1."""
+    number = re.compile(r"(?:\d+\.?\d*|\.\d+)(?=[eE][-+]?\d)(\w+)").match(text, start)
+    return number[1] if number and number[1] in names else None
+
+
+def without_rivals(text: str, names: Collection[str], signed_only: bool = False) -> str:
+    """The text with each number that could be read as a product spelled so that it cannot."""
+
+    def spelled(token: re.Match[str]) -> str:
+        rival = rival_name(text, token.start(1), names)
+        if not rival or (signed_only and rival not in "eE"):
+            return token[0]
+        mantissa, _, exponent = token[1].lower().partition("e")
+        following = text[token.end() :].lstrip()[:1]
+        product = "*" if re.match(r"[^\W\d_]|\(", following) else ""
+        return f"{token[0][: -len(token[1])]}({mantissa}*10^{int(exponent[:9])}){product}"
+
+    return _TOKEN.sub(spelled, text) if any(name[:1] in "eE" for name in names) else text
+
+
 def parse(text: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
+    return parse_formula(text, names).value
+
+
+def parse_formula(text: str, names: Mapping[str, sp.Expr]) -> Formula:
     parser = _Parser(text, names)
-    value = parser.formula()
+    formula = parser.formula()
     parser.finish()
-    return value
+    return formula
 
 
 def parse_relations(text: str, names: Mapping[str, sp.Expr]) -> list[Relation]:
@@ -82,7 +154,7 @@ def _size(expression: sp.Expr) -> tuple[int, int]:
         return max(degrees), sum(counts)
     if expression.is_Mul:
         return sum(degrees), min(math.prod(counts), 10**18)
-    if expression.is_Pow and expression.exp.is_Integer:
+    if expression.is_Pow and expression.exp.is_Rational and abs(expression.exp) >= 1:
         exponent = abs(int(expression.exp))
         if exponent > limits.EXPONENT:
             return exponent, 1
@@ -109,10 +181,20 @@ class _Parser:
 
     def __init__(self, text: str, names: Mapping[str, sp.Expr]) -> None:
         self.text, self.names = shorten(text), {**RESERVED, **names}
-        self.tokens = _TOKEN.findall(plain(text))[::-1]
-        self.depth = 0
+        text = plain(_raised(text, self.names))
+        self.matches = list(_TOKEN.finditer(text))
+        self.tokens = [match[1] for match in reversed(self.matches)]
+        self.depth, self.varies = 0, False
+        self.domain: list[tuple[sp.Expr, str]] = []
         if len(self.tokens) > limits.EXPRESSION_TOKENS:
             raise InputError(f"the formula is over the limit of {limits.EXPRESSION_TOKENS} tokens")
+        for match in self.matches:
+            if rival := rival_name(text, match.start(1), self.names):
+                mantissa, _, exponent = match[1].lower().partition("e")
+                raise InputError(
+                    f"'{shorten(match[1])}' in '{self.text}' has two readings, since {rival} is a name; "
+                    f"write {mantissa}*{rival} for the product, or {mantissa}*10^{exponent[:9]} for the number"
+                )
 
     def peek(self) -> str:
         return self.tokens[-1] if self.tokens else ""
@@ -137,10 +219,18 @@ class _Parser:
             fix = "formulas use numbers, names, + - * / ^ and round brackets"
         return InputError(f"unexpected '{shorten(token)}' in '{self.text}'; {fix}")
 
-    def formula(self) -> sp.Expr:
+    def formula(self) -> Formula:
+        self.varies, self.domain = False, []
         value = self.sum()
         check_size(value)
-        return value
+        return Formula(value, self.varies, tuple(dict.fromkeys(self.domain)))
+
+    def require(self, argument: sp.Expr, name: str, domain: tuple[float, float]) -> None:
+        """Note what a function needs of its argument."""
+        for sign, end in zip((1, -1), domain):
+            if argument.free_symbols and math.isfinite(end):
+                check_size(argument)
+                self.domain.append((sign * (argument - int(end)), name))
 
     def sum(self) -> sp.Expr:
         terms = [self.product()]
@@ -188,8 +278,12 @@ class _Parser:
         constant = exponent.as_coeff_Add()[0] if exponent.free_symbols else exponent
         if not abs(ball(constant)) <= (limits.EXPONENT if base.free_symbols else limits.NUMBER_DIGITS):
             raise InputError(f"an exponent in '{self.text}' is over the limit of {limits.EXPONENT}")
+        if not exponent.is_Integer:
+            self.require(base, "a power", (0.0, math.inf))
+        if exponent.free_symbols and not base.free_symbols and not ball(base) > 0:
+            raise InputError(f"a power in '{self.text}' has a varying exponent, so its base must be above zero")
         if exponent.is_Rational and exponent.q > 10_000:
-            raise InputError(f"an exponent in '{self.text}' has too many digits; write it as exp(b*log(a))")
+            return _bounded(Power(base, exponent))
         return _bounded(base**exponent)
 
     def atom(self) -> sp.Expr:
@@ -204,22 +298,51 @@ class _Parser:
         if not re.fullmatch(rf"{NAME}|`[^`]+`", token):
             raise self.unexpected(token)
         name = token.strip("`")
-        if self.peek() == "(" and name.lower() in _CALLS and name not in self.names:
-            return self.call(name.lower(), self.atom())
+        function = _ALIASES.get(name.lower(), name.lower())
+        if self.peek() == "(" and function in _CALLS and name not in self.names:
+            return self.call(function, self.arguments(function))
         if name in self.names:
+            self.varies |= bool(self.names[name].free_symbols)
             return self.names[name]
         if name.lower() in ("nan", "inf", "infinity"):
             raise InputError(f"'{name}' is not a finite number; give a finite value")
         if self.peek() == "(":
             raise InputError(f"unknown function '{shorten(name)}'; {suggest(name, _CALLS)}")
-        raise InputError(f"unknown name '{shorten(name)}' in '{self.text}'; {suggest(name, self.names)}")
+        fix = "for the exponential, write exp(...)" if name == "e" else suggest(name, self.names)
+        raise InputError(f"unknown name '{shorten(name)}' in '{self.text}'; {fix}")
 
-    def call(self, name: str, argument: sp.Expr) -> sp.Expr:
+    def arguments(self, function: str) -> list[sp.Expr]:
+        self.take()
+        several, arguments, glued, separator = function in ("min", "max"), [], False, ","
+        while separator == "," and (several or not arguments):
+            arguments.append(self.sum())
+            glued |= self.is_comma_between_digits()
+            separator = self.take()
+        if separator != ")":
+            raise self.unexpected(separator)
+        if glued and len(arguments) > 2:  # as in max(x, 0,5)
+            raise InputError(
+                f"a comma between digits in '{self.text}' has two readings; "
+                "write decimals with a point, and put a space after a comma that separates terms"
+            )
+        if several and not 2 <= len(arguments) <= limits.NESTING:
+            raise InputError(f"{function} in '{self.text}' takes from two terms up to the limit of {limits.NESTING}")
+        return arguments
+
+    def is_comma_between_digits(self) -> bool:
+        if self.peek() != ",":
+            return False
+        comma = self.matches[-len(self.tokens)]
+        return bool(re.fullmatch(r"\d,\d", comma.string[comma.start(1) - 1 : comma.end() + 1]))
+
+    def call(self, name: str, arguments: list[sp.Expr]) -> sp.Expr:
         # SymPy rewrites exp(n*log(a)) as a**n on sight, which would get round the limit on exponents.
-        powers = name == "exp" and argument.has(sp.log)
-        if powers and any(abs(n) > limits.NUMBER_DIGITS for n in argument.atoms(sp.Rational)):
+        powers = name == "exp" and arguments[0].has(sp.log)
+        if powers and any(abs(n) > limits.NUMBER_DIGITS for n in arguments[0].atoms(sp.Rational)):
             raise InputError(f"an exponent in '{self.text}' is over the limit of {limits.EXPONENT}")
-        return _bounded(_CALLS[name](argument))
+        if name in _DOMAINS:
+            self.require(arguments[0], name, _DOMAINS[name])
+        return _bounded(_CALLS[name](*arguments))
 
     def number(self, token: str) -> sp.Expr:
         if len(token) > limits.NUMBER_DIGITS or abs(int(token.lower().partition("e")[2] or 0)) > 999:

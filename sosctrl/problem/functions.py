@@ -1,51 +1,56 @@
-"""Which functions a formula may hold exactly, and the Taylor polynomial that can stand in for the rest."""
+"""The one form in which formulas are proved about, and the Taylor polynomial for those who ask for one."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 import sympy as sp
 
 from sosctrl import limits
 from sosctrl.errors import InputError, shorten
+from sosctrl.problem.elementary import KINKS, RATIOS, SMOOTH, Power, Sign, name_of_function
 from sosctrl.problem.expressions import check_size
 from sosctrl.problem.intervals import ball
 
 
 def frequencies(argument: sp.Expr) -> tuple[dict[sp.Symbol, sp.Expr], sp.Expr] | None:
     """The slopes and the constant of an affine expression; None if it is not affine."""
+    if not argument.is_polynomial():
+        return None
     slopes = {symbol: argument.diff(symbol) for symbol in sorted(argument.free_symbols, key=str)}
-    if any(slope.free_symbols for slope in slopes.values()) or not argument.is_polynomial(*slopes):
+    if any(slope.free_symbols for slope in slopes.values()):
         return None
     return {s: slope for s, slope in slopes.items() if slope != 0}, argument.xreplace(dict.fromkeys(slopes, 0))
 
 
-def exact_form(expression: sp.Expr, inputs: Collection[sp.Symbol]) -> sp.Expr:
-    """The expression in sums, products, integer powers, sin and cos; refused if it holds anything else."""
-    expression = expression.replace(sp.tan, lambda a: sp.sin(a) / sp.cos(a))
-    expression = expression.replace(sp.cot, lambda a: sp.cos(a) / sp.sin(a))
-    _require_exact(expression, inputs)
+def exact_form(expression: sp.Expr) -> sp.Expr:
+    """The expression in sums, products, constant powers and the functions of the table."""
+    expression = expression.replace(lambda e: name_of_function(e) in RATIOS, _as_ratio)
+    expression = expression.replace(lambda e: e.is_Pow and e.exp.free_symbols, _as_exponential)
+    _require_exact(expression)
     return expression
 
 
-def _require_exact(term: sp.Expr, inputs: Collection[sp.Symbol]) -> None:
+def _as_ratio(term: sp.Expr) -> sp.Expr:
+    return RATIOS[name_of_function(term)](*term.args)
+
+
+def _as_exponential(power: sp.Expr) -> sp.Expr:
+    return sp.exp(power.exp * sp.log(power.base))
+
+
+def _require_exact(term: sp.Expr) -> None:
     if not term.free_symbols:
         if not abs(ball(term)) < 2 * limits.MAGNITUDE:
             raise InputError(f"{shorten(term)} is not a finite real number below {limits.MAGNITUDE:g}")
-    elif term.is_Symbol or term.is_Add or term.is_Mul or (term.is_Pow and term.exp.is_Integer):
+    elif term.is_Symbol or term.is_Add or term.is_Mul or term.is_Pow or _is_known(term):
         for argument in term.args:
-            _require_exact(argument, inputs)
-    elif not term.free_symbols.isdisjoint(inputs):
-        raise InputError(
-            f"the term {shorten(term)} is not polynomial in the inputs, and the taylor option expands in the "
-            "states only; for a heading, use two inputs c and s with the path constraint c^2 + s^2 == 1"
-        )
-    elif isinstance(term, sp.sin | sp.cos) and frequencies(term.args[0]):
-        _require_exact(term.args[0], inputs)
+            _require_exact(argument)
     else:
-        raise InputError(
-            f"the term {shorten(term)} is not a polynomial, a ratio, or the sin or cos of a linear expression; "
-            "to solve a Taylor model instead, set taylor = 3, say, under [approximation] (taylor=3 in Python)"
-        )
+        raise InputError(f"the term {shorten(term)} is not real, or holds a function that is not supported")
+
+
+def _is_known(term: sp.Expr) -> bool:
+    return isinstance(term, (*KINKS, Power)) or name_of_function(term) in SMOOTH
 
 
 def taylor(expression: sp.Expr, about: Mapping[sp.Symbol, sp.Expr], order: int) -> sp.Expr:
@@ -67,7 +72,7 @@ def _expand(term: sp.Expr, about: Mapping[sp.Symbol, sp.Expr], order: int) -> sp
             if work > limits.EXPANDED_TERMS:
                 raise InputError(f"the Taylor expansion of {shorten(term)} is too large; lower the order")
             value = derivative.xreplace(about)
-            if value.has(sp.zoo, sp.nan, sp.oo, -sp.oo, sp.I):
+            if value.has(sp.zoo, sp.nan, sp.oo, -sp.oo, sp.I, Sign):
                 raise InputError(
                     f"{shorten(term)} has no Taylor expansion at {[about[state] for state in states]}; "
                     "choose another point with 'about' under [approximation]"

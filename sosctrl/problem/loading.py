@@ -8,9 +8,13 @@ from typing import Any
 from sosctrl import limits
 from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.files import UNDECODABLE, PathLike, read_text
+from sosctrl.problem.printing import Literal
 from sosctrl.problem.problem import Problem
 
 _FOLDER = resources.files("sosctrl.problem") / "examples"
+_STRING_OR_COMMENT = re.compile(
+    r'''("""(?:[^"\\]|\\.|"(?!""))*+"{3,5}|\'\'\'.*?\'{3,5}|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|#[^\n]*)''', re.DOTALL
+)
 _HINTS = (
     (UNDECODABLE, "save the file as UTF-8"),
     ("[“”‘’„]", "use straight quotes"),
@@ -48,28 +52,30 @@ def example_text(name: str) -> str:
 
 
 def _parse(text: str) -> dict[str, Any]:
-    # TOML wants quotes around a Greek key and knows no typographic minus or space; people type them anyway.
-    text = re.sub(r"(?m)^([ \t]*)(\w*[^\W\x00-\x7f]\w{0,99})(?=[ \t]*=)", r'\1"\2"', _short_words(text))
-    text = re.sub(r"−(?=\d|inf)", "-", text).replace("\u00a0", " ")
+    text = _tidied(text)
     try:
-        raw = tomllib.loads(text, parse_float=lambda number: number.replace("_", ""))
+        raw = tomllib.loads(text, parse_float=lambda number: Literal(number.replace("_", "")))
     except RecursionError:
         raise InputError(f"the file is nested over the limit of {limits.NESTING} levels") from None
     except ValueError as error:
         raise InputError(_explain(error, text)) from None
-    if UNDECODABLE in str(raw.get("name", "")):
-        raise InputError("name: holds characters in an unknown encoding; save the file as UTF-8")
     return raw
 
 
-def _short_words(text: str) -> str:
-    """Refuse what would take the TOML reader long: endless numbers and endlessly dotted keys."""
+def _tidied(text: str) -> str:
+    """TOML wants quotes around a Greek key and knows no typographic minus or space; people type them anyway.
+
+    Strings are left as they are. What would take the TOML reader long is refused: endless numbers and keys.
+    """
     if re.search(rf"(?<!\w)\w{{{limits.NUMBER_DIGITS + 1}}}", text):
         raise InputError(f"a number or a name is over the limit of {limits.NUMBER_DIGITS} digits or letters")
-    for line in text.split("\n"):
-        if not line.lstrip().startswith("#") and re.search(rf"(\.[ \t]*[\w\"'-]+[ \t]*){{{limits.NESTING}}}", line):
-            raise InputError(f"a key is nested over the limit of {limits.NESTING} levels")
-    return text
+    parts = _STRING_OR_COMMENT.split(text)
+    if re.search(rf"(\.[ \t]*[\w-]+[ \t]*){{{limits.NESTING}}}", "s".join(parts[::2])):
+        raise InputError(f"a key is nested over the limit of {limits.NESTING} levels")
+    for i in range(0, len(parts), 2):
+        bare = re.sub(r"−(?=\d|inf)", "-", parts[i]).replace("\u00a0", " ")
+        parts[i] = re.sub(r"(?<![\w-])(\w*[^\W\x00-\x7f]\w{0,99})(?=[ \t]*=)", r'"\1"', bare)
+    return "".join(parts)
 
 
 def _explain(error: ValueError, text: str) -> str:

@@ -1,21 +1,28 @@
 """Python and SymPy values as the text of a problem file."""
 
 import json
-import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from sosctrl import limits
 from sosctrl.errors import InputError, shorten
-from sosctrl.problem.expressions import NAME, plain
+from sosctrl.problem import elementary
+from sosctrl.problem.expressions import NAME, parse_formula, plain, without_rivals
 
 _SIGNS = {sp.GreaterThan: ">=", sp.LessThan: "<=", sp.Equality: "=="}
+
+
+class Literal(str):
+    """Text that a program wrote from a number or an expression, and in which 2e1 can only be a number."""
 
 
 def name_of(symbol: Any) -> str:
@@ -46,16 +53,30 @@ def to_text(value: Any, depth: int = 0) -> Any:
     if isinstance(value, sp.MatrixBase) and value.shape == (1, 1):
         return to_text(value[0, 0], depth + 1)
     if isinstance(value, sp.Basic):
-        return formula(value)
-    if isinstance(value, numbers.Integral | Fraction):
+        return Literal(formula(value))
+    if isinstance(value, Integral | Fraction):
         return formula(sp.Rational(value) if isinstance(value, Fraction) else sp.Integer(int(value)))
-    if isinstance(value, numbers.Real | Decimal):
-        return str(value)
+    if isinstance(value, Real | Decimal):
+        return Literal(value)
     raise InputError(f"cannot use {shorten(value)}, of type {type(value).__name__}; give a number or a formula")
 
 
+def unambiguous(value: Any, names: Collection[str], numbers: str) -> Any:
+    """The same structure, with the numbers that a program wrote spelled so that no name can be read into them.
+
+    ``numbers`` says which others are a program's too: ``none``, the ``signed`` such as 1e-08, or ``all``.
+    """
+    if isinstance(value, dict):
+        return {key: unambiguous(item, names, numbers) for key, item in value.items()}
+    if isinstance(value, list):
+        return [unambiguous(item, names, numbers) for item in value]
+    if isinstance(value, Literal):
+        return without_rivals(str(value), names)
+    return without_rivals(value, names, numbers == "signed") if numbers != "none" and isinstance(value, str) else value
+
+
 def formula(value: sp.Basic) -> str:
-    """Text that the parser reads back as the same expression."""
+    """Text that the parser reads back as the same function, on the same domain."""
     if type(value) in _SIGNS:
         return f"{formula(value.lhs)} {_SIGNS[type(value)]} {formula(value.rhs)}"
     if value.is_Relational:
@@ -64,7 +85,59 @@ def formula(value: sp.Basic) -> str:
         raise InputError(f"a number is over the limit of {limits.NUMBER_DIGITS} digits")
     if value.has(sp.I):
         raise InputError(f"{shorten(value)} is not real; the imaginary unit is not allowed")
+    if value.is_Atom:
+        return readable(value)
+    value = value.replace(lambda part: isinstance(part, sp.Derivative | sp.Sum | sp.Product), lambda part: part.doit())
+    # SymPy's printer assumes an evaluated expression, and may drop the brackets that another needs.
+    exact, names = bracketed(value), {name_of(symbol): sp.Symbol(name_of(symbol)) for symbol in value.free_symbols}
+    try:
+        meant = parse_formula(without_rivals(exact, names), names)
+    except InputError:
+        return exact  # the reader refuses it again, and says where it stands
+    _check_values(value, meant.value)
+    with suppress(InputError, TypeError, ValueError):
+        read = parse_formula(without_rivals(text := readable(value), names), names)
+        if (read.value, read.varies, set(read.domain)) == (meant.value, meant.varies, set(meant.domain)):
+            return text
+    return exact
+
+
+def readable(value: sp.Basic) -> str:
+    """An evaluated expression, as one would write it."""
     return _Printer().doprint(value).replace("**", "^")
+
+
+def bracketed(value: sp.Basic) -> str:
+    """With every operand in brackets, so that no rule of precedence is relied on."""
+    if value.is_Atom:
+        return readable(value)
+    parts = [bracketed(part) for part in value.args]
+    operands = [part if re.fullmatch(rf"{NAME}|\d+", part) else f"({part})" for part in parts]
+    if isinstance(value, sp.UnevaluatedExpr):
+        return parts[0]
+    if value.is_Add or value.is_Mul or value.is_Pow or isinstance(value, elementary.Power):
+        return (" + " if value.is_Add else "*" if value.is_Mul else "^").join(operands)
+    if isinstance(value, sp.log) and len(parts) == 2:
+        return f"log({parts[0]})/log({parts[1]})"
+    if isinstance(value, sp.Function | sp.Max | sp.Min) and not isinstance(value, AppliedUndef | sp.Piecewise):
+        return f"{type(value).__name__.lower()}({', '.join(parts)})"
+    raise InputError(
+        f"{shorten(value)} is not an elementary formula in plain symbols; rewrite its {type(value).__name__}"
+    )
+
+
+def _check_values(given: sp.Expr, read: sp.Expr) -> None:
+    """The last guard against a misreading: both must have the same value wherever both are real."""
+    symbols = sorted(given.free_symbols, key=str)
+    given = given.replace(sp.UnevaluatedExpr, lambda inner: inner)
+    given = given.xreplace({number: sp.Rational(repr(float(number))) for number in given.atoms(sp.Float)})
+    for sign in (1, -1):
+        point = [sp.Float(sign**i * (0.3 + 0.4 / (i + 1.7)), 60) for i in range(1, len(symbols) + 1)]
+        first = elementary.standard(given).xreplace(dict(zip(symbols, point))).evalf(40)
+        second = elementary.standard(read).xreplace({sp.Symbol(name_of(s)): x for s, x in zip(symbols, point)})
+        second = second.evalf(40)
+        if first.is_Float and second.is_Float and abs(first - second) > 1e-12 * (abs(first) + abs(second)) + 1e-30:
+            raise InputError(f"{shorten(given)} does not read back as the same formula; pass it as a string")
 
 
 class _Printer(sp.StrPrinter):
@@ -76,6 +149,11 @@ class _Printer(sp.StrPrinter):
 
     def _print_Float(self, number: sp.Float) -> str:
         return repr(float(number))
+
+    def _print_Function(self, term: sp.Expr) -> str:
+        if isinstance(term, elementary.Power):
+            return f"(({self._print(term.base)})^({term.exp}))"
+        return f"{type(term).__name__.lower()}({self.stringify(term.args, ', ')})"
 
     def _print_Exp1(self, constant: sp.Expr) -> str:
         return "exp(1)"

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.logic.boolalg import BooleanAtom
 
 from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.files import PathLike, write_text
@@ -13,6 +14,7 @@ from sosctrl.problem.document import Document, canonical
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.printing import name_of, to_text, to_toml
 from sosctrl.problem.reading import interpret
+from sosctrl.problem.statespace import linear_problem, signal_labels
 
 
 class Problem:
@@ -24,8 +26,9 @@ class Problem:
     :param dynamics: each state's derivative. The order of the keys is the order of the states.
     :param initial: for each state a number, a pair ``(lo, hi)`` left to the optimiser,
         ``{"uniform": (lo, hi)}``, or ``{"points": [...], "weights": [...]}``.
-    :param horizon: the final time, or its upper limit with ``free_time``; ``inf`` needs a ``discount``.
-    :param inputs: each input's bounds ``(lo, hi)``.
+    :param horizon: the final time, or its upper limit with ``free_time``; ``inf`` needs ``free_time`` or a
+        ``discount``.
+    :param inputs: each input's bounds ``(lo, hi)``, which may be infinite.
     :param states: bounds ``(lo, hi)`` for the states that have any.
     :param target: a number or a pair for the states that are not free at the end.
     :param path_constraints: relations in time, states and inputs that hold throughout.
@@ -36,6 +39,8 @@ class Problem:
     :param taylor: replace terms that are not polynomial in the states by Taylor polynomials of this order.
     :param about: the point of that expansion; zero by default.
     """
+
+    _labels: Mapping[str, str] = {}  # python-control's label for a symbol, where that is not its name
 
     def __init__(
         self,
@@ -72,6 +77,10 @@ class Problem:
         bounds = _by_state("states", states, names)
         for unknown in bounds.keys() - set(names):
             raise InputError(f"[states] {unknown}: this state has no dynamics; {suggest(unknown, names)}")
+        used = [*names, *map(name_of, inputs if isinstance(inputs, Mapping) else ())]
+        decidable = _may_drop_truths(
+            used, [dynamics, inputs, running_cost, terminal_cost, constraints, states, initial]
+        )
         raw = {
             "name": name,
             "parameters": parameters or {},
@@ -82,7 +91,7 @@ class Problem:
             "time": {"horizon": horizon, "free": free_time, "discount": discount},
             "initial": _by_state("initial", initial, names),
             "target": _by_state("target", target, names),
-            "constraints": {key: _relations(key, given, symbols) for key, given in constraints.items()},
+            "constraints": {key: _relations(key, given, decidable) for key, given in constraints.items()},
             "approximation": {"taylor": taylor, "about": about},
         }
         self._adopt(raw, symbols, None)
@@ -109,9 +118,9 @@ class Problem:
         running cost. Every other argument is that of :class:`Problem`, with vectors allowed for
         ``initial``, ``target`` and ``states``.
         """
-        from sosctrl.problem.statespace import linear_problem
-
-        return cls(**linear_problem(system, inputs, Q, R, options))
+        problem = cls(**linear_problem(system, inputs, Q, R, options))
+        problem._labels = signal_labels(system)
+        return problem
 
     @property
     def name(self) -> str:
@@ -142,17 +151,39 @@ class Problem:
         """An expression in the symbols that the user gave, assumptions and all."""
         return expression.xreplace({sp.Symbol(name): symbol for name, symbol in self._symbols.items()})
 
-    def replace(self, *, parameters: Any = None, initial: Any = None, horizon: Any = None) -> "Problem":
-        """A copy with other values for some parameters, some initial states or the horizon."""
+    def replace(
+        self,
+        *,
+        parameters: Mapping[Any, Any] | None = None,
+        initial: Any = None,
+        horizon: Any = None,
+        states: Mapping[Any, Any] | None = None,
+        inputs: Mapping[Any, Any] | None = None,
+        target: Any = None,
+        running_cost: Any = None,
+        terminal_cost: Any = None,
+    ) -> "Problem":
+        """A copy with other parameters, starts, bounds, targets, costs or horizon. What is not named stays."""
         document: Document = copy.deepcopy(self._document)
-        for name, value in to_text(parameters or {}).items():
-            if name not in document["parameters"]:
-                raise InputError(f"unknown parameter '{name}'; {suggest(name, document['parameters'])}")
-            document["parameters"][name] = value
-        document["initial"] |= _by_state("initial", initial, [state.name for state in self._statement.states])
+        del document["version"]  # what comes in now is read by today's rules
+        names = [state.name for state in self._statement.states]
+        document["states"] = document["states"] or {name: ["-inf", "inf"] for name in names if states}
+        changes = {"parameters": to_text(parameters or {}), "inputs": to_text(inputs or {})}
+        for section, given in (changes | {"states": _by_state("states", states, names)}).items():
+            if not isinstance(given, dict):
+                raise InputError(f"{section}: expected a dictionary by name")
+            for name, value in given.items():
+                if name not in document[section]:
+                    raise InputError(f"unknown {section[:-1]} '{name}'; {suggest(name, document[section])}")
+                document[section][name] = value
+        document["initial"] |= _by_state("initial", initial, names)
+        document["target"] |= _by_state("target", target, names)
+        document["cost"] |= {k: v for k, v in (("running", running_cost), ("terminal", terminal_cost)) if v is not None}
         if horizon is not None:
             document["time"]["horizon"] = horizon
-        return self._from_document(document, self._source, self._symbols)
+        problem = self._from_document(document, self._source, self._symbols)
+        problem._labels = self._labels
+        return problem
 
     def save(self, path: PathLike) -> None:
         """Write the problem as a TOML file that :func:`sosctrl.load` reads."""
@@ -203,13 +234,22 @@ def _symbols_by_name(values: Any) -> dict[str, sp.Symbol]:
     return symbols
 
 
-def _relations(key: str, given: Any, symbols: Mapping[str, sp.Symbol]) -> list[Any]:
+def _may_drop_truths(names: list[str], values: Any) -> bool:
+    """Whether a relation that SymPy found true holds for all real numbers.
+
+    That is known only if the symbol of every state and input is at hand, and none assumes more than being real.
+    """
+    symbols, real = set(_walk(values)), sp.Symbol("x", real=True).assumptions0.items()
+    return set(names) <= set(map(name_of, symbols)) and all(s.assumptions0.items() <= real for s in symbols)
+
+
+def _relations(key: str, given: Any, may_drop_truths: bool) -> list[Any]:
     """SymPy decides some relations on sight. Only one that holds for all real numbers may be dropped."""
     with located(f"[constraints] {key}"):
         given = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
-        signed = any(symbol.is_nonnegative or symbol.is_nonpositive for symbol in symbols.values())
         for relation in given:
-            if isinstance(to_text(relation), bool) and (relation is not sp.true or signed or key == "integral"):
+            harmless = relation is sp.true and may_drop_truths and key != "integral"
+            if isinstance(relation, bool | np.bool_ | BooleanAtom) and not harmless:
                 raise InputError(
                     f"a relation reached sosctrl as {shorten(relation)}, because Python or SymPy decided it "
                     'first; write equalities as sympy.Eq(a, b), or pass a string such as "x >= 0"'

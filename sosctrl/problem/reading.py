@@ -1,6 +1,7 @@
 """From the text values of a document to an exact statement."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sympy as sp
@@ -9,9 +10,19 @@ from sosctrl import limits
 from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.problem.consistency import check_consistency
 from sosctrl.problem.document import Document, fixed_keys
-from sosctrl.problem.expressions import Relation, check_size, parse, parse_relations, plain
+from sosctrl.problem.expressions import (
+    NUMBER,
+    TIME,
+    Formula,
+    Relation,
+    check_size,
+    parse_formula,
+    parse_relations,
+    plain,
+)
 from sosctrl.problem.functions import exact_form, taylor
-from sosctrl.problem.intervals import enclose
+from sosctrl.problem.intervals import Interval, enclose, extension, span
+from sosctrl.problem.printing import readable
 from sosctrl.problem.statement import Condition, Range, Start, Statement
 
 _UNBOUNDED = (-sp.oo, sp.oo)
@@ -32,6 +43,7 @@ class _Reader:
         self.states = tuple(map(sp.Symbol, document["states"] or document["dynamics"]))
         self.inputs = tuple(map(sp.Symbol, document["inputs"]))
         self.names: dict[str, sp.Expr] = {symbol.name: symbol for symbol in self.states + self.inputs}
+        self.domains: dict[str, dict[sp.Expr, str]] = {"path": {}, "initial": {}, "terminal": {}}
         for name, value in document["parameters"].items():
             with located(f"[parameters] {name}"):
                 self.names[name] = self.number(value)
@@ -42,39 +54,59 @@ class _Reader:
     def statement(self) -> Statement:
         document = self.document
         horizon, free, discount = self.time(document["time"])
+        state_ranges, input_ranges = self.ranges("states", self.states), self.ranges("inputs", self.inputs)
+        dynamics = tuple(self.formula("dynamics", state.name, "path") for state in self.states)
+        running, terminal = self.formula("cost", "running", "path"), self.formula("cost", "terminal", "terminal")
+        starts, target = self.starts(document["initial"]), self.ranges("target", self.states)
+        stated = {key: self.conditions(key) for key in ("path", "initial", "terminal", "integral")}
+        box = [span(*ends) for ends in ((sp.S.Zero, horizon), *state_ranges, *input_ranges)]
         return Statement(
             name=document["name"],
             states=self.states,
             inputs=self.inputs,
-            state_ranges=self.ranges("states", self.states),
-            input_ranges=self.ranges("inputs", self.inputs),
-            dynamics=tuple(self.formula("dynamics", state.name, inputs=True) for state in self.states),
-            running_cost=self.formula("cost", "running", inputs=True),
-            terminal_cost=self.formula("cost", "terminal", inputs=False),
+            state_ranges=state_ranges,
+            input_ranges=input_ranges,
+            dynamics=dynamics,
+            running_cost=running,
+            terminal_cost=terminal,
             horizon=horizon,
             free_time=free,
             discount=discount,
-            starts=self.starts(document["initial"]),
-            target=self.ranges("target", self.states),
-            path=self.conditions("path", inputs=True),
-            initial=self.conditions("initial", inputs=False),
-            terminal=self.conditions("terminal", inputs=False),
-            integral=self.conditions("integral", inputs=True),
+            starts=starts,
+            target=target,
+            path=stated["path"] + self.implicit("path", box),
+            initial=stated["initial"] + self.implicit("initial", box),
+            terminal=stated["terminal"] + self.implicit("terminal", box),
+            integral=stated["integral"],
             taylor=self.order,
         )
 
-    def expression(self, value: Any) -> sp.Expr:
+    def implicit(self, when: str, box: Sequence[Interval]) -> tuple[Condition, ...]:
+        """The domains of functions, as constraints, where the bounds do not already imply them."""
+        symbols, conditions = (TIME, *self.states, *self.inputs), []
+        for written, function in self.domains[when].items():
+            if self.order is None or written.free_symbols.isdisjoint(self.states):  # or a polynomial stands in
+                expression = exact_form(written)
+                if extension(expression, symbols)(box)[0] < 0:
+                    text = f"the domain of {function} ({shorten(readable(written))} >= 0)"
+                    conditions.append(Condition(expression, False, text, implicit=True))
+        if len(conditions) > limits.CONSTRAINTS:
+            raise InputError(f"more functions have a domain to keep than the limit of {limits.CONSTRAINTS}")
+        return tuple(conditions)
+
+    def parsed(self, value: Any, names: Mapping[str, sp.Expr]) -> Formula:
         if not isinstance(value, str):
             raise InputError(f"expected one number or formula, not {shorten(value)}")
-        return parse(value, self.names)
+        return parse_formula(value, names)
 
     def number(self, value: Any, infinite: bool = False) -> sp.Expr:
         if infinite and isinstance(value, str) and plain(value).lower() in _INFINITIES:
             return _INFINITIES[plain(value).lower()]
-        number = self.expression(value)
+        literal = isinstance(value, str) and re.fullmatch(rf"[-+]?{NUMBER}", plain(value))
+        number = self.parsed(value, {} if literal else self.names).value
         if number.free_symbols:
             raise InputError(f"'{shorten(value)}' must be a constant; put relations under [constraints]")
-        return exact_form(number, ())
+        return exact_form(number)
 
     def range(self, value: Any, point: bool) -> Range:
         if point and isinstance(value, str):
@@ -93,22 +125,25 @@ class _Reader:
             with located(f"[{section}] {symbol}"):
                 value = self.document[section].get(symbol.name)
                 ranges.append(_UNBOUNDED if value is None else self.range(value, point=section == "target"))
-                if section == "inputs" and any(end.is_infinite for end in ranges[-1]):
-                    raise InputError("an input needs finite bounds; give wide ones if it has none")
         return tuple(ranges)
 
-    def modelled(self, expression: sp.Expr, inputs: bool) -> sp.Expr:
-        if not inputs and (used := expression.free_symbols.intersection(self.inputs)):
+    def modelled(self, expression: sp.Expr, when: str, sources: Sequence[Formula]) -> sp.Expr:
+        """``when`` says where the expression is evaluated: along the ``path``, or at the first or the last state."""
+        domain = dict(pair for source in sources for pair in source.domain)
+        used = set().union(*(part.free_symbols for part in (expression, *domain))).intersection(self.inputs)
+        if used and when != "path":
             raise InputError(f"the input {min(used, key=str)} has no value at one instant; use states and t only")
+        self.domains[when] |= domain
         if self.order is not None:
             expression = taylor(expression, self.about, self.order)
-        return exact_form(expression, self.inputs)
+        return exact_form(expression)
 
-    def formula(self, section: str, key: str, inputs: bool) -> sp.Expr:
+    def formula(self, section: str, key: str, when: str) -> sp.Expr:
         with located(f"[{section}] {key}"):
-            return self.modelled(self.expression(self.document[section].get(key, "0")), inputs)
+            formula = self.parsed(self.document[section].get(key, "0"), self.names)
+            return self.modelled(formula.value, when, [formula])
 
-    def conditions(self, key: str, inputs: bool) -> tuple[Condition, ...]:
+    def conditions(self, key: str) -> tuple[Condition, ...]:
         with located(f"[constraints] {key}"):
             texts = self.document["constraints"].get(key, [])
             texts = texts if isinstance(texts, list) else [texts]
@@ -117,20 +152,21 @@ class _Reader:
             if not all(isinstance(text, str) for text in texts):
                 raise InputError('expected a list of relations, such as ["x + y <= 1"]')
             return tuple(
-                self.condition(relation, text, inputs, integral=key == "integral")
-                for text in texts
-                for relation in parse_relations(text, self.names)
+                self.condition(relation, text, key) for text in texts for relation in parse_relations(text, self.names)
             )
 
-    def condition(self, relation: Relation, text: str, inputs: bool, integral: bool) -> Condition:
+    def condition(self, relation: Relation, text: str, key: str) -> Condition:
         sign = -1 if relation.sign == "<=" else 1
-        left, right, level = sign * relation.left, sign * relation.right, sp.S.Zero
-        if integral and not right.free_symbols:  # the constant side is the level, the other the integrand
+        left, right, level = sign * relation.left.value, sign * relation.right.value, sp.S.Zero
+        # The side that is written as a constant is the level, whatever the values of the parameters.
+        if key == "integral" and not relation.right.varies:
             right, level = sp.S.Zero, right
-        elif integral and not left.free_symbols:
+        elif key == "integral" and not relation.left.varies:
             left, level = sp.S.Zero, -left
         check_size(left - right)
-        return Condition(self.modelled(left - right, inputs), relation.sign == "==", text, level)
+        when = "path" if key == "integral" else key
+        expression = self.modelled(left - right, when, [relation.left, relation.right])
+        return Condition(expression, relation.sign == "==", text, exact_form(level))
 
     def time(self, table: Mapping[str, Any]) -> tuple[sp.Expr, bool, sp.Expr]:
         with located("[time] horizon"):

@@ -20,6 +20,8 @@ class Condition:
     equality: bool
     text: str
     level: sp.Expr = sp.S.Zero
+    #: Whether the user did not write it, and it only says where a function is defined.
+    implicit: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,8 @@ class Statement:
 
     @property
     def infinite(self) -> bool:
-        return self.horizon == sp.oo
+        """Whether trajectories never end. A free final time ends, even where it has no cap."""
+        return self.horizon == sp.oo and not self.free_time
 
     @property
     def distributed(self) -> bool:
@@ -80,6 +83,11 @@ class Statement:
     def formulas(self) -> tuple[sp.Expr, ...]:
         conditions = (condition.expression for condition in self.conditions)
         return (*self.dynamics, self.running_cost, self.terminal_cost, *conditions)
+
+    @property
+    def running_formulas(self) -> tuple[sp.Expr, ...]:
+        """Those that are evaluated all along a trajectory."""
+        return (*self.dynamics, self.running_cost, *(c.expression for c in (*self.path, *self.integral)))
 
     @cached_property
     def state_path(self) -> tuple[Condition, ...]:

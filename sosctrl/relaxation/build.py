@@ -1,16 +1,18 @@
-"""The whole SOS program: one v for each piece, joined at the junctions, the endings and the start."""
+"""The whole SOS program: one v and one running claim for each cell, and one claim for each edge."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from flint import arb
 
-from sosctrl.model.atlas import expectation
-from sosctrl.problem.statement import Start
-from sosctrl.relaxation.forms import FORMS, Running, Share
+from sosctrl.model.expectation import expectation, random_variables
+from sosctrl.model.narrowing import Floors, rest_floor
+from sosctrl.relaxation.cases import Cases, Share, remainder_modules, without_remainders
+from sosctrl.relaxation.forms import FORMS, Running
 from sosctrl.relaxation.frame import Frame
-from sosctrl.relaxation.scaled import Scaled
+from sosctrl.relaxation.scaled import Link, Scaled
 from sosctrl.sos import basis
 from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
@@ -25,85 +27,152 @@ class Claim:
     frame: Frame
     shares: list[Share]
     scale: float = 1.0
+    cases: list[Share] = field(default_factory=list)  # of an edge: the shares whose multipliers add up to its measure
 
 
 class Plan:
-    """The modules of a relaxation, and so its size, with nothing assembled."""
+    """The modules of a relaxation, and so its size, with nothing assembled. Exits are charged by the floors."""
 
-    def __init__(self, scaled: Scaled, form: str, degree: int) -> None:
-        self.scaled, self.form, self.degree = scaled, form, degree
+    def __init__(self, scaled: Scaled, form: str, degree: int, floors: Floors) -> None:
+        self.scaled, self.form, self.degree, self.floors = scaled, form, degree, floors
         self.forms = [FORMS[form](scaled, index, degree) for index in range(len(scaled.pieces))]
-        self.junctions = [frame.state_module(degree) if frame else None for frame in scaled.junctions]
+        self.cases = {link.name: Cases(link.frame, link.frame.inputs, [], degree) for link in scaled.links}
 
     @cached_property
     def size(self) -> Size:
         each = self.forms[0].Q.dimension
         constraints = [(module, count * each) for form in self.forms for module, count in form.modules()]
-        constraints += [(module, 2 * each) for module in self.junctions if module]
-        constraints += [(form.Q_T, each) for form in self.forms if form.Q_T]
+        for link in self.scaled.links:
+            modules = self.cases[link.name].modules + remainder_modules(link.frame, self.degree)
+            if link.way.kind != "start":
+                constraints += [(module, each if link.way.target is None else 2 * each) for module in modules]
         return Size.of(constraints, len(self.forms), max(columns for _, columns in constraints))
 
 
 class Relaxation:
-    """With ``costs`` off, the program seeks a proof of infeasibility: a positive bound on a cost of zero."""
+    """With ``costs`` off, the program seeks a proof of infeasibility: a positive bound on a cost of zero.
 
-    def __init__(self, plan: Plan, costs: bool = True) -> None:
+    A ``goal`` is a bound that is enough. It keeps a program finite whose cost may have no trajectory to bound.
+    """
+
+    def __init__(self, plan: Plan, costs: bool = True, goal: float | None = None) -> None:
         self.plan, self.scaled, self.costs = plan, plan.scaled, costs
         self.cost_scale = self.scaled.cost_scale if costs else 1.0
         self.program = Program(self.scaled.pieces[0].frame.size)
         self.claims: dict[str, Claim] = {}
-        self.v: list[Polynomial] = []
+        self.v: dict[int, Polynomial] = {}
         self.running: list[Running] = []
-        self.floors: list[Polynomial] = []
-        self._numbers = Module(self.program.size, (), [], [])
+        self.starts: list[Polynomial] = []
+        self._weight, self._numbers = costs / self.cost_scale, Module(self.program.size, (), [], [])
         self.multipliers, bound = self._integral_multipliers()
         for index in range(len(plan.forms)):
-            self._add_piece(index)
-        for start, frame in zip(self.scaled.statement.starts, self.scaled.starts):
-            bound += self._add_start(start, frame) * float(start.weight)
-        if not costs:
-            self.program.require("cap", Polynomial.constant(self.program.size, 1.0) - bound, self._numbers)
+            self._add_cell(index)
+        for link in self.scaled.links:
+            if link.way.kind == "start":
+                bound += self._add_start(link)
+            elif link.way.kind != "ending":
+                self._add_edge(link, self.v[link.way.source])
+        if goal is not None:
+            self._at_least_zero("cap", self._number(goal / self.cost_scale) - bound)
         self.program.maximise(bound)
 
+    def _number(self, value: float) -> Polynomial:
+        return Polynomial.constant(self.program.size, value)
+
+    def _unknown_number(self) -> Polynomial:
+        return self.program.unknown(Polynomial.generic(self._numbers.space))
+
+    def _at_least_zero(self, name: str, number: Polynomial) -> None:
+        self.program.require(name, number, self._numbers)
+
+    @cached_property
+    def multiplier_ranges(self) -> list[tuple[float, float]]:
+        """After an exit an integrand may do anything within its range, so an infinite end must not be rewarded."""
+        leaves = any(link.way.kind == "exit" for link in self.scaled.links)
+        if leaves and not self.scaled.statement.horizon.is_finite:  # and it may do so for any length of time
+            return [(0.0, math.inf if upper <= 0 else 0.0) for _, upper in self.plan.floors.integrands]
+        return [
+            (
+                -math.inf if condition.equality and not (leaves and lower == -math.inf) else 0.0,
+                0.0 if leaves and upper == math.inf else math.inf,
+            )
+            for condition, (lower, upper) in zip(self.scaled.statement.integral, self.plan.floors.integrands)
+        ]
+
     def _integral_multipliers(self) -> tuple[list[Polynomial], Polynomial]:
-        multipliers, bound = [], Polynomial.constant(self.program.size, 0.0)
-        for condition, scale in zip(self.scaled.statement.integral, self.scaled.integral_scales):
-            multiplier = self.program.unknown(Polynomial.generic(self._numbers.space))
-            if not condition.equality:
-                self.program.require("multiplier", multiplier, self._numbers)
+        multipliers, bound = [], self._number(0.0)
+        integrals = zip(self.scaled.statement.integral, self.scaled.integral_scales, self.multiplier_ranges)
+        for condition, scale, (lower, upper) in integrals:
+            multiplier = self._unknown_number() if lower < upper else self._number(0.0)
+            if (lower == 0) != (upper == 0):
+                self._at_least_zero("multiplier", multiplier if lower == 0 else -multiplier)
             multipliers.append(multiplier * (1 / scale))
             bound += multipliers[-1] * float(condition.level)
         return multipliers, bound
 
-    def _add_piece(self, i: int) -> None:
-        piece, ending, weight = self.scaled.pieces[i], self.scaled.endings[i], self.costs / self.cost_scale
-        h = Polynomial.sum([piece.cost * weight, *(-g * m for g, m in zip(piece.integrands, self.multipliers))])
-        H = ending.cost * weight if ending else Polynomial.constant(self.program.size, 0.0)
-        running = self.plan.forms[i].require(self.program, h, H)
+    def _add_cell(self, i: int) -> None:
+        piece, ending = self.scaled.pieces[i], self.scaled.endings[i]
+        h = Polynomial.sum([piece.cost * self._weight, *(-g * m for g, m in zip(piece.integrands, self.multipliers))])
+        running = self.plan.forms[i].require(self.program, h, lambda v: self._add_edge(ending, v) if ending else None)
         self.running.append(running)
-        self.v.append(running.v)
+        self.v[i] = running.v
         self.claims[f"running {i}"] = Claim(piece.frame, running.shares, piece.duration)
-        if ending and running.ending is not None:
-            self.claims[f"ending {i}"] = Claim(ending.frame, [Share(running.ending)])
-        if i > 0 and (frame := self.scaled.junctions[i - 1]) and (module := self.plan.junctions[i - 1]):
-            before, after = (self.scaled.pieces[k].frame.seen_from(self.v[k], frame) for k in (i - 1, i))
-            self._claim(f"junction {i}", frame, after - before, module)
 
-    def _claim(self, name: str, frame: Frame, expression: Polynomial, module: Module) -> None:
-        self.claims[name] = Claim(frame, [Share(self.program.require(name, expression, module))])
+    def _add_edge(self, link: Link, before: Polynomial) -> None:
+        """``v before <= cost + v after``. A start's floor is given in the edge's own frame, a v in its cell's."""
+        way, frame, pieces = link.way, link.frame, self.scaled.pieces
+        rise = -before if way.kind == "start" else -pieces[way.source].frame.seen_from(before, frame)
+        if way.target is not None:
+            rise += pieces[way.target].frame.seen_from(self.v[way.target], frame)
+        cost = self._rest(frame) if way.kind == "exit" else link.cost * self._weight
+        claim, shares = without_remainders(self.program, frame, cost + link.denominator * rise)
+        cases = self.plan.cases[link.name].require(self.program, "mu_T" if way.kind == "ending" else link.name, claim)
+        self.claims[link.name] = Claim(frame, shares + cases, cases=cases)
 
-    def _add_start(self, start: Start, frame: Frame) -> Polynomial:
-        """The mean of a floor under v(0, x) that depends only on the random states."""
+    def _rest(self, frame: Frame) -> Polynomial:
+        """The floor on the cost after an exit, as the checker will work it out."""
+        statement, floors = self.scaled.statement, self.plan.floors
+        if not (statement.integral and statement.horizon.is_finite):
+            rest = rest_floor(statement, floors if self.costs else Floors(0.0, 0.0, ()))
+            assert rest is not None
+            return frame.polynomial(frame.chart.ratios([rest]).numerators[0].middle) * (1 / self.cost_scale)
+        left = frame.chart.ratios([1 - statement.symbols[0] / statement.horizon]).numerators[0]
+        terminal = self._number(floors.terminal * self._weight if self.costs else 0.0)
+        return terminal + frame.polynomial(left.middle) * self._least_rate
+
+    @cached_property
+    def _least_rate(self) -> Polynomial:
+        """A number below the running cost less the multipliers' terms, times the horizon."""
+        statement, floors = self.scaled.statement, self.plan.floors
+        horizon = float(statement.horizon)
+        rate = self._number(floors.running * self._weight * horizon if self.costs else 0.0)
+        for multiplier, ends in zip(self.multipliers, floors.integrands):
+            if multiplier.columns.any():
+                credit = self._unknown_number()
+                for end in filter(math.isfinite, ends):
+                    self._at_least_zero("credit", credit - multiplier * (end * horizon))
+                rate -= credit
+        if not statement.free_time:
+            return rate
+        least = self._unknown_number()  # the rest may also take no time at all
+        self._at_least_zero("rate", rate - least)
+        self._at_least_zero("rate", -least)
+        return least
+
+    def _add_start(self, link: Link) -> Polynomial:
+        """The weighted mean of a floor under v(0, x) that depends only on the random states."""
+        start, frame = self.scaled.statement.starts[link.way.source], link.frame
         floor = self.scaled.pieces[0].frame.seen_from(self.v[0], frame)
-        random = [i for i in frame.states if frame.chart.lifting.sources[i] in start.uniform]
-        if len(random) < len(frame.states):
-            module = frame.state_module(self.plan.degree)
-            exponents = basis.up_to(frame.size, random, self.plan.degree, module.caps)
-            v, floor = floor, self.program.unknown(Polynomial.generic(exponents))
-            self._claim(f"start {len(self.floors)}", frame, v - floor, module)
-        self.floors.append(floor)
+        random = [i for i in random_variables(frame.chart, start) if i in frame.states]
+        if len(random) < len(frame.coordinates):
+            caps = self.plan.cases[link.name].modules[0].caps
+            floor = self.program.unknown(Polynomial.generic(basis.up_to(frame.size, random, self.plan.degree, caps)))
+            self._add_edge(link, floor)
+        self.starts.append(floor)
         terms = floor.to_monomials()
         memo: dict[object, arb] = {}
         rows, row_of = np.unique(terms.exponents, axis=0, return_inverse=True)
         means = np.array([float(expectation(frame.chart, start, row, memo)) for row in rows.tolist()])
-        return Polynomial(0 * terms.exponents, terms.columns, terms.values * means[row_of.ravel()])
+        return Polynomial(
+            0 * terms.exponents, terms.columns, terms.values * means[row_of.ravel()] * float(start.weight)
+        )

@@ -1,55 +1,42 @@
-"""From a solved program to a certificate. Its bound is whatever the checker can prove from it."""
+"""From a solved program to the witness of a certificate. Its bound is whatever the checker can prove from it."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from sosctrl.certificate.check import proved_bound
-from sosctrl.certificate.format import Certificate, Proof, Series, Square
-from sosctrl.model.reach import Tubes
-from sosctrl.problem.document import Document
+from sosctrl.certificate.parts import Proof, Series, Square, Witness
 from sosctrl.relaxation.build import Claim, Relaxation
-from sosctrl.relaxation.forms import Share
+from sosctrl.relaxation.cases import Share
 from sosctrl.sos import basis
 from sosctrl.sos.polynomial import Polynomial
 from sosctrl.sos.result import Result
 
 
-def certify(relaxation: Relaxation, result: Result, document: Document, tubes: Tubes) -> Certificate | None:
-    """None if nothing is proved."""
-    z = result.z * relaxation.cost_scale
+def witness_of(relaxation: Relaxation, result: Result, kept: float = 1.0) -> Witness:
+    """With ``kept`` below one, v and the squares are scaled by it, which leaves a share of the cost unused."""
+    unit = relaxation.cost_scale * kept
+    z = result.z * unit
     multipliers = [float(m.at(z).values.sum()) for m in relaxation.multipliers]
-    conditions = relaxation.scaled.statement.integral
-    draft = Certificate(
-        problem=document,
-        bound=0.0 if relaxation.costs else None,
-        cells=relaxation.scaled.atlas.cells,
-        kept_angles=relaxation.scaled.atlas.keep,
-        tubes=tubes,
-        v=tuple(_series(v.at(z)) for v in relaxation.v),
-        floors=tuple(_series(floor.at(z)) for floor in relaxation.floors),
-        multipliers=tuple(m if c.equality else max(m, 0.0) for m, c in zip(multipliers, conditions)),
-        proofs={name: _proof(relaxation, result, claim) for name, claim in relaxation.claims.items()},
+    return Witness(
+        graph=relaxation.scaled.atlas.graph,
+        costs=relaxation.costs,
+        v=tuple(_series(v.at(z)) for v in relaxation.v.values()),
+        starts=tuple(_series(floor.at(z)) for floor in relaxation.starts),
+        multipliers=tuple(float(np.clip(m, *ends)) for m, ends in zip(multipliers, relaxation.multiplier_ranges)),
+        proofs={name: _proof(relaxation, result, claim, unit) for name, claim in relaxation.claims.items()},
     )
-    bound, _ = proved_bound(draft)
-    if not relaxation.costs:
-        return draft if bound > 0 else None
-    # Ball arithmetic may round differently on another machine, which must still confirm the claim.
-    bound -= 1e-13 * max(abs(bound), 1e-3 * relaxation.cost_scale)
-    return replace(draft, bound=bound) if abs(bound) < 1e299 else None
 
 
-def _proof(relaxation: Relaxation, result: Result, claim: Claim) -> Proof:
-    scale = relaxation.cost_scale / claim.scale
+def _proof(relaxation: Relaxation, result: Result, claim: Claim, unit: float) -> Proof:
+    scale = unit / claim.scale
     squares, multiples = [], []
     for share in claim.shares:
         module = relaxation.program.constraints[share.constraint].module
-        side = (f"1{'+' if share.side[1] > 0 else '-'}z{share.side[0]}",) if share.side else ()
+        sides = tuple(f"1{'+' if sign > 0 else '-'}z{i}" for i, sign in share.sides)
         for block, factor in zip(module.blocks, result.factors[share.constraint]):
-            weights = (*side, *block.weight.label)
+            weights = (*sides, *block.weight.label)
             squares.append(
-                Square(weights, module.exponents(block.degrees), factor * math.sqrt(scale / (1 + len(side))))
+                Square(weights, module.exponents(block.degrees), factor * math.sqrt(scale / 2 ** len(sides)))
             )
         multiples += [(j, _series(m * scale)) for j, m in _multiples(relaxation, result, claim, share)]
     return Proof(tuple(squares), tuple(multiples))
@@ -64,8 +51,8 @@ def _multiples(relaxation: Relaxation, result: Result, claim: Claim, share: Shar
         terms = zip(module.blocks, result.factors[share.constraint])
         total = Polynomial.sum(b.weight.polynomial * _square(module.exponents(b.degrees), L) for b, L in terms)
         multiples += module.divide(-total)[1].items()
-    if share.side:
-        half = (Polynomial.constant(module.size, 1.0) + claim.frame.z(share.side[0]) * share.side[1]) * 0.5
+    for i, sign in share.sides:
+        half = (Polynomial.constant(module.size, 1.0) + claim.frame.z(i) * sign) * 0.5
         multiples = [(j, half * multiplier) for j, multiplier in multiples]
     return multiples
 

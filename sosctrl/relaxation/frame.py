@@ -1,28 +1,46 @@
 """An exact chart seen in floating point."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 from flint import fmpq_mpoly
 
 from sosctrl.model.chart import Chart
-from sosctrl.model.lifting import is_point
+from sosctrl.problem.intervals import is_point
 from sosctrl.sos.module import Grading, Module, Weight
 from sosctrl.sos.polynomial import Polynomial
 
+_NEGLIGIBLE = 1e-11  # a remainder this small beside its envelope is left to the checker's residual
+
 
 class Frame:
-    """A variable that the chart pins to one value, such as a point target, is substituted: z is zero there."""
+    """A variable that the chart pins to one value, such as a point target, is substituted: z is zero there.
+
+    The others are ``states`` (smooth in time and the states), ``remainders`` of envelopes, or ``inputs``: the
+    rest, which may jump as an input does. The ``signs`` are among those.
+    """
 
     def __init__(self, chart: Chart) -> None:
         self.chart, lifting = chart, chart.lifting
         self.size = len(chart.centres)
         self.centres, self.radii = np.array([[float(x) for x in side] for side in (chart.centres, chart.radii)])
-        symbols = lifting.statement.symbols
-        active = [i for i, source in enumerate(lifting.sources) if not is_point(chart.box[symbols.index(source)])]
-        self.states = tuple(i for i in active if i < lifting.first_input)  # time is one of them
-        self.inputs = tuple(i for i in active if i >= lifting.first_input)
+        active = [i for i in range(self.size) if self._varies(i)]
+        self.remainders = tuple(i for i in active if i in chart.remainders)
+        self.signs = tuple(i for i in active if i in chart.signs)
+        jumping = {i for i in active if i in self.signs or lifting.meanings[i].has(*lifting.statement.inputs)}
+        self.inputs = tuple(i for i in active if i in jumping and i not in self.remainders)
+        self.states = tuple(i for i in active if i not in jumping and i not in self.remainders)  # time is one
+        self.coordinates = tuple(i for i in self.states if i < lifting.coordinates)
         self._pinned = [i for i in range(self.size) if i not in active]
+
+    def _varies(self, index: int) -> bool:
+        chart, scale = self.chart, self.chart.scales[index]
+        symbols = chart.lifting.statement.symbols
+        sides = (chart.box[symbols.index(symbol)] for symbol in chart.lifting.meanings[index].free_symbols)
+        if scale is None or not self.radii[index] or all(map(is_point, sides)):
+            return False
+        return not (scale.less and self.radii[index] < _NEGLIGIBLE * np.abs(scale.less.coefficients).sum())
 
     def polynomial(self, exact: fmpq_mpoly) -> Polynomial:
         exponents = np.array(exact.monoms(), dtype=np.int16).reshape(-1, self.size)
@@ -43,42 +61,57 @@ class Frame:
     def inequalities(self) -> list[Weight]:
         """Labels are the checker's names for the factors. What holds on the whole box is left out."""
         weights, seen = [], set()
-        for j, exact in enumerate(self.chart.inequalities):
+        for j, exact in self.chart.inequalities.items():
             g = self.polynomial(exact)
-            constant = g.values[~g.exponents.any(axis=1)].sum()
-            redundant = (g.variables and g.degree() == 1 and 2 * constant > g.norm() * (1 + 1e-9)) or (
-                not g.variables and (constant >= 0 or self._rounding(exact))
-            )
-            if not redundant and str(exact) not in seen:
+            if not (self._holds_anyway(g) or (not g.variables and self._rounding(exact))) and str(exact) not in seen:
                 weights.append(Weight((f"g{j}",), g))
             seen.add(str(exact))
         return weights
 
+    def _holds_anyway(self, g: Polynomial) -> bool:
+        constant = g.values[~g.exponents.any(axis=1)].sum()
+        if not g.variables:
+            return bool(constant >= 0)
+        confined = g.variables.isdisjoint(self.chart.unconfined)
+        return bool(confined and g.degree() == 1 and 2 * constant > g.norm() * (1 + 1e-9))
+
     @cached_property
     def equalities(self) -> list[tuple[int, Polynomial]]:
-        distinct = {str(e.middle): (j, e.middle) for j, e in enumerate(self.chart.equalities)}.values()
+        distinct = {str(e.middle): (j, e.middle) for j, e in self.chart.equalities.items()}.values()
         found = [(j, self.polynomial(exact), exact) for j, exact in distinct]
         return [(j, e) for j, e, exact in found if e.variables or (e.norm() and not self._rounding(exact))]
+
+    @property
+    def constraints(self) -> list[Polynomial]:
+        return [weight.polynomial for weight in self.inequalities] + [e for _, e in self.equalities]
 
     def _rounding(self, exact: fmpq_mpoly) -> bool:
         """Whether a constant is no larger than its variation over the pinned variables' tiny ranges."""
         sizes = [abs(float(value)) for value in exact.coeffs()]
         return self.polynomial(exact).norm() < 0.99 * sum(sizes)
 
-    def module(self, grading: Grading) -> Module:
-        """The module of the set's constraints on just the graded variables."""
+    def module(self, grading: Grading, corner: Mapping[int, int] | None = None) -> Module:
+        """The module of the set's constraints on just the graded variables, where others are 1 or -1."""
         variables = {i for group, _ in grading for i in group}
         one = Polynomial.constant(self.size, 1.0)
-        boxed = sorted(variables - self._implied())
+        boxed = sorted(variables - self._implied(variables) - set(self.chart.unconfined))
         box = [Weight((f"1+z{i}", f"1-z{i}"), one - self.z(i) * self.z(i)) for i in boxed]
-        inequalities = [weight for weight in self.inequalities if weight.polynomial.variables <= variables]
-        equalities = [(j, e) for j, e in self.equalities if e.variables <= variables]
-        return Module(self.size, grading, box + inequalities, equalities)
+        weights = [Weight(weight.label, at_corner(weight.polynomial, corner or {})) for weight in self.inequalities]
+        weights = [w for w in weights if w.polynomial.variables <= variables and not self._holds_anyway(w.polynomial)]
+        equalities = [(j, at_corner(e, corner or {})) for j, e in self.equalities]
+        equalities = [(j, e) for j, e in equalities if e.variables <= variables and e.norm()]
+        return Module(self.size, grading, box + weights, equalities)
 
     def state_module(self, degree: int) -> Module:
         return self.module(((self.states, degree // 2),))
 
-    def _implied(self) -> set[int]:
+    def _implied(self, variables: set[int]) -> set[int]:
         """On a circle the bounds of s follow from those of c, and on a whole circle c has none."""
-        cosines = [self.chart.lifting.cosine_index(circle) for circle in self.chart.lifting.circles]
-        return {i + 1 for i in cosines} | {i for i in cosines if self.radii[i] == 1}
+        circles = [circle for circle in self.chart.lifting.circles if {circle.cosine, circle.sine} <= variables]
+        return {circle.sine for circle in circles} | {c.cosine for c in circles if self.radii[c.cosine] == 1}
+
+
+def at_corner(polynomial: Polynomial, corner: Mapping[int, int]) -> Polynomial:
+    for variable, value in corner.items():
+        polynomial = polynomial.substitute(variable, value)
+    return polynomial

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import sympy as sp
 
 from sosctrl.model.atlas import Atlas
+from sosctrl.model.chart import Chart
+from sosctrl.model.graph import Passage
 from sosctrl.relaxation.frame import Frame
 from sosctrl.sos.polynomial import Polynomial
 
@@ -22,10 +25,12 @@ class Piece:
     denominator: Polynomial
     cost: Polynomial
     integrands: list[Polynomial]
+    ceiling: float  # no trajectory costs more here
 
     def L(self, v: Polynomial) -> Polynomial:
         """L_F v, less the discount times v."""
-        return Polynomial.sum([-self.decay * v, *(self.velocities[i] * v.derivative(i) for i in self.frame.states)])
+        moving = (self.velocities[i] * v.derivative(i) for i in self.frame.coordinates)
+        return Polynomial.sum([-self.decay * v, *moving])
 
     @property
     def data(self) -> list[Polynomial]:
@@ -33,46 +38,45 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Ending:
-    """The terminal cost as a ratio, on the target."""
+class Link:
+    """One edge, with its cost as a ratio. That of an exit depends on the multipliers, and is left at zero here."""
 
+    name: str
+    way: Passage
     frame: Frame
     cost: Polynomial
     denominator: Polynomial
+    ceiling: float
 
 
 class Scaled:
     def __init__(self, atlas: Atlas) -> None:
         self.atlas, self.statement = atlas, atlas.statement
-        self.pieces: list[Piece] = []
-        self.endings: list[Ending | None] = []
-        self.junctions = [Frame(chart) if chart else None for chart in atlas.junctions]
-        self.starts = [Frame(chart) for chart in atlas.starts if chart]
-        running, terminal = 0.0, 0.0
-        for i, (cell, chart, last) in enumerate(zip(atlas.cells, atlas.running, atlas.endings)):
-            frame, motion = Frame(chart), atlas.motion(i)
-            discount = float(self.statement.discount)
-            duration = 1 / discount if self.statement.infinite else cell.times[1] - cell.times[0]
-            data = [motion.cost, *motion.velocities, *motion.integrands]
-            cost, *rest = (frame.polynomial(part.middle) * duration for part in data)
-            denominator = frame.polynomial(motion.denominator.middle)
-            decay = Polynomial.sum([denominator * (discount * duration)])
-            count = len(motion.velocities)
-            self.pieces.append(Piece(frame, duration, rest[:count], decay, denominator, cost, rest[count:]))
-            running += cost.norm() / float(motion.floor)
-            ending = None
-            if last:
-                H, frame = last.ratios([self.statement.terminal_cost]), Frame(last)
-                ending = Ending(frame, *(frame.polynomial(p.middle) for p in (H.numerators[0], H.denominator)))
-                terminal = max(terminal, ending.cost.norm() / float(H.floor))
-            self.endings.append(ending)
-        self.ceiling = running + terminal  # no trajectory costs more
+        self.pieces = [self._piece(chart) for chart in atlas.running]
+        self.links = [self._link(name, *edge) for name, edge in zip(atlas.graph.edge_names, atlas.edges)]
+        endings = {link.way.source: link for link in self.links if link.way.kind == "ending"}
+        self.endings = [endings.get(i) for i in range(len(self.pieces))]
+        self.ceiling = sum(piece.ceiling for piece in self.pieces) + max(link.ceiling for link in self.links)
+
+    def _piece(self, chart: Chart) -> Piece:
+        frame, motion, discount = Frame(chart), chart.motion(), float(self.statement.discount)
+        duration = 1 / discount if self.statement.infinite else chart.box[0][1] - chart.box[0][0]
+        data = [motion.cost, *motion.velocities, *motion.integrands]
+        cost, *rest = (frame.polynomial(part.middle) * duration for part in data)
+        denominator = frame.polynomial(motion.denominator.middle)
+        decay, count = Polynomial.sum([denominator * (discount * duration)]), len(motion.velocities)
+        ceiling = math.inf if chart.unconfined else cost.norm() / float(motion.floor)
+        return Piece(frame, duration, rest[:count], decay, denominator, cost, rest[count:], ceiling)
+
+    def _link(self, name: str, way: Passage, chart: Chart) -> Link:
+        ratio, frame = chart.ratios([self.statement.terminal_cost if way.kind == "ending" else sp.S.Zero]), Frame(chart)
+        cost, denominator = (frame.polynomial(part.middle) for part in (ratio.numerators[0], ratio.denominator))
+        return Link(name, way, frame, cost, denominator, cost.norm() / float(ratio.floor))
 
     @cached_property
     def cost_scale(self) -> float:
         """A power of four, so that a Gram factor is scaled back without rounding."""
-        size = sum(piece.cost.norm() for piece in self.pieces)
-        size += max((ending.cost.norm() for ending in self.endings if ending), default=0)
+        size = sum(piece.cost.norm() for piece in self.pieces) + max(link.cost.norm() for link in self.links)
         return 4.0 ** math.floor(math.log(size, 4)) if size else 1.0
 
     @cached_property
@@ -81,51 +85,60 @@ class Scaled:
         return np.where(sizes > 0, sizes, 1.0)
 
     @cached_property
+    def inputs(self) -> tuple[int, ...]:
+        """The variables that are among the inputs of some piece."""
+        return tuple(sorted({i for piece in self.pieces for i in piece.frame.inputs}))
+
+    @cached_property
     def input_groups(self) -> list[tuple[int, ...]]:
-        """The inputs, split as finely as no product and no constraint joins two groups."""
-        inputs = self.pieces[0].frame.inputs
-        groups = [{i} for i in inputs]
+        """The inputs, split as finely as no product and no constraint joins two groups.
+
+        A constraint on the states alone must hold in some group with a real input, so its signs join the first.
+        """
+        groups, lifting = [{i} for i in self.inputs], self.atlas.lifting
+        real = {i for i in self.inputs if lifting.meanings[i].has(*self.statement.inputs)}
         for piece in self.pieces:
-            links = [
-                set(np.flatnonzero(row).tolist()) for p in piece.data for row in np.unique(p.exponents > 0, axis=0)
-            ]
-            for link in links + [g.variables for g in constraints(piece.frame)]:
+            rows = (row for p in piece.data for row in np.unique(p.exponents > 0, axis=0))
+            links = [set(np.flatnonzero(row).tolist()) for row in rows] + [g.variables for g in piece.frame.constraints]
+            facts, first = piece.frame.chart.patch.facts, set(sorted(real)[:1])
+            stated = (w.polynomial for w in piece.frame.inequalities if facts[int(w.label[0][1:])].source == "path")
+            links += [g.variables | first for g in stated if g.variables.isdisjoint(real)]
+            for link in links:
                 joined = [group for group in groups if group & link]
                 if len(joined) > 1:
                     groups = [group for group in groups if not group & link] + [set().union(*joined)]
         return sorted(tuple(sorted(group)) for group in groups)
 
     def input_degree(self, inputs: tuple[int, ...]) -> int:
-        return max(p.degree(inputs) for piece in self.pieces for p in piece.data + constraints(piece.frame))
+        return max(p.degree(inputs) for piece in self.pieces for p in piece.data + piece.frame.constraints)
 
     def constrained(self, inputs: tuple[int, ...]) -> bool:
         """Whether anything but their bounds restricts these inputs."""
-        return any(g.degree(inputs) for piece in self.pieces for g in constraints(piece.frame))
+        return any(g.degree(inputs) for piece in self.pieces for g in piece.frame.constraints)
 
     @cached_property
     def obstacle_to_paper_form(self) -> str | None:
-        inputs = self.pieces[0].frame.inputs
+        frames = [piece.frame for piece in self.pieces]
         obstacles = {
             "an infinite horizon": self.statement.infinite,
             "a denominator": any(piece.denominator.degree() for piece in self.pieces),
-            "a constraint on the inputs": self.constrained(inputs),
+            "an input without bounds": any(frame.chart.unconfined for frame in frames),
+            "abs, min, max or the envelope of a function": any(f.signs or f.chart.remainders for f in frames),
+            "a constraint on the inputs": self.constrained(self.inputs),
             "dynamics that are not affine in the inputs": any(
-                velocity.degree(inputs) > 1 for piece in self.pieces for velocity in piece.velocities
+                velocity.degree(self.inputs) > 1 for piece in self.pieces for velocity in piece.velocities
             ),
         }
         return next((name for name, present in obstacles.items() if present), None)
 
     def least_degree(self, form: str) -> int:
         """The least at which all data fit, and v can be linear."""
-        frames = [f for f in (*self.junctions, *self.starts, *(e and e.frame for e in self.endings)) if f]
-        data = [p for frame in frames for p in constraints(frame)]
-        data += [p for piece in self.pieces for p in piece.data + constraints(piece.frame)]
-        counted = None if form == "paper" else range(self.atlas.lifting.first_input)
-        degrees = [2, *(p.degree(counted) for p in data)]
-        degrees += [piece.decay.degree(counted) + 1 for piece in self.pieces]
-        degrees += [max(e.cost.degree(), e.denominator.degree() + 1) for e in self.endings if e]
+        degrees = [2]
+        for link in self.links:
+            degrees += [p.degree(link.frame.states) for p in (link.cost, *link.frame.constraints)]
+            degrees.append(link.denominator.degree(link.frame.states) + 1)
+        for piece in self.pieces:
+            counted = None if form == "paper" else piece.frame.states
+            degrees += [p.degree(counted) for p in piece.data + piece.frame.constraints]
+            degrees.append(piece.decay.degree(counted) + 1)
         return max(degrees) + max(degrees) % 2
-
-
-def constraints(frame: Frame) -> list[Polynomial]:
-    return [weight.polynomial for weight in frame.inequalities] + [e for _, e in frame.equalities]

@@ -13,9 +13,14 @@ from sosctrl.solution.piecewise import Geometry, Table
 from sosctrl.sos import basis
 from sosctrl.sos.polynomial import Polynomial
 
+_FREE_REACH = 5  # of its units, within which an input without bounds is searched
+
 
 class Controller:
-    """A feedback law ``u = controller(t, x)``, always saturated to the input set."""
+    """A feedback law ``u = controller(t, x)``, always saturated to the input set.
+
+    Where the time or a state is not finite, every input is NaN, so that no fault turns into an actuation.
+    """
 
     def __init__(self, geometry: Geometry, tables: Sequence[Table]) -> None:
         self._geometry, self._tables = geometry, list(tables)
@@ -26,35 +31,38 @@ class Controller:
         return self._law(time, states).reshape(self._geometry.system.m, *shape)
 
     def _law(self, t: Any, x: np.ndarray) -> np.ndarray:
-        return self._saturated(t, x, self._scaled_inputs(t, x, self._geometry.evaluate(self._tables, t, x)))
+        with np.errstate(all="ignore"):
+            values = self._geometry.evaluate(self._tables, t, x)
+            u = self._geometry.system.saturate(t, x, self._inputs(t, x, values))
+        return np.where(np.isfinite(t) & np.isfinite(x).all(axis=0) & ~np.isnan(values).any(axis=0), u, np.nan)
 
-    def _scaled_inputs(self, t: Any, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return values
-
-    def _saturated(self, t: Any, x: np.ndarray, z: np.ndarray) -> np.ndarray:
-        geometry = self._geometry
-        return geometry.system.saturate(t, x, geometry.middle[:, None] + geometry.half[:, None] * z)
+    def _inputs(self, t: Any, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return self._geometry.inputs_from(values)
 
     def _expressions(self) -> list[sp.Expr]:
         return [self._geometry.expression(own) for own in zip(*(table.polynomials() for table in self._tables))]
 
-    def _scaled_expressions(self) -> list[sp.Expr]:
-        return self._expressions()
+    def _laws(self) -> list[sp.Expr]:
+        geometry, z = self._geometry, self._expressions()
+        scaled = [geometry.turn(j, z) if j in geometry.dials else z[j] for j in range(geometry.system.m)]
+        return [middle + half * own for middle, half, own in zip(geometry.middle, geometry.half, scaled)]
 
     def as_expr(self, saturate: bool = False) -> sp.Matrix:
         """The law as a SymPy column, one row for each input. ``saturate`` clips it to the input bounds."""
-        geometry = self._geometry
-        laws = [c + r * z for c, r, z in zip(geometry.middle, geometry.half, self._scaled_expressions())]
+        geometry, laws = self._geometry, self._laws()
         if saturate:
             bounds = geometry.system.input_bounds.T
             laws = [sp.Max(a, sp.Min(b, law, evaluate=False), evaluate=False) for law, (a, b) in zip(laws, bounds)]
         return sp.Matrix(len(laws), 1, laws)
 
-    def to_control(self, name: str = "controller") -> Any:
-        """A static python-control system from the states to the inputs, with signals named as they are."""
+    def to_control(self, name: str = "controller", *, inputs: Sequence[str] | None = None) -> Any:
+        """A static python-control system from the states to the inputs, with signals named as they are.
+
+        ``inputs`` names the signals that carry the states, such as ``plant.output_labels``.
+        """
         from sosctrl.output.python_control import control_system
 
-        return control_system(self, name)
+        return control_system(self, name, inputs)
 
     def to_c(self, name: str = "controller") -> str:
         """C source for ``void name(double t, const double *x, double *u)``, which needs only ``math.h``."""
@@ -79,32 +87,32 @@ class ValueController(Controller):
     """The input that minimises ``h + L_F v``. Its tables hold that function's coefficients in the inputs."""
 
     def __init__(self, geometry: Geometry, slacks: Sequence[Polynomial]) -> None:
-        first, m, scaled = geometry.lifting.first_input, geometry.system.m, geometry.scaled
-        denominators = [piece.denominator for piece in scaled.pieces]
+        scaled, places, size = geometry.scaled, geometry.inputs, geometry.frames[0].size
+        of_inputs = np.array([meaning.has(*scaled.statement.inputs) for meaning in geometry.lifting.meanings])
+        groups = [tuple(i for i in group if of_inputs[i]) for group in scaled.input_groups]
         self._closed = all(
-            len(group) == 1 and scaled.input_degree(group) <= 2 and not scaled.constrained(group)
-            for group in scaled.input_groups
+            len(group) == 1 and group[0] in places and scaled.input_degree(group) <= 2 and not scaled.constrained(group)
+            for group in filter(None, groups)
         )
+        #: Which inputs the proof does not confine, so that the vertex of their parabola may lie anywhere.
+        self._free = np.isin(places, geometry.frames[0].chart.unconfined)
         if self._closed:  # the coefficients of T_1 in each input, and then of T_2
-            self._powers = np.vstack([np.eye(m, dtype=np.int16), 2 * np.eye(m, dtype=np.int16)])
+            self._powers = np.vstack([n * np.eye(size, dtype=np.int16)[places] for n in (1, 2)])
         else:
-            self._powers = np.unique(np.concatenate([p.exponents[:, first:] for p in (*slacks, *denominators)]), axis=0)
-        in_states = np.arange(geometry.frames[0].size) < first
+            self._powers = np.unique(np.concatenate([slack.exponents * of_inputs for slack in slacks]), axis=0)
         tables = []
         for slack in slacks:
-            terms = (slack.where((slack.exponents[:, first:] == row).all(axis=1)) for row in self._powers)
-            tables.append(geometry.table([Polynomial.known(p.exponents * in_states, p.values) for p in terms]))
+            terms = (slack.where((slack.exponents * of_inputs == row).all(axis=1)) for row in self._powers)
+            tables.append(geometry.table([Polynomial.known(p.exponents * ~of_inputs, p.values) for p in terms]))
         super().__init__(geometry, tables)
 
-    def _scaled_inputs(self, t: Any, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _inputs(self, t: Any, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         if not self._closed:
             return self._search(t, x, values)
         b, c = np.split(values, 2)  # b z + c (2 z^2 - 1)
-        return np.where(
-            4 * c > np.abs(b),
-            -b / np.where(c > 0, 4 * c, 1),
-            np.where((b == 0) & (c == 0), 0, -np.copysign(1, b)),
-        )
+        inside = 4 * c > np.abs(b) * ~self._free[:, None]
+        z = np.where(inside, -b / np.where(c > 0, 4 * c, 1), np.where((b == 0) & (c == 0), 0, -np.copysign(1, b)))
+        return self._geometry.inputs_from(z)
 
     @cached_property
     def _grid(self) -> np.ndarray:
@@ -115,13 +123,18 @@ class ValueController(Controller):
         """The best point of a grid moved into the input set, and then of ever finer grids around it."""
         geometry, (m, size), count = self._geometry, self._grid.shape, x.shape[1]
         time, states = np.repeat(np.broadcast_to(t, count), size), np.repeat(x, size, axis=1)
-        best, reach = np.zeros((m, count)), 1.0
+        half = (geometry.half * np.where(self._free, _FREE_REACH, 1))[:, None, None]
+        best, reach = np.repeat(geometry.middle[:, None], count, axis=1), 1.0
         while reach > 2e-3:
-            u = self._saturated(time, states, (best[..., None] + reach * self._grid[:, None]).reshape(m, -1))
-            z = (u - geometry.middle[:, None]) / np.where(geometry.half, geometry.half, 1)[:, None]
-            slack = np.einsum("kb,kbg->bg", values, basis.evaluate(self._powers, z.T).reshape(-1, count, size))
-            slack[geometry.system.input_excess(time, states, u).reshape(count, size) > 1e-7] = np.inf
-            best = z.reshape(m, count, size)[:, np.arange(count), slack.argmin(axis=1)]
+            u = geometry.system.saturate(
+                time, states, (best[..., None] + reach * half * self._grid[:, None]).reshape(m, -1)
+            )
+            powers = basis.evaluate(self._powers, geometry.scaled_points(time, states, u))
+            slack = np.einsum("kb,kbg->bg", values, powers.reshape(-1, count, size))
+            slack[~(geometry.system.input_excess(time, states, u) <= 1e-7).reshape(count, size) | np.isnan(slack)] = (
+                np.inf
+            )
+            best = u.reshape(m, count, size)[:, np.arange(count), slack.argmin(axis=1)]
             reach *= min(2 / (size ** (1 / m) - 1), 0.5)
         return best
 
@@ -129,22 +142,23 @@ class ValueController(Controller):
         if not self._closed:
             raise InputError(
                 "the minimiser of h + L_F v has no closed form here, since the inputs are coupled, constrained or "
-                "of degree above two; call it as a function, or use the moment controller"
+                "of degree above two or inside a function; call it as a function, or use the moment controller"
             )
 
-    def _scaled_expressions(self) -> list[sp.Expr]:
+    def _laws(self) -> list[sp.Expr]:
         self._require_closed_form()
-        terms, m = self._expressions(), self._geometry.system.m
-        return [
+        geometry, terms, m = self._geometry, self._expressions(), self._geometry.system.m
+        scaled = [
             sp.Piecewise(
-                (-b / (4 * c), sp.Gt(4 * c, sp.Abs(b, evaluate=False), evaluate=False)),
+                (-b / (4 * c), sp.Gt(4 * c, 0 if free else sp.Abs(b, evaluate=False), evaluate=False)),
                 (-sp.sign(b, evaluate=False), True),
                 evaluate=False,
             )
             if c != 0
             else -sp.sign(b, evaluate=False)
-            for b, c in zip(terms[:m], terms[m:])
+            for b, c, free in zip(terms[:m], terms[m:], self._free)
         ]
+        return [middle + half * z for middle, half, z in zip(geometry.middle, geometry.half, scaled)]
 
     def __repr__(self) -> str:
         return "<Controller that minimises h + L_F v>"

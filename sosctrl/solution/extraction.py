@@ -12,7 +12,8 @@ from sosctrl.control.simulate import closed_loops, default_steps
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.relaxation.build import Relaxation
 from sosctrl.solution.controllers import MomentController
-from sosctrl.solution.moments import Measures
+from sosctrl.solution.mean import states_from
+from sosctrl.solution.moments import Measures, steered_moments
 from sosctrl.solution.piecewise import Geometry, Table
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.result import Result
@@ -44,6 +45,10 @@ class Extraction:
         misses = [run.miss for run in self.runs if run.miss is not None]
         return max(misses) if len(misses) == len(self.runs) else None
 
+    @property
+    def worst_run(self) -> Trajectory:
+        return max(self.runs, key=lambda run: np.inf if run.violation is None else run.violation)
+
 
 def starts_of(geometry: Geometry, relaxation: Relaxation, result: Result) -> Starts:
     """Gauss points for a distribution, and for a state left to the optimiser the mean that it chose."""
@@ -61,37 +66,30 @@ def starts_of(geometry: Geometry, relaxation: Relaxation, result: Result) -> Sta
 
 
 def _chosen(geometry: Geometry, relaxation: Relaxation, result: Result, k: int) -> np.ndarray:
-    statement, lifting = geometry.scaled.statement, geometry.lifting
-    point = np.zeros(len(statement.states))
-    if claim := relaxation.claims.get(f"start {k}"):
-        index, frame = claim.shares[0].constraint, claim.frame
-        space, moments = relaxation.program.constraints[index].module.space, result.moments[index]
+    claim = relaxation.claims.get(f"start {k}")
+    if claim is None:
+        return np.zeros(geometry.system.n)
+    moments, frame = np.zeros(claim.frame.size), claim.frame
+    for share in claim.cases:
+        space = relaxation.program.constraints[share.constraint].module.space
         linear = space.sum(axis=1) == 1
-        lifted = frame.centres + frame.radii * (moments[linear] @ space[linear]) / max(moments[0], 1e-12)
-        for circle in lifting.circles:
-            if circle.symbol in statement.states:
-                i, (c, s) = statement.states.index(circle.symbol), lifted[lifting.cosine_index(circle) :][:2]
-                turn = 2 * np.pi / float(circle.frequency)
-                angle = float(circle.origin) + np.arctan2(s, c) / float(circle.frequency)
-                near = np.clip(angle, *geometry.system.start_bounds[k][:, i])
-                point[i] = angle + turn * np.round((near - angle) / turn)
-        for i, state in enumerate(lifting.kept):
-            point[statement.states.index(state)] = lifted[1 + i]
-    return point
+        moments += result.moments[share.constraint][linear] @ space[linear]
+    mass = sum(result.moments[share.constraint][0] for share in claim.cases)
+    lifted = frame.centres + frame.radii * moments / max(mass, 1e-12)
+    return states_from(geometry, lifted[:, None], k)[:, 0]
 
 
 def extract(
     geometry: Geometry, relaxation: Relaxation, form: ConicForm, measures: Measures, starts: Starts
 ) -> Extraction:
     system, count = geometry.system, len(starts.weights)
-    candidates = _candidates(relaxation, form, measures)
+    candidates = _candidates(geometry, relaxation, form, measures)
     stacked = [Table(own[0].exponents, np.vstack([table.coefficients for table in own])) for own in candidates]
-    saturated = MomentController(geometry, stacked, 0.0)._saturated
     columns = np.arange(len(CUTOFFS) * count)
 
     def every_law(t: Any, x: np.ndarray) -> np.ndarray:
-        values = geometry.evaluate(stacked, t, x).reshape(len(CUTOFFS), system.m, len(columns))
-        return saturated(t, x, values[columns // count, :, columns].T)
+        values = geometry.evaluate(stacked, t, x).reshape(len(CUTOFFS), len(geometry.steered), len(columns))
+        return system.saturate(t, x, geometry.inputs_from(values[columns // count, :, columns].T))
 
     steps = default_steps(system, starts.states[:, 0])
     runs = [run.trajectory() for run in closed_loops(system, every_law, np.tile(starts.states, len(CUTOFFS)), steps)]
@@ -100,19 +98,17 @@ def extract(
     return Extraction(MomentController(geometry, [own[best] for own in candidates], float(CUTOFFS[best])), groups[best])
 
 
-def _candidates(relaxation: Relaxation, form: ConicForm, measures: Measures) -> list[list[Table]]:
+def _candidates(geometry: Geometry, relaxation: Relaxation, form: ConicForm, measures: Measures) -> list[list[Table]]:
     """By piece and cut-off, the solution of ``M_k(gamma) c = sigma_plus - sigma_minus``."""
     candidates = []
     for i, own in enumerate(relaxation.plan.forms):
         exponents = own.Q.exponents(own.Q.blocks[0].degrees)
-        gamma, *sigmas = (parts[i] for name in ("gamma", "sigma_plus", "sigma_minus") for parts in measures[name])
+        gamma, weighted = measures["gamma"][0][i], steered_moments(geometry, measures, i)
         assert gamma is not None
-        plus, minus = np.reshape([s.coefficients(exponents) for s in sigmas if s], (2, -1, len(exponents)))
+        right = np.reshape([measure.coefficients(exponents) for measure in weighted], (-1, len(exponents)))
         values, vectors = np.linalg.eigh(form.maps(own.Q).localiser(0, gamma.coefficients(own.Q.space)))
         kept = (values > max(cutoff * values[-1], 0) for cutoff in CUTOFFS)
-        candidates.append(
-            [Table(exponents, (plus - minus) @ (vectors[:, k] / values[k]) @ vectors[:, k].T) for k in kept]
-        )
+        candidates.append([Table(exponents, right @ (vectors[:, k] / values[k]) @ vectors[:, k].T) for k in kept])
     return candidates
 
 

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+import sympy as sp
 from numpy.polynomial import chebyshev, legendre
 
 from sosctrl.control.trajectory import Trajectory
-from sosctrl.solution.moments import Measures, Part
+from sosctrl.solution.moments import Measures, Part, steered_moments
 from sosctrl.solution.piecewise import Geometry
 from sosctrl.sos import basis
 from sosctrl.sos.polynomial import Polynomial
@@ -27,16 +28,19 @@ class Mean:
 
 
 def mean_of(geometry: Geometry, measures: Measures, degree: int, final_time: float) -> Mean:
-    count = geometry.lifting.first_input
+    count = geometry.lifting.coordinates
     fits = [_fit(geometry, measures, piece, degree) for piece in range(len(geometry.frames))]
     time = np.linspace(0, final_time, _POINTS)
-    lifted = np.empty((geometry.frames[0].size, len(time)))
+    lifted = np.empty((count + len(geometry.steered), len(time)))
     pieces = np.searchsorted(geometry.cuts, time, side="right")
     for i, (frame, (series, _, _)) in enumerate(zip(geometry.frames, fits)):
         z = chebyshev.chebval((time[pieces == i] - frame.centres[0]) / frame.radii[0], series)
-        lifted[:, pieces == i] = frame.centres[:, None] + frame.radii[:, None] * np.clip(z, -1, 1)
+        lifted[:count, pieces == i] = frame.centres[:count, None] + frame.radii[:count, None] * np.clip(
+            z[:count], -1, 1
+        )
+        lifted[count:, pieces == i] = z[count:]
 
-    radii = np.max([frame.radii[:count] for frame in geometry.frames], axis=0)
+    radii = np.max([frame.radii[:count] for frame in geometry.frames], axis=0) + 1e-300
     relative = [frame.radii[:count] / radii for frame in geometry.frames]
     spreads = [np.outer(r, r) * covariance for r, (_, covariance, _) in zip(relative, fits)]
     masses = np.array([max(mass, 1e-9) * piece.duration for (_, _, mass), piece in zip(fits, geometry.scaled.pieces)])
@@ -45,7 +49,8 @@ def mean_of(geometry: Geometry, measures: Measures, degree: int, final_time: flo
     # A series of low degree leaves some of a single trajectory unexplained too, so the bar is high.
     unexplained = spread.diagonal()
     wide = (unexplained > np.maximum(0.5 * variation, 0.03**2)) | (unexplained > np.maximum(0.25 * variation, 0.2**2))
-    mixed = list(dict.fromkeys(geometry.lifting.sources[i].name for i in np.flatnonzero(wide) if i))
+    spread_in = set().union(*(geometry.lifting.meanings[i].free_symbols for i in np.flatnonzero(wide)))
+    mixed = [state.name for state in geometry.scaled.statement.states if state in spread_in]
 
     direction = np.linalg.eigh(spread)[1][:, -1]
     deviations = np.sqrt([max(direction @ own @ direction, 0) / max(fit[2], 0.05) for own, fit in zip(spreads, fits)])
@@ -70,10 +75,9 @@ def _fit(geometry: Geometry, measures: Measures, piece: int, degree: int) -> tup
         assert table is not None
         return Part(frame, table, density).apply(polynomial, count)
 
-    count = geometry.lifting.first_input
+    count = geometry.lifting.coordinates
     right = [moments(gamma, in_time * frame.z(i)) if i in frame.states else np.zeros(order + 1) for i in range(count)]
-    for plus, minus in zip(measures["sigma_plus"], measures["sigma_minus"]):
-        right.append(moments(plus[piece], in_time) - moments(minus[piece], in_time))
+    right += [moments(weighted, in_time) for weighted in steered_moments(geometry, measures, piece)]
     mass = float(moments(gamma, in_time)[0])
     if uniform:
         nodes, weights = legendre.leggauss(order + 1)
@@ -85,25 +89,31 @@ def _fit(geometry: Geometry, measures: Measures, piece: int, degree: int) -> tup
         gram = (own[a + b] + own[abs(a - b)]) / 2
     series = np.linalg.pinv(gram, 1e-5, hermitian=True) @ np.array(right).T
     second = np.zeros((count, count))
-    for i in frame.states:
+    for i in frame.coordinates:
         products = Polynomial.generic(np.eye(count, frame.size, dtype=np.int16)) * frame.z(i)
-        second[i] = moments(gamma, products.where(np.isin(products.columns, frame.states)), count)
+        second[i] = moments(gamma, products.where(np.isin(products.columns, frame.coordinates)), count)
     return series, second - (np.array(right) @ series)[:count, :count], mass
 
 
 def _unlifted(geometry: Geometry, time: np.ndarray, lifted: np.ndarray) -> Trajectory:
-    lifting, statement = geometry.lifting, geometry.scaled.statement
-    states = {state: lifted[1 + i] for i, state in enumerate(lifting.kept)}
-    for circle in lifting.circles:
-        if circle.symbol in statement.states and circle.symbol not in states:
-            c, s = lifted[lifting.cosine_index(circle) :][:2]
-            angle = np.unwrap(np.arctan2(s, c)) / float(circle.frequency) + float(circle.origin)
-            start = np.clip(angle[0], *geometry.system.start_bounds[0][:, statement.states.index(circle.symbol)])
-            turn = 2 * np.pi / float(circle.frequency)
-            states[circle.symbol] = angle + turn * np.round((start - angle[0]) / turn)
-    return Trajectory(
-        time,
-        np.array([states[x] for x in statement.states]),
-        lifted[lifting.first_input :],
-        *geometry.system.names,
-    )
+    """From the coordinates' values, and below them the z of the steered variables."""
+    inputs = geometry.inputs_from(lifted[geometry.lifting.coordinates :])
+    inputs = np.clip(inputs.T, *geometry.system.input_bounds).T
+    return Trajectory(time, states_from(geometry, lifted, 0), inputs, *geometry.system.names)
+
+
+def states_from(geometry: Geometry, lifted: np.ndarray, start: int) -> np.ndarray:
+    """The states along a run of the coordinates' values. An angle is unwound, and begins within its start."""
+    lifting, rows = geometry.lifting, []
+    places = {meaning: i for i, meaning in enumerate(lifting.meanings[: lifting.coordinates])}
+    for state, ends in zip(lifting.statement.states, geometry.system.start_bounds[start].T):
+        if state in places or sp.log(state) in places:
+            rows.append(lifted[places[state]] if state in places else np.exp(lifted[places[sp.log(state)]]))
+            continue
+        circle = next(circle for circle in lifting.circles if circle.symbol == state)
+        turn = 2 * np.pi / float(circle.frequency)
+        angle = np.unwrap(np.arctan2(lifted[circle.sine], lifted[circle.cosine])) * turn / (2 * np.pi) + float(
+            circle.origin
+        )
+        rows.append(angle + turn * np.round((np.clip(angle[0], *ends) - angle[0]) / turn))
+    return np.array(rows)

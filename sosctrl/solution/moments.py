@@ -1,8 +1,10 @@
 """The measures of (P_k), known through the solver's dual multipliers."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,8 +12,10 @@ import sympy as sp
 
 from sosctrl.errors import InputError, shorten
 from sosctrl.problem.expressions import parse
-from sosctrl.problem.printing import to_text
+from sosctrl.problem.functions import exact_form
+from sosctrl.problem.printing import to_text, unambiguous
 from sosctrl.relaxation.build import Relaxation
+from sosctrl.relaxation.cases import Share
 from sosctrl.relaxation.forms import Running
 from sosctrl.relaxation.frame import Frame
 from sosctrl.solution.piecewise import Geometry
@@ -36,19 +40,20 @@ def measures_of(relaxation: Relaxation, result: Result) -> Measures:
     measures: Measures = {
         name: [list(parts) for parts in zip(*(own[name] for own in by_piece))] for name in by_piece[0]
     }
-    return measures | {"mu_T": [[None if own.ending is None else found[own.ending] for own in relaxation.running]]}
+    endings = (link and _joined([relaxation.claims[link.name].cases], found) for link in relaxation.scaled.endings)
+    return measures | {"mu_T": [list(endings)]}
 
 
 def _of_piece(
     running: Running, found: list[Polynomial], frame: Frame, space: np.ndarray
 ) -> dict[str, list[Polynomial]]:
-    inputs = range(frame.chart.lifting.first_input, frame.size)
+    inputs = [frame.chart.lifting.places[u] for u in frame.chart.lifting.statement.inputs]
     if running.measures:
         own = {name: [found[index] for index in indices] for name, indices in running.measures.items()}
         mu, gamma = own["mu"][0], own["gamma"][0]
         sigmas = {u: [own[name][j] for name in SIGMAS] for j, u in enumerate(frame.inputs)}
     else:
-        mu = _joined(running, found)
+        mu = _joined(running.groups, found)
         gamma = Polynomial.known(space, mu.coefficients(space))
         sigmas = {}
         for u in frame.inputs:  # sigma_plus and sigma_minus weigh mu by (1 + u)/2 and (1 - u)/2
@@ -60,19 +65,38 @@ def _of_piece(
     }
 
 
-def _joined(running: Running, found: list[Polynomial]) -> Polynomial:
-    """The compact form has one measure for each group of inputs, all with the same marginal in (t, x)."""
-    parts = [found[share.constraint] for share in running.shares if share.side is None]
-    ends = [share for share in running.shares if share.side]
-    for top, bottom in zip(ends[::2], ends[1::2]):
-        assert top.side is not None
-        upper, lower = found[top.constraint], found[bottom.constraint]
-        for power in range(3):
-            exponents = upper.exponents.copy()
-            exponents[:, top.side[0]] = power
-            parts.append(Polynomial.known(exponents, upper.values + (-1) ** power * lower.values))
+def _joined(groups: Sequence[Sequence[Share]], found: list[Polynomial]) -> Polynomial:
+    """One measure from that of each case. Each group of inputs has its own, all with the same marginal in (t, x)."""
+    parts = []
+    for shares in groups:
+        rows, values, corners = [], [], [i for i, _ in shares[0].sides]
+        for share, powers in product(shares, product(range(3), repeat=len(corners))):
+            if sum(powers) <= max(2, len(corners)):
+                rows.append(found[share.constraint].exponents.copy())
+                rows[-1][:, corners] = powers
+                values.append(
+                    found[share.constraint].values * math.prod(s**n for (_, s), n in zip(share.sides, powers))
+                )
+        exponents, row_of = np.unique(np.concatenate(rows), axis=0, return_inverse=True)
+        parts.append(Polynomial.known(exponents, np.bincount(row_of.ravel(), np.concatenate(values))))
     exponents, first = np.unique(np.concatenate([part.exponents for part in parts]), axis=0, return_index=True)
     return Polynomial.known(exponents, np.concatenate([part.values for part in parts])[first])
+
+
+def steered_moments(geometry: Geometry, measures: Measures, piece: int) -> list[Polynomial]:
+    """For each variable that the moment controller gives, gamma weighted by its mean."""
+    mu, gamma, frame = measures["mu"][0][piece], measures["gamma"][0][piece], geometry.frames[piece]
+    assert mu is not None and gamma is not None
+    weighted = []
+    for j, place in enumerate(geometry.steered):
+        if place in geometry.inputs:
+            plus, minus = (measures[name][j][piece] for name in SIGMAS[:2])
+            assert plus is not None and minus is not None
+            values = plus.coefficients(gamma.exponents) - minus.coefficients(gamma.exponents)
+        else:
+            values = mu.coefficients(gamma.exponents + frame.z(place).exponents)
+        weighted.append(Polynomial.known(gamma.exponents, values))
+    return weighted
 
 
 @dataclass(frozen=True)
@@ -89,7 +113,7 @@ class Part:
 
     def apply(self, polynomial: Polynomial, count: int = 1) -> np.ndarray:
         """The table's value on each column of a polynomial."""
-        terms = self._module.reduce(polynomial)
+        terms = self._module.reduce(polynomial.without(self.frame.remainders))
         rows = basis.locate(self.table.exponents, terms.exponents)
         if np.abs(terms.values[rows < 0]).sum() > 1e-12 * terms.norm():
             raise InputError("this measure has no such moment: the degree is too high, or a variable is not its own")
@@ -121,7 +145,8 @@ class Moments:
     def integrate(self, polynomial: Any) -> float:
         """The integral of a polynomial in the variables, given in SymPy or as a string."""
         symbols = self._geometry.scaled.statement.symbols[: len(self.variables)]
-        expression = parse(str(to_text(polynomial)), {symbol.name: symbol for symbol in symbols})
+        names = {symbol.name: symbol for symbol in symbols}
+        expression = exact_form(parse(str(unambiguous(to_text(polynomial), names, "none")), names))
         total = 0.0
         for part in self._parts:
             ratio = part.frame.chart.ratios([expression])

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,9 @@ import sympy as sp
 
 from sosctrl.control.system import system_of, vectorise
 from sosctrl.errors import InputError
+from sosctrl.problem.elementary import standard
 from sosctrl.problem.expressions import TIME
+from sosctrl.problem.intervals import enclose
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.scaled import Scaled
 from sosctrl.sos import basis
@@ -41,20 +43,69 @@ class Geometry:
     """The way between the user's (t, x, u) and each piece's z."""
 
     def __init__(self, problem: Problem, scaled: Scaled) -> None:
-        self.problem, self.scaled, self.system = problem, scaled, system_of(scaled.statement)
-        self.lifting = scaled.atlas.lifting
+        self.problem, self.scaled, self.lifting = problem, scaled, scaled.atlas.lifting
+        statement, end = problem._statement, scaled.atlas.cells[-1].times[1]
+        capped = statement.free_time and end < enclose(statement.horizon)[0]  # nothing is known beyond the proof's cap
+        self.system = system_of(replace(statement, horizon=sp.Rational(end)) if capped else statement)
         self.frames = [piece.frame for piece in scaled.pieces]
         self.cuts = [cell.times[0] for cell in scaled.atlas.cells[1:]]
-        self.slopes = [np.divide(1, f.radii, out=0 * f.radii, where=f.radii > 0) for f in self.frames]
-        self.lift = vectorise(scaled.statement, self.lifting.meanings)
-        self.middle, self.half = self.system.input_middle, self.system.input_half
+        # The remainders of envelopes are taken as zero, so a function stands for its polynomial.
+        moving = [np.isin(np.arange(frame.size), frame.states + frame.inputs) for frame in self.frames]
+        self.slopes = [np.divide(1, f.radii, out=0 * f.radii, where=own) for f, own in zip(self.frames, moving)]
+        self.meanings = [m if used else sp.S.Zero for m, used in zip(self.lifting.meanings, np.any(moving, axis=0))]
+        self.lift = vectorise(statement, self.meanings)
+        #: The variable of each input.
+        self.inputs = [self.lifting.places[u] for u in statement.inputs]
+        #: By the input's number, the circle of each input that is only a direction.
+        self.dials = {
+            statement.inputs.index(circle.symbol): circle
+            for circle in self.lifting.circles
+            if circle.symbol in statement.inputs and circle.cosine in scaled.inputs
+        }
+        self.middle, self.half = self.frames[0].centres[self.inputs], self.frames[0].radii[self.inputs]
+        for j, place in enumerate(self.inputs):
+            if self.frames[0].chart.scales[place] is None:
+                self.middle[j], self.half[j] = self.system.input_middle[j], 0.0
+        for j, circle in self.dials.items():  # one turn of it, within its bounds
+            self.half[j] = min(np.pi / float(circle.frequency), np.diff(self.system.input_bounds[:, j])[0] / 2)
+            self.middle[j] = np.clip(
+                float(circle.origin), *(self.system.input_bounds[:, j] + [self.half[j], -self.half[j]])
+            )
+
+    @cached_property
+    def steered(self) -> list[int]:
+        """The variables that a moment controller gives: each input, or a direction's cos; then each direction's sin."""
+        first = [self.dials[j].cosine if j in self.dials else place for j, place in enumerate(self.inputs)]
+        return first + [circle.sine for circle in self.dials.values()]
+
+    def inputs_from(self, z: np.ndarray) -> np.ndarray:
+        """The inputs, from a row for each of the steered variables."""
+        scaled = np.array([self.turn(j, z) if j in self.dials else z[j] for j in range(self.system.m)])
+        return self.middle[:, None] + self.half[:, None] * scaled.reshape(self.system.m, z.shape[1])
+
+    def turn(self, j: int, z: Any) -> Any:
+        """A direction as a share of its half range, from the steered variables as numbers or as SymPy expressions."""
+        circle, frame = self.dials[j], self.frames[0]
+        c, s = (frame.centres[i] + frame.radii[i] * z[self.steered.index(i)] for i in (circle.cosine, circle.sine))
+        offset = float(circle.frequency) * (self.middle[j] - float(circle.origin))
+        along, across = c * np.cos(offset) + s * np.sin(offset), s * np.cos(offset) - c * np.sin(offset)
+        angle = np.arctan2(across, along) if isinstance(along, np.ndarray) else sp.atan2(across, along, evaluate=False)
+        return angle / (float(circle.frequency) * self.half[j])
+
+    def scaled_points(self, t: Any, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Every variable's z, a row for each point."""
+        pieces = np.searchsorted(self.cuts, np.broadcast_to(t, x.shape[1]), side="right")
+        return (self.lift(t, x, u).T - np.array([f.centres for f in self.frames])[pieces]) * np.array(self.slopes)[
+            pieces
+        ]
 
     def table(self, polynomials: Sequence[Polynomial]) -> Table:
         return Table.of(polynomials, self.frames[0].size)
 
     def evaluate(self, tables: Sequence[Table], t: Any, x: np.ndarray, u: np.ndarray | None = None) -> np.ndarray:
         """At points that are the columns of x, each by the table of the piece that its time is in."""
-        lifted = self.lift(t, x, self.middle if u is None else u).T
+        with np.errstate(all="ignore"):
+            lifted = self.lift(t, x, self.middle if u is None else u).T
         if isinstance(t, float) and len(lifted) <= _CHUNK:
             return self._on(tables, bisect_right(self.cuts, t), lifted)
         pieces = np.searchsorted(self.cuts, np.broadcast_to(t, len(lifted)), side="right")
@@ -87,10 +138,10 @@ class Geometry:
             z = [
                 sp.Mul(
                     sp.Float(slope, 17),
-                    meaning.doit() - (sp.Float(centre, 17) if centre else 0),
+                    standard(meaning) - (sp.Float(centre, 17) if centre else 0),
                     evaluate=False,
                 )
-                for meaning, centre, slope in zip(self.lifting.meanings, frame.centres, slopes)
+                for meaning, centre, slope in zip(self.meanings, frame.centres, slopes)
             ]
             z = [self.problem._own(variable) for variable in z]
             terms = polynomial.to_monomials()

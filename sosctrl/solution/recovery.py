@@ -1,6 +1,7 @@
 """From a solver's point back to the user's terms."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +19,8 @@ from sosctrl.sos.result import Result
 
 @dataclass(frozen=True)
 class Recovered:
-    parts: Parts
+    figures: dict[str, Any]  # fields of the solution
     runs: list[Trajectory]  # of the moment controller, from each point that stands for the initial condition
-    cost: float | None
-    miss: float | None
 
 
 def recover(problem: Problem, relaxation: Relaxation, form: ConicForm, result: Result) -> Recovered:
@@ -39,13 +38,20 @@ def recover(problem: Problem, relaxation: Relaxation, form: ConicForm, result: R
         extraction.controller,
         starts.states[:, central[len(central) // 2]],  # a typical start: the central one often needs no control
     )
-    return Recovered(parts, extraction.runs, extraction.expected_cost(starts), extraction.worst_miss)
+    figures = {
+        "controller_cost": extraction.expected_cost(starts),
+        "controller_miss": extraction.worst_miss,
+        "controller_violation": extraction.worst_run.violation,
+        "_controller_breach": extraction.worst_run.worst,
+        "_parts": parts,
+    }
+    return Recovered(figures, extraction.runs)
 
 
 def _functions(relaxation: Relaxation, z: np.ndarray) -> dict[str, list[list[Polynomial]]]:
     """p and q are rates: the program holds them multiplied by the piece's duration."""
     pieces, zero = relaxation.scaled.pieces, Polynomial.constant(relaxation.program.size, 0.0)
-    inputs = range(relaxation.scaled.atlas.lifting.first_input, relaxation.program.size)
+    inputs = [relaxation.scaled.atlas.lifting.places[u] for u in relaxation.scaled.statement.inputs]
 
     def of(name: str, index: int | None, rate: bool) -> list[Polynomial]:
         return [
@@ -57,7 +63,7 @@ def _functions(relaxation: Relaxation, z: np.ndarray) -> dict[str, list[list[Pol
 
     free = pieces[0].frame.inputs
     return {
-        "v": [[v.at(z) for v in relaxation.v]],
+        "v": [[v.at(z) for v in relaxation.v.values()]],
         "w": [of("w", 0, False)],
         "q": [of("q", 0, True)],
         "p": [of("p", free.index(u) if u in free else None, True) for u in inputs],

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sosctrl.certificate.format import Certificate
+from sosctrl.certificate.verdict import assumptions_of
 from sosctrl.control.simulate import closed_loops, default_steps
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import InputError, SosctrlError, suggest
@@ -39,7 +40,12 @@ SUMMARY_KEYS = (
     "notes",
     "history",
     "timings",
+    "conditional_bound",
+    "assumptions",
+    "controller_violation",
 )
+STATUSES = ("optimal", "inaccurate", "infeasible", "limit", "failed")
+LARGEST_GAP_FLOOR = 1e-2  # a loose box inflates the cost's size, of which the floor is a share
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,19 +95,33 @@ class Solution:
     controller_cost: float | None = None
     #: Its distance to the target at the end; for an initial distribution, the largest.
     controller_miss: float | None = None
+    #: Its worst breach of any constraint, as a distance relative to the ranges that its run covers.
+    controller_violation: float | None = None
     #: Warnings, and the reasons for anything that is missing.
     notes: tuple[str, ...] = ()
     #: For :func:`sosctrl.refine`, the bracket after each program.
     history: tuple[dict[str, Any], ...] = ()
-    #: Seconds by stage.
+    #: Seconds by stage. They add up to :attr:`seconds`.
     timings: Mapping[str, float] = field(default_factory=dict)
-    _gap_floor: float = 1.0
+    _gap_floor: float = LARGEST_GAP_FLOOR
+    _controller_breach: str | None = None
     _parts: Parts | None = None
 
     @property
     def lower_bound(self) -> float | None:
         """Proved in exact arithmetic and rounded down; None where there is no proof."""
         return self.certificate.bound if self.certificate else None
+
+    @property
+    def conditional_bound(self) -> float | None:
+        """Proved only for trajectories that meet :attr:`assumptions`; None unless it is above the lower bound."""
+        return self.certificate.conditional.bound if self.certificate and self.certificate.conditional else None
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """The bounds and the cap on time under which the conditional bound holds."""
+        limits = self.certificate.conditional.assumed if self.certificate and self.certificate.conditional else None
+        return assumptions_of(self.problem._statement, limits) if limits else ()
 
     @property
     def gap(self) -> float | None:
@@ -117,7 +137,7 @@ class Solution:
     def final_time(self) -> float | None:
         """With a free final time, that of the best trajectory, or else the relaxation's mean."""
         statement = self.problem._statement
-        if statement.infinite or self._parts is None:
+        if statement.infinite or not (self._parts or self.trajectory):
             return None
         if not statement.free_time:
             return self.problem.horizon
@@ -126,12 +146,12 @@ class Solution:
     @cached_property
     def _mean_final_time(self) -> float:
         ending = self.moments["mu_T"]
-        return float(np.clip(ending.integrate("t") / max(ending.mass, 1e-12), 0, self.problem.horizon))
+        return float(np.clip(ending.integrate("t") / max(ending.mass, 1e-12), 0, self._solved.geometry.system.horizon))
 
     @property
     def _solved(self) -> Parts:
         if self._parts is None:
-            raise SosctrlError(f"the status is '{self.status}', so there is no value function and no controller")
+            raise SosctrlError(f"the status is '{self.status}', and there is no value function and no controller")
         return self._parts
 
     def _functions(self, name: str) -> list[Function]:
@@ -234,12 +254,24 @@ class Solution:
         if self.problem._statement.infinite:
             raise InputError("with an infinite horizon the moments hold no time; use simulate() for a trajectory")
         end = self._mean_final_time if self.problem._statement.free_time else self.problem.horizon
-        return mean_of(self._solved.geometry, self._solved.measures, self.degree, max(end, 1e-9 * self.problem.horizon))
+        return mean_of(
+            self._solved.geometry,
+            self._solved.measures,
+            self.degree,
+            max(end, 1e-9 * self._solved.geometry.system.horizon),
+        )
 
     @property
     def moment_trajectory(self) -> Trajectory:
         """The mean of the moments at each time. Where they are :attr:`mixed` it may be inadmissible."""
         return self._mean.trajectory
+
+    @property
+    def _has_mean(self) -> bool:
+        """Whether the moments are good enough, and of one start, to describe a trajectory."""
+        statement = self.problem._statement
+        usable = self.status in ("optimal", "inaccurate") and self._parts is not None
+        return usable and not (statement.infinite or statement.distributed)
 
     @property
     def mixed(self) -> bool:
@@ -282,6 +314,7 @@ class Solution:
         summary = {key: getattr(self, key) for key in SUMMARY_KEYS}
         return summary | {
             "notes": list(self.notes),
+            "assumptions": list(self.assumptions),
             "history": list(self.history),
             "timings": dict(self.timings),
         }

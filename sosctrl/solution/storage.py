@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import fields as dataclass_fields
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,28 @@ import sympy as sp
 
 from sosctrl import fields, limits
 from sosctrl.certificate import format as certificates
+from sosctrl.certificate import schema
 from sosctrl.certificate.verdict import verify
+from sosctrl.certificate.version1 import atlas_of
+from sosctrl.control.breaches import TOLERANCE
+from sosctrl.control.integrate import replay
+from sosctrl.control.system import system_of
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import InputError, located
 from sosctrl.files import PathLike, check_format, read_json, write_text
 from sosctrl.model.atlas import Atlas
+from sosctrl.problem.document import as_solved_by_version_1
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.scaled import Scaled
 from sosctrl.solution.controllers import MomentController
 from sosctrl.solution.moments import SIGMAS
 from sosctrl.solution.piecewise import Geometry
-from sosctrl.solution.solution import Parts, Solution
+from sosctrl.solution.solution import LARGEST_GAP_FLOOR, STATUSES, Parts, Solution
 from sosctrl.sos.polynomial import Polynomial
 
-FORMAT, VERSION = "sosctrl-solution", 1
+FORMAT, VERSION = "sosctrl-solution", 2
 _MANY = 10_000
+_LEEWAY = 10  # times the tolerance, since another machine integrates a little differently
 
 
 def _optional(read: Any) -> Any:
@@ -47,6 +55,8 @@ _SCALARS: dict[str, Any] = {
     **dict.fromkeys(
         ("dual_value", "primal_value", "error", "upper_bound", "controller_cost", "controller_miss"), _NUMBER
     ),
+    "controller_violation": _NUMBER,
+    "_controller_breach": _optional(fields.text),
     "notes": _texts,
     "history": lambda value: fields.each(value, _figures, _MANY),
     "timings": _figures,
@@ -58,7 +68,7 @@ def save_solution(solution: Solution, path: PathLike) -> None:
 
 
 def load_solution(path: PathLike) -> Solution:
-    """Read a solution that :meth:`Solution.save` or ``--out`` wrote. Its certificate is checked again."""
+    """Read a solution that :meth:`Solution.save` or ``--out`` wrote. Both of its bounds are checked again."""
     with located(str(path)):
         solution = decode(read_json(path))
         if certificate := solution.certificate:
@@ -66,7 +76,24 @@ def load_solution(path: PathLike) -> Solution:
                 raise InputError("its certificate is about another problem")
             if not (verdict := verify(certificate)):
                 raise InputError(f"its certificate is not valid: {verdict.reason}")
-    return solution
+    return _with_trajectory_checked(solution)
+
+
+def _with_trajectory_checked(solution: Solution) -> Solution:
+    """An upper bound stands only while its trajectory is admissible, and costs what it says."""
+    path, statement = solution.trajectory, solution.problem._statement
+    if path is None or statement.infinite:
+        return solution
+    run, _ = replay(system_of(statement), path.states[:, 0], path.time, path.inputs)
+    checked = run.trajectory(0, _LEEWAY * TOLERANCE)
+    scale = max(abs(path.cost or 0), solution._gap_floor)
+    if checked.admissible and abs((checked.cost or 0) - (path.cost or 0)) <= _LEEWAY * TOLERANCE * scale:
+        return solution
+    fault = "does not cost what it said" if checked.admissible else f"breaks {checked.worst}"
+    note = f"The stored trajectory {fault} when it is run again, so there is no upper bound."
+    return replace(
+        solution, upper_bound=None, trajectory=replace(path, admissible=False), notes=(note, *solution.notes)
+    )
 
 
 def encode(solution: Solution) -> dict[str, Any]:
@@ -76,6 +103,7 @@ def encode(solution: Solution) -> dict[str, Any]:
         "format": FORMAT,
         "version": VERSION,
         "problem": solution.problem._document,
+        "labels": dict(solution.problem._labels),
         "figures": {key: list(value) if isinstance(value, tuple) else value for key, value in scalars.items()},
         "trajectory": trajectory and {key: np.asarray(value).tolist() for key, value in vars(trajectory).items()},
         "certificate": solution.certificate and certificates.encode(solution.certificate),
@@ -90,10 +118,8 @@ def _encode_parts(parts: Parts) -> dict[str, Any]:
             for own in groups
         ]
 
-    atlas = parts.geometry.scaled.atlas
     return {
-        "cells": [certificates.encode_cell(cell) for cell in atlas.cells],
-        "kept_angles": list(atlas.keep),
+        "graph": schema.encoded(parts.geometry.scaled.atlas.graph),
         "functions": {name: nested(groups) for name, groups in parts.functions.items()},
         "measures": {name: nested(groups) for name, groups in parts.measures.items()},
         "multipliers": list(parts.multipliers),
@@ -104,23 +130,45 @@ def _encode_parts(parts: Parts) -> dict[str, Any]:
 
 
 def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Solution:
-    check_format(data, FORMAT, VERSION)
-    fields.table(data, ("format", "version", "problem", "figures", "trajectory", "certificate", "relaxation"))
-    problem = Problem._from_document(data["problem"], None, symbols)
+    version = check_format(data, FORMAT, VERSION)
+    data = data | {"labels": {}} if version == 1 else data
+    fields.table(data, ("format", "version", "problem", "labels", "figures", "trajectory", "certificate", "relaxation"))
+    document = as_solved_by_version_1(data["problem"]) if version == 1 else data["problem"]
+    problem = Problem._from_document(document, None, symbols)
+    with located("labels"):
+        problem._labels = {name: fields.text(label) for name, label in fields.table(data["labels"]).items()}
     with located("figures"):
-        figures = fields.table(data["figures"], [key.lstrip("_") for key in _SCALARS])
+        added = dict.fromkeys(("controller_violation", "controller_breach") if version == 1 else ())
+        figures = fields.table(added | fields.table(data["figures"]), [key.lstrip("_") for key in _SCALARS])
         found = {key: read(figures[key.lstrip("_")]) for key, read in _SCALARS.items()}
-        if found["degree"] > limits.DEGREE or found["_gap_floor"] <= 0:
+        if found["degree"] > limits.DEGREE or not 0 < found["_gap_floor"] <= LARGEST_GAP_FLOOR:
             raise InputError("the degree or the gap's floor is out of range")
     readers = {
         "trajectory": lambda value: _decode_trajectory(value, problem),
         "certificate": certificates.decode,
-        "relaxation": lambda value: _decode_parts(value, problem),
+        "relaxation": lambda value: _decode_parts(value, problem, version),
     }
     for key, read in readers.items():
         with located(key):
             found["_parts" if key == "relaxation" else key] = _optional(read)(data[key])
-    return Solution(problem=problem, **found)
+    solution = Solution(problem=problem, **found)
+    _check_claims(solution)
+    if version == 1 and solution._parts and solution.controller_cost is not None:
+        run = solution.simulate()
+        solution = replace(solution, controller_violation=run.violation, _controller_breach=run.worst)
+    return solution
+
+
+def _check_claims(solution: Solution) -> None:
+    """No figure may claim more than the parts that would back it."""
+    if solution.status not in STATUSES:
+        raise InputError(f"figures: the status must be one of {', '.join(STATUSES)}")
+    if (solution.status == "infeasible") != bool(solution.certificate and solution.certificate.claim == "infeasible"):
+        raise InputError("figures: the status is 'infeasible' exactly where the certificate proves that")
+    path, upper = solution.trajectory, solution.upper_bound
+    backed = path is not None and path.admissible and (solution.problem._statement.distributed or path.cost == upper)
+    if upper is not None and not backed:
+        raise InputError("figures: the upper bound is not the cost of an admissible trajectory")
 
 
 def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
@@ -131,6 +179,8 @@ def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
     counts = len(problem.states), len(problem.inputs)
     if (
         not len(time)
+        or time[0] != 0
+        or np.any(np.diff(time) < 0)
         or [states.shape, inputs.shape] != [(n, len(time)) for n in counts]
         or tuple(map(len, names)) != counts
     ):
@@ -140,24 +190,26 @@ def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
     return Trajectory(time, states, inputs, *names, cost, miss, violation, worst, data["admissible"] is True)
 
 
-def _decode_parts(data: Any, problem: Problem) -> Parts:
-    fields.table(
-        data,
-        ("cells", "kept_angles", "functions", "measures", "multipliers", "controller", "cutoff", "initial"),
-    )
+def _decode_parts(data: Any, problem: Problem, version: int) -> Parts:
+    shape = ("cells", "kept_angles") if version == 1 else ("graph",)
+    fields.table(data, (*shape, "functions", "measures", "multipliers", "controller", "cutoff", "initial"))
     statement = problem._statement
-    cells = fields.each(data["cells"], certificates.decode_cell, limits.PIECES)
     initial, multipliers = fields.array(data["initial"], 1), fields.array(data["multipliers"], 1)
-    lengths = {len(initial), *(len(cell.box) for cell in cells)}
-    if not cells or lengths != {len(statement.states)} or len(multipliers) != len(statement.integral):
-        raise InputError("the cells, the initial state or the multipliers do not fit the problem")
-    if not np.isfinite([cell.times for cell in cells]).all():
-        raise InputError("the times of a cell must be finite")
-    geometry = Geometry(problem, Scaled(Atlas(statement, cells, _texts(data["kept_angles"]))))
+    if len(initial) != len(statement.states) or len(multipliers) != len(statement.integral):
+        raise InputError("the initial state or the multipliers do not fit the problem")
+    if version == 1:
+        atlas = atlas_of(statement, fields.each(data["cells"], schema.cell, limits.PIECES), _texts(data["kept_angles"]))
+    else:
+        atlas = Atlas.of(statement, schema.graph(data["graph"]))
+    cells = atlas.cells
+    listed = all(u in atlas.lifting.places for u in statement.inputs)
+    if not (cells and atlas.edges and listed and np.isfinite([cell.times for cell in cells]).all()):
+        raise InputError("there must be a cell and an edge, a variable for each input, and finite times")
+    geometry = Geometry(problem, Scaled(atlas))
     size, m = geometry.frames[0].size, len(statement.inputs)
 
     def polynomial(value: Any) -> Polynomial:
-        series = certificates.decode_series(value)
+        series = schema.series(value)
         if len(series.exponents) and series.exponents.shape[1] != size:
             raise InputError("a polynomial has the wrong number of variables")
         return Polynomial.known(series.exponents.reshape(-1, size), series.coefficients)
@@ -170,7 +222,7 @@ def _decode_parts(data: Any, problem: Problem) -> Parts:
 
     functions = fields.table(data["functions"], ("v", "w", "p", "q"))
     measures = fields.table(data["measures"], ("mu", "mu_T", "gamma", *SIGMAS))
-    laws = nested(data["controller"], m)
+    laws = nested(data["controller"], len(geometry.steered))
     tables = [geometry.table([law[i] for law in laws]) for i in range(len(cells))]
     return Parts(
         geometry,

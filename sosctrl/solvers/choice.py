@@ -1,12 +1,10 @@
 """The back ends by name: what each would cost, and running one."""
 
-import math
-from contextlib import suppress
-from pathlib import Path
+import numpy as np
 
-import psutil
-
+from sosctrl import machine
 from sosctrl.errors import InputError, TooLargeError, shorten, suggest
+from sosctrl.solvers import isolated
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.result import Result, Settings
 from sosctrl.sos.size import Size
@@ -19,8 +17,12 @@ def solver_name(name: object) -> str:
     folded = str(name).lower()
     if folded in OWN:
         return folded
-    from sosctrl.solvers.through_cvxpy import sdp_solvers
-
+    try:
+        from sosctrl.solvers.through_cvxpy import sdp_solvers
+    except Exception as error:
+        raise InputError(
+            f"solver: '{shorten(name)}' needs cvxpy, which cannot be loaded: {shorten(error, 200)}"
+        ) from None
     if folded not in sdp_solvers():
         known = dict.fromkeys([*OWN, *sdp_solvers()])
         raise InputError(f"solver: '{shorten(name)}' is not an installed SDP solver; {suggest(folded, known)}")
@@ -55,15 +57,8 @@ def memory(size: Size, solver: str) -> float:
 
 
 def available_memory() -> float:
-    """What is free, within any limit of a container or of the process."""
-    caps = [float(psutil.virtual_memory().available) + _BASE_BYTES]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            caps.append(float(Path("/sys/fs/cgroup", name).read_text()))
-    if hasattr(psutil, "RLIMIT_AS"):
-        limit = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]
-        caps.append(math.inf if limit == psutil.RLIM_INFINITY else limit)
-    return min(caps)
+    """What a solve may take, with the part that this process holds already."""
+    return machine.free_memory() + _BASE_BYTES
 
 
 def require_room(size: Size, solver: str) -> None:
@@ -77,15 +72,17 @@ def require_room(size: Size, solver: str) -> None:
 
 
 def run(solver: str, form: ConicForm, settings: Settings) -> Result | None:
-    """None where the back end gave no point at all."""
+    """None where the back end gave no finite point."""
     if solver == "structured":
         from sosctrl.solvers.structured import loop
 
-        return loop.solve(form.program, settings)
-    if solver == "sumofsquares":
-        from sosctrl.solvers import through_sumofsquares
-
-        return through_sumofsquares.solve(form, settings)
-    from sosctrl.solvers import through_cvxpy
-
-    return through_cvxpy.solve(form, settings, solver)
+        try:
+            result = loop.solve(form.program, settings)
+        except np.linalg.LinAlgError:
+            return None
+    else:
+        result = isolated.solve(solver, form.program, settings)
+    if result is None:
+        return None
+    arrays = [result.z, *result.moments, *(factor for own in result.factors for factor in own)]
+    return result if all(np.all(np.abs(array) < 1e100) for array in arrays) else None

@@ -13,7 +13,7 @@ from SumOfSquares import Basis, SOSConstraint, SOSProblem
 
 from sosctrl.sos import basis
 from sosctrl.sos.conic import ConicForm
-from sosctrl.sos.result import Result, Settings
+from sosctrl.sos.result import Result
 
 
 @dataclass(frozen=True)
@@ -68,15 +68,15 @@ def _constant(matrix: sparse.csc_array) -> Any:
     return picos.Constant(spmatrix(entries.data.tolist(), entries.row.tolist(), entries.col.tolist(), matrix.shape))
 
 
-def solve(form: ConicForm, settings: Settings) -> Result | None:
+def solve(form: ConicForm) -> Result | None:
     stated = state(form)
     try:
         solution = stated.problem.solve()
-    except (picos.SolutionFailure, ArithmeticError, ValueError):
+    except picos.SolutionFailure:
         return None
     free = [stated.problem[unknown].value for unknown in stated.unknowns]
     if solution.problemStatus in ("infeasible", "unbounded") or None in free:
         return None
     grams = [[np.atleast_2d(s.Qval)[np.ix_(places, places)] for s, places in own] for own in stated.squares]
     moments = [-np.ravel(identity.dual) for identity in stated.identities]
-    return form.result(np.array(free), grams, moments, settings.seconds_left <= 0)
+    return form.result(np.array(free), grams, moments, False)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from sosctrl import clock
 from sosctrl.sos import basis
 from sosctrl.sos.module import Block, Module
 from sosctrl.sos.polynomial import Polynomial
@@ -83,6 +84,7 @@ class ConicForm:
 
 
 def _block_maps(module: Module, block: Block) -> tuple[np.ndarray, sparse.csc_array]:
+    clock.check()
     exponents = module.exponents(block.degrees)
     change = Polynomial.generic(exponents).to_monomials().matrix(exponents, block.side).toarray()
     doubled = basis.tensor([basis.up_to(module.size, g, 2 * k) for (g, _), k in zip(module.grading, block.degrees)])

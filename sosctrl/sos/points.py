@@ -4,10 +4,13 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
+from sosctrl import clock
 from sosctrl.sos import basis
 from sosctrl.sos.polynomial import Polynomial
+
+_PANEL = 1024
 
 
 @dataclass(frozen=True)
@@ -40,14 +43,30 @@ def unisolvent(size: int, variables: tuple[int, ...], degree: int, rules: tuple[
     single = candidates.astype(np.float32)
     values = np.empty((count, len(single)), dtype=np.float32)
     for start in range(0, count, 128):
+        clock.check()
         values[start : start + 128] = basis.evaluate(exponents[start : start + 128], single)
-    factors, swaps, _ = lapack.sgetrf(values.T, overwrite_a=True)
-    if np.abs(factors.diagonal()).min() < 1e-4:
-        return None
-    order = list(range(len(candidates)))
-    for row, other in enumerate(swaps.tolist()):
-        order[row], order[other] = order[other], order[row]
-    return candidates[order[:count]]
+    chosen = _pivots(values.T)
+    return None if chosen is None else candidates[chosen]
+
+
+def _pivots(matrix: np.ndarray) -> np.ndarray | None:
+    """The pivot rows of a tall matrix, which is destroyed. It is factored by panels, so that the clock can stop it."""
+    order, width = np.arange(len(matrix)), matrix.shape[1]
+    for first in range(0, width, _PANEL):
+        last = min(first + _PANEL, width)
+        factors, swaps, _ = lapack.sgetrf(matrix[first:, first:last])
+        if np.abs(factors.diagonal()).min() < 1e-4:
+            return None
+        rows = np.arange(len(factors))
+        for row, other in enumerate(swaps.tolist()):
+            rows[row], rows[other] = rows[other], rows[row]
+        order[first:], done = order[first:][rows], last - first
+        for start in range(last, width, _PANEL):
+            clock.check()
+            rest = matrix[first:, start : start + _PANEL][rows]
+            upper = blas.strsm(1.0, factors[:done], rest[:done], lower=1, diag=1)
+            matrix[last:, start : start + _PANEL] = rest[done:] - factors[done:] @ upper
+    return order[:width]
 
 
 def _on_zero_set(points: np.ndarray, rules: tuple[Rule, ...]) -> np.ndarray:

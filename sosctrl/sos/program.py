@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
+from sosctrl import clock
 from sosctrl.sos import basis
 from sosctrl.sos.cholesky import BlockMatrix
 from sosctrl.sos.module import Module
@@ -45,6 +46,7 @@ class Program:
 
     def require(self, name: str, expression: Polynomial, module: Module) -> int:
         """Returns the index of the new constraint."""
+        clock.check()
         multipliers = []
         for label, equality in module.loose:
             degrees = [top - equality.degree(group) for top, (group, _) in zip(module.degrees, module.grading)]
@@ -68,6 +70,7 @@ class Program:
         """For each constraint, the unknowns that it holds and its coefficient matrix on just those."""
         result = []
         for constraint in self.constraints:
+            clock.check()
             terms = constraint.expression
             used = np.union1d([0], terms.columns)
             compact = Polynomial(terms.exponents, np.searchsorted(used, terms.columns), terms.values)

@@ -1,11 +1,14 @@
 """What a back end is asked, and what it answers."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+
+
+class BackEndFailure(Exception):
+    """A library broke down. The message says which, and what it said."""
 
 
 @dataclass(frozen=True)
@@ -13,13 +16,8 @@ class Settings:
     tolerance: float = 2e-6  # on the gap and the residuals, relative to the objective
     unit: float = 1e-3  # an objective smaller than this counts as this large
     iterations: int = 100
-    deadline: float = math.inf  # on time.monotonic()
     ceiling: float = math.inf  # an objective above this shows that the program is unbounded
     progress: Callable[[str], None] | None = None
-
-    @property
-    def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
 
 
 @dataclass(frozen=True)

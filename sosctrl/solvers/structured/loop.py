@@ -1,9 +1,11 @@
 """The iteration: when to stop, and which iterate to keep."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
+from sosctrl import clock
 from sosctrl.solvers.structured.iterate import Iterate
 from sosctrl.solvers.structured.kkt import KKT
 from sosctrl.solvers.structured.newton import step
@@ -62,16 +64,15 @@ class _Best:
 def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> Result:
     sampled, best, iteration = point.sampled, _Best(point, settings), 0
     best.offer(point)
-    while not best.finished(point) and iteration < settings.iterations and settings.seconds_left > 0:
-        try:
+    with clock.optional(), suppress(np.linalg.LinAlgError):
+        while not best.finished(point) and iteration < settings.iterations:
+            clock.check()
             point = step(point, kkt)
-        except np.linalg.LinAlgError:
-            break
-        iteration += 1
-        best.offer(point)
-        if settings.progress:
-            settings.progress(f"iteration {iteration}: error {best.error:.1e}")
+            iteration += 1
+            best.offer(point)
+            if settings.progress:
+                settings.progress(f"iteration {iteration}: error {best.error:.1e}")
     z = np.zeros(sampled.program.width)
     z[0], z[sampled.unknowns] = 1, best.z
-    late = settings.seconds_left <= 0 and not best.finished(point)
+    late = clock.to_deadline() <= 0 and not best.finished(point)
     return Result(z, sampled.factors(best.factors), sampled.moments(best.y), late)

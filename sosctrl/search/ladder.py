@@ -7,18 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sosctrl import limits
-from sosctrl.control.trajectory import Trajectory, resample
-from sosctrl.relaxation.build import Plan
-from sosctrl.solution.solution import Solution
-from sosctrl.solvers.choice import flops
 
-_CALL_FLOPS = 5e6  # what handling one constraint costs in an iteration, besides its arithmetic
 # By what factor each move is expected to shrink the gap, before it has been tried at this degree.
 _PRIORS = {"degree": 0.15, "pieces": 0.35}
-
-
-def work(plan: Plan) -> float:
-    return flops(plan.size) + _CALL_FLOPS * len(plan.size.shapes)
 
 
 @dataclass(frozen=True)
@@ -70,19 +61,3 @@ def subdivide(times: Sequence[float], shares: np.ndarray) -> tuple[float, ...]:
     for _ in shares:
         counts[np.argmax(shares / counts**2 - shares / (counts + 1) ** 2)] += 1
     return tuple(float(a + length * k / n) for a, length, n in zip(times, lengths, counts) for k in range(n))[1:]
-
-
-def gap_shares(solution: Solution, cuts: Sequence[float], path: Trajectory | None) -> np.ndarray:
-    """Along a trajectory the gap is the integral of h + L_F v plus the jumps of v. This is each piece's part."""
-    shares = np.zeros(len(cuts) + 1)
-    if path is None or solution._parts is None or not cuts:
-        return shares
-    times = np.minimum([0, *cuts, math.inf], path.final_time)
-    for i in np.flatnonzero(np.diff(times) > 0):
-        at = times[i] + (times[i + 1] - times[i]) * (np.arange(16) + 0.5) / 16
-        slack = solution.slack(at, resample(path.time, path.states, at), resample(path.time, path.inputs, at))
-        shares[i] += slack.mean() * (times[i + 1] - times[i])
-        if i > 0:
-            x = resample(path.time, path.states, times[i : i + 1])[:, 0]
-            shares[i - 1 : i + 1] += (solution.v(times[i], x) - solution.v(np.nextafter(times[i], 0), x)) / 2
-    return np.nan_to_num(np.maximum(shares, 0))

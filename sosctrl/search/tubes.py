@@ -4,14 +4,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from sosctrl import clock
 from sosctrl.model import reach
+from sosctrl.model.angles import pure_angles
 from sosctrl.model.atlas import Cell
-from sosctrl.model.lifting import is_point, pure_angles
+from sosctrl.model.lifting import divided
 from sosctrl.model.reach import Flow, Tubes
-from sosctrl.problem.intervals import EVERYTHING, Box, Interval, enclose, hull, is_empty, meet
+from sosctrl.problem.intervals import EVERYTHING, Box, Interval, enclose, hull, is_empty, is_finite, is_point, meet
 from sosctrl.problem.statement import Statement
 
-_STEPS = (100, 1000)
+_STEPS, _FINE_STEPS = 100, 1000
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Enclosure:
         """The states that need a box and have none."""
         states, angles = self.statement.states, pure_angles(self.statement)
         needed = [i for i, state in enumerate(states) if state not in angles or state.name in keep]
-        return [i for i in needed if not _finite(self.whole[i])]
+        return [i for i in needed if not is_finite(self.whole[i])]
 
     def cells(self, cuts: Sequence[float], tight: bool) -> list[Cell]:
         """Stated bounds are kept, so that v bounds the cost from anywhere within them, unless ``tight``."""
@@ -44,32 +46,31 @@ class Enclosure:
                 own = hull([own, *(tuple(map(_clipped, start.box, own)) for start in statement.starts)])
             sides = zip(own, whole, statement.state_box)
             box = tuple(
-                _widened(stated if _finite(stated) and not tight else side, widest, stated)
+                _widened(stated if is_finite(stated) and not tight else side, widest, stated)
                 for side, widest, stated in sides
             )
             cells.append(Cell(span, box))
         return cells
 
 
-def enclosure(statement: Statement, tight: bool) -> Enclosure:
+def enclosure(statement: Statement, tight: bool, backward: bool = True, fine: bool = False) -> Enclosure:
     """Integrate only where a state lacks a bound, or where tight boxes are asked for."""
-    best = Enclosure(statement, Tubes(), [statement.state_box])
-    if statement.infinite or (all(map(_finite, statement.state_box)) and not tight):
-        return best
-    for steps in _STEPS:
-        forward_tube, forward = _search(reach.forward_flow(statement, steps))
-        aimed = any(side != EVERYTHING for side in statement.target_box)
-        backward_tube, backward = _search(reach.backward_flow(statement, steps, forward)) if aimed else ((), ())
-        best = Enclosure(statement, Tubes(forward_tube, backward_tube), reach.combine(statement, forward, backward))
-        if not best.unbounded():
-            break
-    return best
+    if not statement.horizon.is_finite or (all(map(is_finite, statement.state_box)) and not tight):
+        return Enclosure(statement, Tubes(), [statement.state_box])
+    steps = _FINE_STEPS if fine else _STEPS
+    rates = enumerate(zip(statement.dynamics, statement.states))
+    proportional = tuple(i for i, pair in rates if divided(*pair) is not None)
+    ahead, forward = _search(reach.forward_flow(statement, steps, proportional))
+    aimed = backward and any(side != EVERYTHING for side in statement.target_box)
+    behind, left = _search(reach.backward_flow(statement, steps, forward, proportional)) if aimed else ((), ())
+    return Enclosure(statement, Tubes(ahead, behind, proportional), reach.combine(statement, forward, left))
 
 
 def _search(flow: Flow) -> tuple[tuple[Box, ...], tuple[Box, ...]]:
     """The claims for each step, found by inflating until one is confirmed, and the boxes that follow."""
     claims, boxes = [], []
     for _ in range(flow.steps):
+        clock.check()
         claim = swept = flow.sweep(flow.state)
         for attempt in range(7 + len(claim)):
             grown = [_inflated(side) for side in hull([swept, flow.state])]
@@ -87,12 +88,8 @@ def _search(flow: Flow) -> tuple[tuple[Box, ...], tuple[Box, ...]]:
     return tuple(claims), tuple(boxes)
 
 
-def _finite(side: Interval) -> bool:
-    return math.isfinite(side[1] - side[0])
-
-
 def _clipped(start: Interval, side: Interval) -> Interval:
-    return start if is_empty([meet(start, side)]) and _finite(start) else side
+    return start if is_empty([meet(start, side)]) and is_finite(start) else side
 
 
 def _inflated(side: Interval) -> Interval:
@@ -106,11 +103,11 @@ def _widened(side: Interval, widest: Interval, stated: Interval) -> Interval:
     """A box needs some width to serve as a scale, even for a state that cannot move."""
     lower, upper = side
     size = max(abs(lower), abs(upper))
-    if is_point(stated) or (_finite(side) and widest[1] - widest[0] <= 1e-11 * size + 1e-150):
-        pad = (stated[1] - stated[0]) / 8 if _finite(stated) and not is_point(stated) else 0.0
+    if is_point(stated) or (is_finite(side) and widest[1] - widest[0] <= 1e-11 * size + 1e-150):
+        pad = (stated[1] - stated[0]) / 8 if is_finite(stated) and not is_point(stated) else 0.0
         pad = pad or (size / 8 if size > 1e-150 else 1.0)
         return lower - pad, upper + pad
-    if _finite(widest) and upper - lower < (widest[1] - widest[0]) / 20:
+    if is_finite(widest) and upper - lower < (widest[1] - widest[0]) / 20:
         pad = (widest[1] - widest[0]) / 40
         return max(lower - pad, stated[0]), min(upper + pad, stated[1])
     return side

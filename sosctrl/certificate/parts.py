@@ -1,0 +1,76 @@
+"""What a certificate is made of. docs/certificates.rst says what each part means."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sosctrl.model.graph import Graph
+from sosctrl.model.narrowing import Floors, Limits
+from sosctrl.model.reach import Tubes
+
+STEPS = ("constraints", "tubes", "fence", "bound")
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A sum of products of Chebyshev polynomials. Each coefficient is exactly the double that it is."""
+
+    exponents: np.ndarray
+    coefficients: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Square:
+    """The product of the named nonnegative weights, times ``|factor' basis|^2``."""
+
+    weights: tuple[str, ...]
+    basis: np.ndarray
+    factor: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Proof:
+    """Why a polynomial is nonnegative on a set, up to a residual: squares, and multiples of equalities."""
+
+    squares: tuple[Square, ...] = ()
+    multiples: tuple[tuple[int, Series], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """A graph with a v on each cell, and a proof of each claim.
+
+    Without ``costs`` it bounds a cost of zero, so that a bound above zero leaves no trajectory.
+    """
+
+    graph: Graph
+    costs: bool
+    v: tuple[Series, ...]
+    starts: tuple[Series, ...]  # a floor under v for each weighted start
+    multipliers: tuple[float, ...]
+    proofs: dict[str, Proof]
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One of ``STEPS``. It disposes of the trajectories that leave its limits, or, as the last, of all that are left."""
+
+    kind: str
+    limits: Limits
+    floors: Floors
+    tubes: Tubes = Tubes()
+    witness: Witness | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Theorem:
+    """Every admissible trajectory that keeps to any assumed limits costs at least the bound.
+
+    An infinite bound says that there is none. Trajectories that cost more than the cut-off need no argument.
+    """
+
+    bound: float
+    steps: tuple[Step, ...]
+    cutoff: float = math.inf
+    assumed: Limits | None = None

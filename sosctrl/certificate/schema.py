@@ -1,0 +1,152 @@
+"""Each part of a certificate as JSON, and back. Reading checks types and sizes, and nothing else."""
+
+import math
+from collections.abc import Callable
+from dataclasses import fields as dataclass_fields
+from dataclasses import is_dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sosctrl import fields, limits
+from sosctrl.certificate.parts import STEPS, Proof, Series, Square, Step, Theorem, Witness
+from sosctrl.errors import InputError, located, shorten
+from sosctrl.model.atlas import Cell
+from sosctrl.model.graph import EDGES, FACTS, FUNCTIONS, Envelope, Fact, Graph, Passage, Patch, Scale, Variable
+from sosctrl.model.narrowing import Floors, Limits
+from sosctrl.model.reach import Tubes
+
+Value = TypeVar("Value")
+Reader = Callable[[Any], Value]
+
+
+def encoded(value: Any) -> Any:
+    """A part is an object with its fields as keys. An infinite number is null, and its place gives its sign."""
+    if isinstance(value, Proof):
+        multiples = [{"equality": index, "by": encoded(series)} for index, series in value.multiples]
+        return {"squares": encoded(value.squares), "multiples": multiples}
+    if is_dataclass(value):
+        return {field.name: encoded(getattr(value, field.name)) for field in dataclass_fields(value)}
+    if isinstance(value, dict):
+        return {key: encoded(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [encoded(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return None if isinstance(value, float) and math.isinf(value) else value
+
+
+def record(make: Callable[..., Value], /, **readers: Reader[Any]) -> Reader[Value]:
+    def read(data: Any) -> Value:
+        fields.table(data, readers)
+        parts = {}
+        for key, reader in readers.items():
+            with located(key):
+                parts[key] = reader(data[key])
+        return make(**parts)
+
+    return read
+
+
+def many(read: Reader[Value], limit: int) -> Reader[tuple[Value, ...]]:
+    return lambda data: fields.each(data, read, limit)
+
+
+def optional(read: Reader[Any], default: Any = None) -> Reader[Any]:
+    return lambda data: default if data is None else read(data)
+
+
+def _one_of(known: tuple[Any, ...]) -> Reader[Any]:
+    def read(data: Any) -> Any:
+        if type(data) is not type(known[0]) or data not in known:
+            raise InputError(f"expected one of {', '.join(map(str, known))}, not {shorten(data)}")
+        return data
+
+    return read
+
+
+def _shift(data: Any) -> int:
+    if type(data) is not int or abs(data) > 100_000:
+        raise InputError("expected a whole number within the limit of 100000")
+    return data
+
+
+def _series(exponents: np.ndarray, coefficients: np.ndarray) -> Series:
+    if len(exponents) != len(coefficients):
+        raise InputError("a polynomial needs one coefficient for each row of exponents")
+    return Series(exponents, coefficients)
+
+
+def _square(weights: tuple[str, ...], basis: np.ndarray, factor: np.ndarray) -> Square:
+    if not factor.shape[1] <= len(factor) == len(basis) <= limits.GRAM_SIDE:
+        raise InputError(f"a factor needs one row for each basis polynomial, up to a limit of {limits.GRAM_SIDE}")
+    return Square(weights, basis, factor)
+
+
+def _edge(data: Any) -> tuple[Passage, Patch]:
+    if not isinstance(data, list) or len(data) != 2:
+        raise InputError("expected a passage and its set")
+    return _passage(data[0]), _patch(data[1])
+
+
+_flag = _one_of((True, False))
+_most = 100 * limits.CONSTRAINTS
+box = many(fields.interval, limits.VARIABLES + 1)
+cell = record(Cell, times=fields.interval, box=box)
+series = record(_series, exponents=fields.exponents, coefficients=lambda data: fields.array(data, 1))
+numbers = many(fields.number, 10 * limits.CONSTRAINTS)
+tube = many(box, limits.TUBE_STEPS)
+_proof = record(
+    Proof,
+    squares=many(
+        record(_square, weights=many(fields.text, 16), basis=fields.exponents, factor=lambda d: fields.array(d, 2)),
+        _most,
+    ),
+    multiples=many(record(lambda equality, by: (equality, by), equality=fields.whole, by=series), _most),
+)
+
+
+def proofs(data: Any) -> dict[str, Proof]:
+    return {name: _proof(proof) for name, proof in fields.table(data).items()}
+
+
+_envelope = record(
+    Envelope, argument=fields.text, over=fields.interval, coefficients=many(fields.number, limits.EXPONENT)
+)
+_scale = record(Scale, range=fields.interval, confined=_flag, less=optional(_envelope))
+_patch = record(
+    Patch,
+    box=box,
+    scales=many(optional(_scale), limits.LIFTED_VARIABLES),
+    facts=many(record(Fact, source=_one_of(FACTS), index=fields.whole, shift=_shift), 10 * limits.CONSTRAINTS),
+)
+_passage = record(Passage, kind=_one_of(EDGES), source=fields.whole, target=optional(fields.whole))
+graph = record(
+    Graph,
+    variables=many(record(Variable, function=_one_of(FUNCTIONS), of=fields.text), limits.LIFTED_VARIABLES),
+    coordinates=fields.whole,
+    cells=many(_patch, limits.PIECES),
+    edges=many(_edge, limits.EDGES),
+)
+_witness = record(
+    Witness,
+    graph=graph,
+    costs=_flag,
+    v=many(series, limits.PIECES),
+    starts=many(series, limits.INITIAL_POINTS),
+    multipliers=numbers,
+    proofs=proofs,
+)
+_ceiling, _floor = optional(fields.number, math.inf), optional(fields.number, -math.inf)
+trajectory_limits = record(Limits, states=box, inputs=box, target=box, horizon=_ceiling)
+_step = record(
+    Step,
+    kind=_one_of(STEPS),
+    limits=trajectory_limits,
+    floors=record(Floors, running=_floor, terminal=_floor, integrands=many(fields.interval, 10 * limits.CONSTRAINTS)),
+    tubes=record(Tubes, forward=tube, backward=tube, proportional=many(fields.whole, limits.VARIABLES)),
+    witness=optional(_witness),
+)
+theorem = record(
+    Theorem, bound=_ceiling, steps=many(_step, limits.STEPS), cutoff=_ceiling, assumed=optional(trajectory_limits)
+)

@@ -1,0 +1,131 @@
+"""The running job's time: its limit, Ctrl-C, and where the time went.
+
+A job has two deadlines. At the first, whatever only improves a result stops. What makes a result of the work so
+far, such as certifying it, may go on until the second. Ctrl-C brings both forward. Every long loop calls
+:func:`check`, so nothing is ever interrupted halfway through a change.
+"""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
+
+_GRACE_SECONDS, _GRACE_SHARE = 3.0, 0.06  # from the first deadline to the second, whichever is more
+_GRACE_AFTER_INTERRUPT = 1.5
+
+
+class Expired(Exception):
+    """The time is up. Whoever set the limit catches this, and goes on with the best result so far."""
+
+
+class Job:
+    def __init__(self, seconds: float = math.inf) -> None:
+        self._since = time.monotonic()
+        self.deadline = self._since + seconds
+        self.last_call = self.deadline + max(_GRACE_SECONDS, _GRACE_SHARE * seconds)
+        self.interrupted = False
+        self.blind = False  # whether code is running that does not look at the clock, but stops on an exception
+        self._stage, self._timings = "build", dict[str, float]()
+
+    def switch(self, stage: str) -> str:
+        now, previous = time.monotonic(), self._stage
+        self._timings[previous] = self._timings.get(previous, 0.0) + now - self._since
+        self._stage, self._since = stage, now
+        return previous
+
+    def timings(self) -> dict[str, float]:
+        """Seconds by stage. Every moment of the job counts for exactly one."""
+        self.switch(self._stage)
+        return dict(self._timings)
+
+    def interrupt(self, *_: Any) -> None:
+        again, self.interrupted = self.interrupted, True
+        self.deadline = min(self.deadline, time.monotonic())
+        self.last_call = min(self.last_call, time.monotonic() + _GRACE_AFTER_INTERRUPT)
+        if again or self.blind:
+            raise KeyboardInterrupt
+
+
+_job: ContextVar[Job | None] = ContextVar("job", default=None)
+_own_deadline: ContextVar[float | None] = ContextVar("deadline", default=None)
+
+
+def _current() -> Job:
+    return _job.get() or Job()
+
+
+@contextmanager
+def job(seconds: float) -> Iterator[Job]:
+    """In the main thread, the first Ctrl-C ends the job early, and a second one raises as usual."""
+    token = _job.set(running := Job(seconds))
+    ours = threading.current_thread() is threading.main_thread()
+    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if ours:
+        signal.signal(signal.SIGINT, running.interrupt)
+    try:
+        yield running
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        _job.reset(token)
+
+
+def timings() -> dict[str, float]:
+    return _current().timings()
+
+
+def to_deadline() -> float:
+    """Seconds until the first deadline, or the end of an optional block."""
+    own = _own_deadline.get()
+    return min(_current().deadline, math.inf if own is None else own) - time.monotonic()
+
+
+def left() -> float:
+    """Seconds until the running block must end."""
+    return _current().last_call - time.monotonic() if _own_deadline.get() is None else to_deadline()
+
+
+def check() -> None:
+    if (_job.get() or _own_deadline.get()) and left() < 0:
+        raise Expired
+
+
+@contextmanager
+def optional(seconds: float = math.inf) -> Iterator[None]:
+    """A block that ends quietly after this long, or at the first deadline."""
+    token = _own_deadline.set(min(time.monotonic() + seconds, _own_deadline.get() or math.inf))
+    try:
+        with suppress(Expired):
+            yield
+    finally:
+        _own_deadline.reset(token)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    running = _current()
+    previous = running.switch(name)
+    try:
+        yield
+    finally:
+        running.switch(previous)
+
+
+@contextmanager
+def blind() -> Iterator[None]:
+    """Around compiled code that heeds only exceptions. CasADi may swallow the one from Ctrl-C, or change it."""
+    running = _current()
+    try:
+        running.blind = True
+        yield
+    except (KeyboardInterrupt, Exception):
+        if not running.interrupted:
+            raise
+    finally:
+        running.blind = False
+    if running.interrupted:
+        raise Expired

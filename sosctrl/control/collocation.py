@@ -1,0 +1,193 @@
+"""A problem on one mesh as a nonlinear program, scaled by a guess."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from sosctrl.control.integrate import local_steps
+from sosctrl.control.kernels import kernels_of
+from sosctrl.control.nlp import Block, Optimum, minimise
+from sosctrl.control.system import System, vectorise
+from sosctrl.control.trajectory import Trajectory, resample
+from sosctrl.problem.statement import Condition
+
+
+@dataclass(frozen=True)
+class Mesh:
+    shares: np.ndarray  # of the final time, from 0 to 1
+    stages: int
+    held: bool  # inputs constant on each interval, for sets that a straight line would leave
+    rounding: float  # the width over which a kink is rounded off, as a share of its argument's size
+
+
+class Collocation:
+    """``margins`` tighten each path row, then each lower and each upper bound on a state, on each interval."""
+
+    def __init__(self, system: System, start: int, mesh: Mesh, guess: Trajectory) -> None:
+        self.system, self.start, self.mesh = system, start, mesh
+        self.kernels = kernels = kernels_of(system, mesh.stages, mesh.held)
+        n, m, N, s = system.n, system.m, len(mesh.shares) - 1, mesh.stages
+        self._X = np.arange((N * s + 1) * n).reshape(N * s + 1, n)
+        self._U = self._X.size + np.arange((N + 1 - mesh.held) * m).reshape(N + 1 - mesh.held, m)
+        self._end = self._X.size + self._U.size
+        lengths, end = np.diff(mesh.shares), guess.final_time or min(system.horizon, 1.0)
+        at = np.r_[0, (mesh.shares[:-1, None] + lengths[:, None] * kernels.points).ravel()] * end
+        x = np.nan_to_num(resample(guess.time, guess.states, at), posinf=0, neginf=0)
+        times = (mesh.shares[:-1] + lengths / 2 if mesh.held else mesh.shares) * end
+        u = np.nan_to_num(resample(guess.time, guess.inputs, times), posinf=0, neginf=0)
+        self._probes = at, x, resample(times, u, at)
+        self._centres, self._radii = _scales(system, *self._probes, solved=guess.cost is not None)
+        self._point = self._scaled(x.T, u.T, end)
+        widths = mesh.rounding * _or_one(np.abs(self._along(kernels.kinks)).max(axis=1))
+        self._common = np.r_[self._centres, self._radii, widths]
+        self._levels = np.array([float(condition.level) for condition in system.statement.integral])
+        self._total_units = self._units_of_totals(guess)
+        self._row_units = self._spreads(kernels.rows)
+        self.margins = np.zeros((len(kernels.rows) + 2 * n, N))
+        self._corrections, self._shifts = np.zeros((N, n)), np.zeros(len(self._levels))
+        self._optimum: Optimum | None = None
+
+    def _scaled(self, x: np.ndarray, u: np.ndarray, end: float) -> np.ndarray:
+        n, centres, radii = self.system.n, self._centres, self._radii
+        return np.r_[
+            ((x - centres[:n]) / radii[:n]).ravel(), ((u - centres[n:-1]) / radii[n:-1]).ravel(), end / radii[-1]
+        ]
+
+    def _along(self, formulas: Sequence[sp.Expr], shift: Any = 0) -> np.ndarray:
+        t, x, u = self._probes
+        moved = np.vstack([x, u]) + shift
+        with np.errstate(all="ignore"):
+            values = vectorise(self.system.statement, formulas)(t, moved[: len(x)], moved[len(x) :])
+        return np.nan_to_num(values, posinf=0, neginf=0)
+
+    def _spreads(self, conditions: Sequence[Condition]) -> np.ndarray:
+        """About how much each formula changes as the unknowns move by one."""
+        formulas = [condition.expression for condition in conditions]
+        shift = (
+            0.3
+            * self._radii[:-1, None]
+            * np.random.default_rng(0).normal(size=(len(self._radii) - 1, len(self._probes[0])))
+        )
+        return _or_one(3 * np.median(np.abs(self._along(formulas, shift) - self._along(formulas)), axis=1))
+
+    def _units_of_totals(self, guess: Trajectory) -> np.ndarray:
+        """Of the cost and of each integral."""
+        statement, end = self.system.statement, self._radii[-1]
+        running = [Condition(formula, False, "") for formula in self.system.rate_formulas[self.system.n :]]
+        varies = [formula.expression.free_symbols != set() for formula in running]
+        sizes = np.abs(self._along([c.expression for c in running])).mean(axis=1) * end
+        if guess.cost is None or not sizes[0]:
+            sizes += self._spreads(running) * varies * end * (0.1 if guess.cost is None else 1e-3)
+        if statement.terminal_cost.free_symbols:
+            sizes[0] += self._spreads([Condition(self.system.terminal_formula, False, "")])[0]
+        return _or_one(np.r_[sizes[0], np.where(self._levels != 0, np.abs(self._levels), sizes[1:])])
+
+    def _blocks(self) -> tuple[list[Block], np.ndarray]:
+        """The kernels in place, and the bounds on the rows that they add up to."""
+        kernels, mesh, n, s = self.kernels, self.mesh, self.system.n, self.mesh.stages
+        N, totals, which = len(mesh.shares) - 1, len(self._total_units), [i for i, _ in kernels.imposed]
+        k = np.arange(N)[:, None]
+        states, inputs = self._X[k * s + np.arange(s + 1)], self._U[k + np.arange(2 - mesh.held)]
+        unknowns = np.hstack([states.reshape(N, -1), inputs.reshape(N, -1), np.full((N, 1), self._end)])
+        own = totals + np.arange(N * (n * s + len(which))).reshape(N, -1)
+        shared = np.r_[self._common, self._total_units, np.ones(n * s), self._row_units[which]]
+        parameters = np.column_stack(
+            [np.tile(shared, (N, 1)), mesh.shares[:-1], np.diff(mesh.shares), self._corrections]
+        )
+        blocks = [Block(kernels.interval, unknowns, parameters, np.hstack([np.tile(np.arange(totals), (N, 1)), own]))]
+        margins = np.hstack([np.zeros((N, n * s)), (self.margins[which] / self._row_units[which, None]).T])
+        lower = [(self._levels - self._shifts) / self._total_units[1:], margins.ravel()]
+        equal = [c.equality for c in self.system.statement.integral]
+        equal += ([True] * (n * s) + [kernels.rows[i].equality for i in which]) * N
+        for kernel, node in ((kernels.start, 0), (kernels.end, -1)):
+            conditions = kernels.at_instant(node == 0)
+            rows = np.r_[0, 1 + len(equal) + np.arange(len(conditions))]
+            parameters = np.r_[self._common, self._total_units[0], self._spreads(conditions)]
+            blocks.append(
+                Block(kernel, np.r_[self._X[node], self._U[node], self._end][None], parameters[None], rows[None])
+            )
+            lower.append(np.zeros(len(conditions)))
+            equal += [condition.equality for condition in conditions]
+        floor = np.concatenate(lower)
+        return blocks, np.array([floor, np.where(equal, floor, np.inf)])
+
+    def _bounds(self) -> np.ndarray:
+        system, s = self.system, self.mesh.stages
+        margins = np.repeat(self.margins[len(self.kernels.rows) :].T, s, axis=0).reshape(-1, 2, system.n)
+        inner = system.state_bounds[:, None] + np.moveaxis(margins, 1, 0) * np.array([1, -1])[:, None, None]
+        states = np.concatenate(
+            [np.clip(system.start_bounds[self.start], *system.state_bounds)[:, None], inner], axis=1
+        )
+        states[:, -1] = np.clip(system.target, *system.state_bounds)
+        # A state that may not move at all leaves too few unknowns if that is asked at every stage.
+        fixed = np.flatnonzero(system.state_bounds[0] == system.state_bounds[1])
+        states[np.ix_([0, 1], np.flatnonzero(np.arange(len(self._X)) % s), fixed)] = np.array([-np.inf, np.inf])[
+            :, None, None
+        ]
+        ends = (1e-9 * self._radii[-1] if system.statement.free_time else system.horizon, system.horizon)
+        return np.array(
+            [self._scaled(states[k], np.tile(system.input_bounds[k], (len(self._U), 1)), ends[k]) for k in (0, 1)]
+        )
+
+    def solve(self, iterations: int, tolerance: float, near: bool = False) -> Trajectory | None:
+        """A local optimum. It starts from the last one, if there is one; ``near`` says that the guess is as good."""
+        blocks, row_bounds = self._blocks()
+        options: dict[str, Any] = {"max_iter": iterations, "tol": tolerance, "constr_viol_tol": tolerance}
+        if near:
+            options |= {"mu_strategy": "monotone", "mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
+        found = minimise(blocks, self._point, self._bounds(), row_bounds, options, self._optimum)
+        if found is None:
+            return None
+        self._optimum, self._point = found, found.point
+        time, x, u = self._nodes()
+        if self.mesh.held:
+            time, x, u = np.repeat(time, 2)[1:-1], np.repeat(x, 2, axis=1)[:, 1:-1], np.repeat(u, 2, axis=1)
+        return Trajectory(time, x, u, *self.system.names, float(found.rows[0] * self._total_units[0]))
+
+    def _nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        system, n = self.system, self.system.n
+        x = (self._point[self._X[:: self.mesh.stages]] * self._radii[:n] + self._centres[:n]).T
+        x[:, 0] = np.clip(x[:, 0], *system.start_bounds[self.start])
+        u = np.clip(self._point[self._U] * self._radii[n:-1] + self._centres[n:-1], *system.input_bounds).T
+        end = min(self._point[-1] * self._radii[-1], system.horizon) if system.statement.free_time else system.horizon
+        return self.mesh.shares * end, x, u
+
+    def correct(self) -> np.ndarray | None:
+        """Make the next solve agree with an accurate integrator, near the last optimum.
+
+        Returns what each interval's step was out by, in scaled states.
+        """
+        assert self._optimum is not None
+        time, x, u = self._nodes()
+        first, last = (u, u) if self.mesh.held else (u[:, :-1], u[:, 1:])
+        steps = local_steps(self.system, time, x, first, last)
+        if steps is None:
+            return None
+        n, count = self.system.n, len(self._levels)
+        errors = ((steps[:n] - np.diff(x)) / self._radii[:n, None]).T
+        self._corrections += errors
+        self._shifts = steps[n + 1 :].sum(axis=1) - self._optimum.rows[1 : 1 + count] * self._total_units[1:]
+        return np.abs(errors).max(axis=1)
+
+
+def _scales(system: System, t: np.ndarray, x: np.ndarray, u: np.ndarray, solved: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Centres and radii of the states, the inputs and the final time. A mere guess says little about the motion."""
+    reached = np.abs(u).max(axis=1)
+    inputs = np.minimum(np.where(np.isfinite(system.input_bounds).all(axis=0), system.input_half, np.inf), reached)
+    inputs = _or_one(np.where(solved & (inputs > 1e-6 * system.input_half), inputs, system.input_half))
+    motion, sizes = np.ptp(x, axis=1) / 2, np.abs(x).max(axis=1)
+    with np.errstate(all="ignore"):
+        pushed = [system.rates(t, x, u + side * inputs[:, None] / 2)[: system.n] for side in (-1, 1)]
+    drift = np.nan_to_num(np.abs(pushed).mean(axis=(0, 2)) * t[-1] / 4, posinf=0)
+    widths = _or_one(np.diff(system.state_bounds, axis=0)[0] / 2)
+    guessed = np.minimum(np.maximum(motion, np.where(sizes > 0, np.minimum(drift, sizes), drift)), widths)
+    guessed = np.where(guessed > 0, guessed, np.minimum(_or_one(sizes), widths))
+    states = np.where(solved & (motion > 1e-4 * guessed), motion, guessed)
+    return np.r_[x.mean(axis=1), u.mean(axis=1), 0], np.r_[np.maximum(states, 1e-7 * sizes), inputs, t[-1]]
+
+
+def _or_one(sizes: np.ndarray) -> np.ndarray:
+    return np.where(sizes > 0, sizes, 1.0)

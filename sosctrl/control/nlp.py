@@ -1,0 +1,135 @@
+"""A sparse nonlinear program made of small functions that are each applied many times, and its solution by IPOPT.
+
+Derivatives are taken once for each small function and scattered into place, so that setting up a program
+costs next to nothing, whatever its size.
+"""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi
+import numpy as np
+
+from sosctrl import clock
+
+LOCK = threading.RLock()  # neither CasADi's symbolic layer nor IPOPT's linear solver is thread-safe
+_CASADI: dict[str, Any] = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "no_nlp_grad": True,
+    "inputs_check": False,
+}
+_IPOPT: dict[str, Any] = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # or a file ipopt.opt in the working folder would be obeyed
+    "bound_relax_factor": 0,
+    "mu_strategy": "adaptive",
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+}
+
+
+class Kernel:
+    """A function of a few unknowns and parameters, with its sparse first and second derivatives."""
+
+    def __init__(self, unknowns: Any, parameters: Any, values: Any) -> None:
+        weights = casadi.SX.sym("weight", values.numel())
+        jacobian = casadi.jacobian(values, unknowns)
+        hessian = casadi.triu(casadi.hessian(casadi.dot(weights, values), unknowns)[0])
+        self.patterns = [np.array(matrix.sparsity().get_triplet(), dtype=int) for matrix in (jacobian, hessian)]
+        outputs = (casadi.densify(values), casadi.vec(jacobian.nz[:]), casadi.vec(hessian.nz[:]))
+        self.functions = [
+            casadi.Function("kernel", [unknowns, parameters, weights], [o], {"cse": True}) for o in outputs
+        ]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Row k of each array belongs to the k-th application: its unknowns, its parameters, and where its values are added.
+
+    Row zero of the program is the cost.
+    """
+
+    kernel: Kernel
+    unknowns: np.ndarray
+    parameters: np.ndarray
+    rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class Optimum:
+    point: np.ndarray
+    rows: np.ndarray  # the cost, then the constraints
+    multipliers: dict[str, Any]  # to start the next solve from
+
+
+def minimise(
+    blocks: Sequence[Block],
+    guess: np.ndarray,
+    bounds: np.ndarray,
+    row_bounds: np.ndarray,
+    options: dict[str, Any],
+    earlier: Optimum | None = None,
+) -> Optimum | None:
+    """A local optimum, or at least a feasible point; None if IPOPT reached neither."""
+    clock.check()
+    options = _IPOPT | options | {"max_wall_time": float(np.clip(clock.left(), 0.01, 1e9))}
+    if earlier:
+        pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+        options |= {"warm_start_init_point": "yes", **{f"warm_start_{name}": 1e-9 for name in pushes}}
+    with LOCK:
+        program, derivatives = _assembled(blocks, len(guess), row_bounds.shape[1] + 1)
+        solver = casadi.nlpsol("polish", "ipopt", program, _CASADI | derivatives | {"ipopt": options})
+        limits = dict(zip(("lbx", "ubx", "lbg", "ubg"), (*bounds, *row_bounds)))
+        with clock.blind():
+            found = solver(x0=guess, **limits, **(earlier.multipliers if earlier else {}))
+        if solver.stats()["return_status"] == "NonIpopt_Exception_Thrown":
+            raise KeyboardInterrupt  # CasADi caught it
+        point, rows = found["x"].full()[:, 0], np.r_[float(found["f"]), found["g"].full()[:, 0]]
+        multipliers = {"lam_x0": found["lam_x"].full(), "lam_g0": found["lam_g"].full()}
+    breach = np.maximum(row_bounds[0] - rows[1:], rows[1:] - row_bounds[1]).max(initial=0)
+    ran = solver.stats()["return_status"] not in ("Not_Enough_Degrees_Of_Freedom", "Invalid_Number_Detected")
+    return Optimum(point, rows, multipliers) if ran and breach < 1e-6 and np.isfinite(rows).all() else None
+
+
+def _assembled(blocks: Sequence[Block], size: int, height: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    w, none = casadi.MX.sym("w", size), casadi.MX.sym("p", 0)
+    cost_weight, weights = casadi.MX.sym("cost_weight"), casadi.MX.sym("weights", height - 1)
+
+    def applied(order: int, by: Any) -> Any:
+        parts = []
+        for block in blocks:
+            unknowns = casadi.reshape(w[block.unknowns.ravel().tolist()], *block.unknowns.T.shape)
+            own = casadi.reshape(by[block.rows.ravel().tolist()], *block.rows.T.shape) if order == 2 else 0
+            function = block.kernel.functions[order].map(len(block.rows))
+            parts.append(casadi.vec(function(unknowns, block.parameters.T, own)))
+        return casadi.vertcat(*parts)
+
+    def places(order: int, axis: int, of: str) -> np.ndarray:
+        return np.concatenate([getattr(b, of)[:, b.kernel.patterns[order - 1][axis]].ravel() for b in blocks])
+
+    rows = np.concatenate([block.rows.ravel() for block in blocks])
+    values = casadi.densify(_scattered(applied(0, None), rows, 0 * rows, (height, 1)))
+    slopes = _scattered(applied(1, None), places(1, 0, "rows"), places(1, 1, "unknowns"), (height, size))
+    pairs = np.sort([places(2, 0, "unknowns"), places(2, 1, "unknowns")], axis=0)
+    curvature = _scattered(applied(2, casadi.vertcat(cost_weight, weights)), *pairs, (size, size))
+    return {"x": w, "f": values[0], "g": values[1:]}, {
+        "grad_f": casadi.Function("grad_f", [w, none], [values[0], casadi.densify(slopes[0, :].T)]),
+        "jac_g": casadi.Function("jac_g", [w, none], [values[1:], slopes[1:, :]]),
+        "hess_lag": casadi.Function("hess_lag", [w, none, cost_weight, weights], [curvature]),
+    }
+
+
+def _scattered(entries: Any, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
+    """The sparse matrix that is the sum of the entries, each at its row and column."""
+    keys, slots = np.unique(columns * shape[0] + rows, return_inverse=True)
+    starts = np.searchsorted(keys // shape[0], np.arange(shape[1] + 1))
+    pattern = casadi.Sparsity(*shape, starts.tolist(), (keys % shape[0]).tolist())
+    if not len(keys):
+        return casadi.MX(pattern)
+    adding = casadi.DM(casadi.Sparsity(len(keys), len(slots), list(range(len(slots) + 1)), slots.tolist()), 1.0)
+    return casadi.MX(pattern, casadi.densify(casadi.mtimes(adding, entries)))

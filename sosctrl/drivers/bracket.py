@@ -1,0 +1,83 @@
+"""The best of everything that a job has found, and the solution that it makes."""
+
+import math
+from dataclasses import replace
+
+from sosctrl import clock
+from sosctrl.certificate.format import Certificate
+from sosctrl.certificate.parts import Theorem
+from sosctrl.drivers.options import statement_of
+from sosctrl.problem.problem import Problem
+from sosctrl.search.local import LocalSearch
+from sosctrl.solution.solution import LARGEST_GAP_FLOOR, Solution, relative_gap
+
+
+class Bracket:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.statement = problem, statement_of(problem)
+        self.local = LocalSearch(self.statement)
+        self.theorem: Theorem | None = None
+        self.conditional: Theorem | None = None
+        #: The program whose value function and controller are shown.
+        self.shown: Solution | None = None
+
+    def offer_theorem(self, theorem: Theorem | None) -> None:
+        if theorem and theorem.assumed:
+            self.conditional = max(self.conditional or theorem, theorem, key=lambda own: own.bound)
+        elif theorem:
+            self.theorem = max(self.theorem or theorem, theorem, key=lambda own: own.bound)
+
+    def offer(self, solution: Solution) -> None:
+        if solution.certificate:
+            self.offer_theorem(solution.certificate.theorem or solution.certificate.conditional)
+        self.shown = max(self.shown or solution, solution, key=self._rank)
+
+    def _rank(self, solution: Solution) -> tuple[bool, bool, float]:
+        refuted = solution.conditional_bound is not None and self._is_undercut(solution.conditional_bound)
+        return solution._parts is not None or solution.status == "infeasible", not refuted, merit(solution)
+
+    def _is_undercut(self, bound: float) -> bool:
+        """A conditional bound says nothing of interest once a trajectory that breaks its assumptions costs less."""
+        upper = self.local.upper_bound
+        return upper is not None and bound > upper + 1e-5 * abs(upper)
+
+    def width(self, bound: float) -> float:
+        """The gap from a bound to the best upper one, or where there can be none, to the controller's cost."""
+        if self.shown is None or not math.isfinite(bound):
+            return math.inf
+        upper = self.local.upper_bound if self.local.has_upper_bounds else self.shown.controller_cost
+        gap = relative_gap(bound, upper, self.shown._gap_floor)
+        return math.inf if gap is None else gap if self.local.has_upper_bounds else abs(gap)
+
+    def solution(self, solver: str = "structured") -> Solution:
+        """As of now, with the job's timings."""
+        timings, conditional = clock.timings(), self.conditional
+        if conditional and (
+            self._is_undercut(conditional.bound) or self.theorem and self.theorem.bound >= conditional.bound
+        ):
+            conditional = None
+        certificate = (
+            Certificate(self.problem._document, self.theorem, conditional) if self.theorem or conditional else None
+        )
+        shown = self.shown or Solution(
+            problem=self.problem,
+            status="limit",
+            degree=0,
+            form="compact",
+            pieces=0,
+            solver=solver,
+            _gap_floor=min(1e-5 * abs(self.local.upper_bound or 1.0), LARGEST_GAP_FLOOR),
+        )
+        if shown.status != "infeasible":
+            shown = replace(shown, upper_bound=self.local.upper_bound, trajectory=self.local.trajectory)
+        return replace(shown, certificate=certificate, timings=timings, seconds=sum(timings.values()))
+
+
+def merit(solution: Solution) -> float:
+    """How high a program's own bound is, conditional or not."""
+    if solution.status == "infeasible":
+        return math.inf
+    value = solution.conditional_bound if solution.lower_bound is None else solution.lower_bound
+    if value is None and solution.status in ("optimal", "inaccurate") and solution.certificate is None:
+        value = solution.dual_value
+    return -math.inf if value is None else value

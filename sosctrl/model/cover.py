@@ -1,0 +1,86 @@
+"""What a graph must cover: the cells that hold a trajectory, and every edge by which it can go on or end."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from sosctrl.errors import InputError
+from sosctrl.model import reach
+from sosctrl.model.atlas import Atlas, Cell
+from sosctrl.model.graph import Passage
+from sosctrl.problem.intervals import Box, enclose, holds, is_empty, meet
+from sosctrl.problem.statement import Statement
+
+
+def passages(
+    outer: Statement, inner: Statement, boxes: Sequence[Box], cells: Sequence[Cell], endings: bool
+) -> Iterator[tuple[Passage, Box]]:
+    """Each edge that is needed, with its box of time and states.
+
+    Trajectories keep to the limits of ``outer``. The cells hold them until they first leave those of ``inner``,
+    and so do ``boxes``, by equal steps of time.
+    """
+    for i, cell in enumerate(cells):
+        found = []
+        if endings and not inner.infinite and (inner.free_time or i == len(cells) - 1):
+            times = cell.times if inner.free_time else meet(cell.times, enclose(inner.horizon))
+            found.append((Passage("ending", i, None), (times, *map(meet, cell.box, inner.target_box))))
+        if i > 0:
+            instant = (cell.times[0], cell.times[0])
+            found.append((Passage("junction", i - 1, i), (instant, *map(meet, cells[i - 1].box, cell.box))))
+        yield from ((way, box) for way, box in found if not is_empty(box))
+    for k, start in enumerate(inner.starts):
+        yield Passage("start", k, 0), ((0.0, 0.0), *map(meet, cells[0].box, start.box))
+    for i, cell in enumerate(cells):
+        yield from ((Passage("exit", i, None), box) for box in _exits(outer, inner, boxes, cell, i == len(cells) - 1))
+
+
+def _exits(outer: Statement, inner: Statement, boxes: Sequence[Box], cell: Cell, last: bool) -> Iterator[Box]:
+    reached = reach.during(inner, boxes, cell.times)
+    if reached is None:
+        return
+    for i, (wide, narrow) in enumerate(zip(outer.state_box, inner.state_box)):
+        for side in (0, 1):
+            if wide[side] != narrow[side] and reached[i][0] <= narrow[side] <= reached[i][1]:
+                yield (cell.times, *reached[:i], (narrow[side], narrow[side]), *reached[i + 1 :])
+    if last and inner.horizon != outer.horizon:
+        yield (enclose(inner.horizon), *reached)
+
+
+def confirm_cover(outer: Statement, inner: Statement, tubes: reach.Tubes, atlas: Atlas, endings: bool) -> None:
+    if (outer.input_ranges, outer.target) != (inner.input_ranges, inner.target):
+        raise InputError("a graph may limit only the states and the time")
+    if not atlas.cells or not _follow_one_another(inner, atlas.cells):
+        raise InputError("the cells do not cover the horizon, one after another")
+    for start in outer.starts:
+        if not holds(inner.state_box, tuple(map(meet, start.box, outer.state_box))):
+            raise InputError("the limits do not hold the start")
+    boxes = reach.confirmed(inner, tubes)
+    for i, (cell, chart) in enumerate(zip(atlas.cells, atlas.running)):
+        needed = (*(reach.during(inner, boxes, cell.times) or cell.box), *inner.input_box)
+        for symbol, side, values in zip(inner.symbols[1:], chart.box[1:], needed):
+            if not holds([side], [values]):
+                raise InputError(f"the box of cell {i} is not shown to hold every admissible value of {symbol}")
+    given: dict[Passage, list[Box]] = {}
+    for way, chart in atlas.edges:
+        given.setdefault(way, []).append(chart.box[: 1 + len(inner.states)])
+    needs = list(passages(outer, inner, boxes, atlas.cells, endings))
+    for way, box in needs:
+        if is_empty(box):
+            raise InputError("the box of cell 0 does not hold the start")
+        if not any(holds(own, box) for own in given.get(way, ())):
+            raise InputError(f"no edge covers the {way.kind} {way.source}")
+    if given.keys() - {way for way, _ in needs}:
+        raise InputError("an edge belongs to no part of this problem")
+    # A backward tube holds only those trajectories that reach the target within the limits. Forward tubes alone
+    # could show that all do, but that is a step of its own.
+    if tubes.backward and (not endings or (outer.state_box, outer.horizon) != (inner.state_box, inner.horizon)):
+        raise InputError("a backward tube cannot be used where trajectories may leave")
+
+
+def _follow_one_another(statement: Statement, cells: Sequence[Cell]) -> bool:
+    starts, ends = zip(*(cell.times for cell in cells))
+    if statement.infinite:
+        return (starts, ends) == ((0,), (0,))
+    early, late = enclose(statement.horizon)
+    increasing = all(start < end for start, end in zip(starts, ends))
+    return increasing and starts == (0, *ends[:-1]) and starts[-1] < early and late <= ends[-1] < math.inf

@@ -1,0 +1,87 @@
+"""The shape of a proof, as plain values: variables, the sets that claims are made on, and the edges between them.
+
+A search proposes these and a certificate states them. Nothing here is trusted until a chart has confirmed it.
+"""
+
+from dataclasses import dataclass
+
+from sosctrl.problem.intervals import Box, Interval
+
+FUNCTIONS = ("value", "cos", "sin", "sign")
+FACTS = ("path", "initial", "terminal", "fixed", "lower", "upper", "circle", "arc", "root", "sign")
+EDGES = ("start", "junction", "ending", "exit")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One of ``FUNCTIONS`` of a formula in time, the states and the inputs."""
+
+    function: str
+    of: str
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """A Chebyshev series in a formula, whose values in ``over`` are mapped onto [-1, 1]."""
+
+    argument: str
+    over: Interval
+    coefficients: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The variable, less any envelope, is the middle of ``range`` plus half its width times z.
+
+    z stays in [-1, 1] if it is confined. If not, the range is only a unit.
+    """
+
+    range: Interval
+    confined: bool = True
+    less: Envelope | None = None
+
+
+@dataclass(frozen=True)
+class Fact:
+    """A relation that holds on a set: one of ``FACTS``, about the item ``index``, multiplied by ``2 ** shift``."""
+
+    source: str
+    index: int
+    shift: int = 0
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A set: a box of time, states and inputs, cut by facts. A variable that it does not use has no scale."""
+
+    box: Box
+    scales: tuple[Scale | None, ...]
+    facts: tuple[Fact, ...] = ()
+
+
+@dataclass(frozen=True)
+class Passage:
+    """A way from one v to the next, on which ``v before <= cost + v after`` is claimed.
+
+    A start comes from the floor of that number. An ending and an exit lead nowhere.
+    """
+
+    kind: str
+    source: int
+    target: int | None
+
+
+@dataclass(frozen=True)
+class Graph:
+    variables: tuple[Variable, ...]
+    coordinates: int  # v may depend on this many of the variables, from the first
+    cells: tuple[Patch, ...]
+    edges: tuple[tuple[Passage, Patch], ...]
+
+    @property
+    def edge_names(self) -> list[str]:
+        """What each edge's proof is called. A cell has one junction into it and one ending, but many exits."""
+        return [
+            f"{way.kind} {place if way.kind == 'exit' else way.target if way.kind == 'junction' else way.source}"
+            for place, (way, _) in enumerate(self.edges)
+        ]

@@ -1,0 +1,153 @@
+"""Limits on the trajectories that matter, and the simple arguments that prove them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import sympy as sp
+
+from sosctrl.errors import InputError
+from sosctrl.problem.extremes import extent, least
+from sosctrl.problem.intervals import EVERYTHING, Box, Interval, enclose, holds, is_empty, meet
+from sosctrl.problem.statement import Condition, Range, Statement
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Boxes for the states, the inputs and the last state, and a cap on a free final time."""
+
+    states: Box
+    inputs: Box
+    target: Box
+    horizon: float
+
+    @classmethod
+    def none(cls, statement: Statement) -> "Limits":
+        free = (EVERYTHING,) * len(statement.states)
+        return cls(free, (EVERYTHING,) * len(statement.inputs), free, math.inf)
+
+
+@dataclass(frozen=True)
+class Floors:
+    """The least running cost, the least terminal cost, and the range of each constrained integral's integrand."""
+
+    running: float
+    terminal: float
+    integrands: tuple[Interval, ...]
+
+
+def narrowed(statement: Statement, limits: Limits) -> Statement:
+    """The problem on just the trajectories that keep to the limits."""
+    counts = [len(statement.states), len(statement.inputs), len(statement.states)]
+    if [len(limits.states), len(limits.inputs), len(limits.target)] != counts:
+        raise InputError("limits need one interval for each state and each input")
+    capped = limits.horizon < enclose(statement.horizon)[0]
+    if capped and not (statement.free_time and limits.horizon > 0):
+        raise InputError("only a free final time can be capped, and only above zero")
+    result = replace(
+        statement,
+        state_ranges=_cut(statement.state_ranges, statement.state_box, limits.states),
+        input_ranges=_cut(statement.input_ranges, statement.input_box, limits.inputs),
+        target=_cut(statement.target, statement.target_box, limits.target),
+        horizon=sp.Rational(limits.horizon) if capped else statement.horizon,
+    )
+    if is_empty(result.state_box + result.input_box + result.target_box):
+        raise InputError("the limits leave nothing of the problem's bounds")
+    return result
+
+
+def _cut(ranges: Sequence[Range], box: Box, limits: Box) -> tuple[Range, ...]:
+    return tuple(
+        (sp.Rational(low) if low > side[0] else ends[0], sp.Rational(high) if high < side[1] else ends[1])
+        for ends, side, (low, high) in zip(ranges, box, limits)
+    )
+
+
+def running_box(statement: Statement) -> Box:
+    return ((0.0, enclose(statement.horizon)[1]), *statement.state_box, *statement.input_box)
+
+
+def ending_box(statement: Statement) -> Box:
+    horizon, states = enclose(statement.horizon), tuple(map(meet, statement.state_box, statement.target_box))
+    times = (0.0, horizon[1]) if statement.free_time or statement.infinite else horizon
+    return (times, *(statement.state_box if is_empty(states) else states), *statement.input_box)
+
+
+def floors_of(statement: Statement) -> Floors:
+    symbols, box = statement.symbols, running_box(statement)
+    return Floors(
+        least(statement.running_cost, symbols, box),
+        least(statement.terminal_cost, symbols, ending_box(statement)),
+        tuple(extent(condition.expression, symbols, box) for condition in statement.integral),
+    )
+
+
+def confirm_floors(statement: Statement, floors: Floors) -> None:
+    proved = floors_of(statement)
+    if floors.running > proved.running or floors.terminal > proved.terminal:
+        raise InputError("a cost is not shown to stay above its floor")
+    if not holds(floors.integrands, proved.integrands):
+        raise InputError("an integrand is not shown to keep to its range")
+
+
+def rest_floor(statement: Statement, floors: Floors, multipliers: Sequence[float] = ()) -> sp.Expr | None:
+    """What is still to pay from time t on is at least this, whatever the state; None if nothing is shown.
+
+    With multipliers, the running cost is that less each multiplier times its integrand.
+    """
+    credits = [(m, ends[m > 0]) for m, ends in zip(multipliers, floors.integrands) if m]
+    if not all(map(math.isfinite, [floors.running, floors.terminal, *(end for _, end in credits)])):
+        return None
+    rate = sp.Rational(floors.running) - sum(sp.Rational(m) * sp.Rational(end) for m, end in credits)
+    terminal = sp.Rational(floors.terminal)
+    if statement.infinite:
+        return rate / statement.discount
+    if statement.discount != 0:  # the weight is between zero and one
+        terminal = min(terminal, sp.S.Zero)
+    if (statement.free_time or statement.discount != 0) and rate >= 0:
+        return terminal
+    if statement.horizon == sp.oo:
+        return terminal + rate / statement.discount if statement.discount != 0 else None
+    return terminal + rate * (statement.horizon - statement.symbols[0])
+
+
+def latest_end(statement: Statement, floors: Floors, cutoff: float) -> float:
+    """A trajectory that goes on for longer than this costs more than the cut-off."""
+    finite = all(map(math.isfinite, (floors.terminal, cutoff)))
+    if not (statement.free_time and statement.discount == 0 and floors.running > 0 and finite):
+        return math.inf
+    return enclose((sp.Rational(cutoff) - sp.Rational(floors.terminal)) / sp.Rational(floors.running))[1]
+
+
+def final_conditions(statement: Statement, floors: Floors, cutoff: float) -> tuple[Condition, ...]:
+    """What holds at the end of a trajectory that costs no more than the cut-off."""
+    spent = rest_floor(statement, replace(floors, terminal=0.0))
+    if spent is None or not math.isfinite(cutoff) or statement.discount != 0:
+        return statement.terminal
+    room = sp.Rational(cutoff) - spent.xreplace({statement.symbols[0]: sp.S.Zero}) - statement.terminal_cost
+    return (*statement.terminal, Condition(room, False, "the cut-off"))
+
+
+def is_excluded(conditions: Sequence[Condition], symbols: tuple[sp.Symbol, ...], box: Box) -> bool:
+    """Whether one of the conditions is broken all over the box."""
+    return any(
+        least(-c.expression, symbols, box) > 0 or (c.equality and least(c.expression, symbols, box) > 0)
+        for c in conditions
+    )
+
+
+def confirm_implied(statement: Statement, limits: Limits, floors: Floors, cutoff: float) -> None:
+    """Beyond each limit, a constraint is broken or the cost is over the cut-off."""
+    if limits.horizon < min(enclose(statement.horizon)[0], latest_end(statement, floors, cutoff)):
+        raise InputError("the cap on time does not follow from the cut-off")
+    first_input, symbols = 1 + len(statement.states), statement.symbols
+    groups = (
+        (limits.states, 1, statement.state_path, running_box(statement)),
+        (limits.inputs, first_input, statement.path, running_box(statement)),
+        (limits.target, 1, final_conditions(statement, floors, cutoff), ending_box(statement)),
+    )
+    for sides, first, conditions, box in groups:
+        for i, (lower, upper) in enumerate(sides, first):
+            for slab in ((box[i][0], lower), (upper, box[i][1])):
+                if slab[0] < slab[1] and not is_excluded(conditions, symbols, (*box[:i], slab, *box[i + 1 :])):
+                    raise InputError(f"the limit on {symbols[i]} does not follow from the constraints")

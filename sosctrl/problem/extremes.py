@@ -1,0 +1,106 @@
+"""Proved bounds on a formula over a box that may be unbounded, where one pass of intervals is too coarse."""
+
+import heapq
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
+
+import sympy as sp
+
+from sosctrl.problem.intervals import Box, Interval, add, enclose, extension, is_finite
+
+_SPLITS = 120
+_HORNER_TERMS = 60
+
+
+def least(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> float:
+    """No value of the expression on the box is below this. It is minus infinity if nothing better is shown."""
+    floors = [_least(part, symbols, tuple(box)) for part in _independent_parts(expression)]
+    return reduce(add, [(floor, math.inf) for floor in floors])[0]
+
+
+def extent(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> Interval:
+    """An interval that holds every value of the expression on the box."""
+    lower, upper = extension(expression, symbols)(box)
+    if _is_single_use(expression):
+        return lower, upper
+    return max(lower, least(expression, symbols, box)), min(upper, -least(-expression, symbols, box))
+
+
+@lru_cache(maxsize=1024)
+def _is_single_use(expression: sp.Expr) -> bool:
+    """Intervals are exact where no symbol appears twice."""
+    return sum(node.is_Symbol for node in sp.preorder_traversal(expression)) == len(expression.free_symbols)
+
+
+@lru_cache(maxsize=1024)
+def _independent_parts(expression: sp.Expr) -> tuple[sp.Expr, ...]:
+    """Sums of terms, no two of which share a symbol."""
+    parts: list[sp.Expr] = []
+    for term in sp.Add.make_args(expression):
+        linked = [part for part in parts if part.free_symbols & term.free_symbols]
+        parts = [part for part in parts if part not in linked] + [sp.Add(term, *linked)]
+    return tuple(parts)
+
+
+@lru_cache(maxsize=4096)
+def _least(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Box) -> float:
+    if _is_single_use(expression):
+        return extension(expression, symbols)(box)[0]
+    forms = [extension(form, symbols) for form in _forms(expression)]
+    axes = [i for i, symbol in enumerate(symbols) if symbol in expression.free_symbols]
+    floor = _by_subdivision(lambda part: max(form(part)[0] for form in forms), box, axes)
+    terms = sp.Add.make_args(expression)
+    quadratic = sp.Add(*(term for term in terms if term.is_polynomial() and _degree(term) <= 2))
+    if (vertex := _vertex(quadratic)) is not None:
+        rest = extension(expression - quadratic, symbols)(box)
+        floor = max(floor, add(enclose(vertex), rest)[0])
+    return floor
+
+
+def _degree(polynomial: sp.Expr) -> int:
+    symbols = polynomial.free_symbols
+    return int(sp.Poly(polynomial, *symbols).total_degree()) if symbols else 0
+
+
+@lru_cache(maxsize=1024)
+def _forms(expression: sp.Expr) -> tuple[sp.Expr, ...]:
+    """Horner's form bounds a polynomial far from the origin, where the terms as written give inf - inf."""
+    if expression.is_polynomial() and len(sp.Add.make_args(expanded := sp.expand(expression))) <= _HORNER_TERMS:
+        return expression, sp.horner(expanded, *sorted(expression.free_symbols, key=str))
+    return (expression,)
+
+
+def _by_subdivision(floor: Callable[[Box], float], box: Box, axes: list[int]) -> float:
+    """Keep halving the part with the lowest floor. The parts always cover the box."""
+    parts = [(floor(box), 0, box)]
+    for _ in range(_SPLITS):
+        value, depth, part = heapq.heappop(parts)
+        axis = axes[depth % len(axes)]
+        lower, upper = part[axis]
+        for side in ((lower, middle := _middle(part[axis])), (middle, upper)):
+            half = (*part[:axis], side, *part[axis + 1 :])
+            heapq.heappush(parts, (max(floor(half), value), depth + 1, half))
+    return parts[0][0]
+
+
+def _middle(side: Interval) -> float:
+    lower, upper = side
+    if lower < 0 < upper:
+        return 0.0
+    if is_finite(side):
+        return min(max(lower / 2 + upper / 2, lower), upper)
+    return min(4 * lower + 1, max(lower, 1e300)) if lower >= 0 else max(4 * upper - 1, min(upper, -1e300))
+
+
+@lru_cache(maxsize=1024)
+def _vertex(quadratic: sp.Expr) -> sp.Expr | None:
+    """The least value over all real numbers, by completing squares exactly; None if there is none."""
+    rest = sp.expand(quadratic)
+    for symbol in sorted(rest.free_symbols, key=str):
+        a, b, c = (rest.coeff(symbol, power) for power in (2, 1, 0))
+        if a != 0 or b != 0:
+            if not enclose(a)[0] > 0:
+                return None
+            rest = sp.expand(c - b**2 / (4 * a))
+    return None if rest.free_symbols else rest

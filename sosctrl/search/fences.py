@@ -1,0 +1,110 @@
+"""Proving that the trajectories that matter stay in a box: to leave it is impossible, or costs more than the cut-off."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sosctrl import clock
+from sosctrl.model.narrowing import Limits, rest_floor, running_box
+from sosctrl.problem.extremes import extent
+from sosctrl.relaxation.build import Plan, Relaxation
+from sosctrl.search.planner import Planner, work
+from sosctrl.search.scope import Scope
+from sosctrl.search.surroundings import Surroundings
+from sosctrl.search.variables import Style
+from sosctrl.solvers import choice
+from sosctrl.sos.conic import ConicForm
+from sosctrl.sos.result import Result, Settings
+
+_RUNGS = ((4, 2), (4, 4), (6, 4), (8, 4), (8, 8), (10, 8), (12, 8))  # degrees and pieces
+_CHEAP_WORK, _MOST_WORK = 1.5e8, 8e9
+_TRIES = 12
+_PROGRESS = 0.15  # of the way to the cut-off: growth that gains less is taken back, and the degree raised
+_LEAKY, _GROWTH, _OTHERS_GROWTH = 0.03, 2.0, 1.15  # a face with this share of what leaves grows by the first factor
+_USELESS_FLOOR = 10  # times the range of the cost on the box
+
+
+def fenced(scope: Scope, surroundings: Surroundings, columns: Sequence[int], styles: Sequence[Style]) -> Scope | None:
+    """The scope with one more step, which holds these columns near the trajectory; None if that is not proved."""
+    rung, grew, earlier, value = 0, False, surroundings, -math.inf
+    for count in range(_TRIES):
+        limits, none = surroundings.limits(scope.known, columns), Limits.none(scope.known)
+        trial = replace(scope, fence=replace(limits, inputs=none.inputs), tight=True)
+        if trial.fence == none or rung == len(_RUNGS) or (trial.units and not trial.has_floor):
+            return None
+        planners = [own for style in styles if not (own := Planner(trial, style, endings=False)).obstacle]
+        while count == 0 and rung < 3 and _plans(planners, rung + 1, _CHEAP_WORK):
+            rung += 1
+        tries = []
+        for plan in _plans(planners, rung, _MOST_WORK):
+            tries.append(_try(trial, plan))
+            if tries[-1].proved:
+                return tries[-1].proved
+        if not tries:
+            return None
+        best, informative = max(tries, key=lambda own: own.value), _useful_floor(trial) is not None
+        if not grew or (informative and best.value > value + _PROGRESS * (scope.cutoff - value)):
+            grew, earlier, value = True, surroundings, best.value
+            surroundings = surroundings.grown(np.where(best.leaks > _LEAKY, _GROWTH, _OTHERS_GROWTH))
+        else:  # without costs every failure has the value zero, so growth and degree take turns
+            rung, grew, surroundings = rung + 1, False, earlier if informative else surroundings
+    return None
+
+
+def _plans(planners: Sequence[Planner], rung: int, most_work: float) -> list[Plan]:
+    degree, pieces = _RUNGS[rung]
+    plans = (planner.plan(degree, planner.even_cuts(pieces)) for planner in planners)
+    return [plan for plan in plans if work(plan) < most_work]
+
+
+@dataclass(frozen=True)
+class _Try:
+    value: float
+    leaks: np.ndarray
+    proved: Scope | None = None
+
+
+def _try(trial: Scope, plan: Plan) -> _Try:
+    floor = _useful_floor(trial)
+    needed = 0.0 if floor is None else trial.cutoff
+    goal = 1.0 if floor is None else needed + 0.3 * (needed - floor)
+    relaxation = Relaxation(plan, costs=floor is not None, goal=goal)
+    # A point that is only just good enough has residuals that an input without bounds would magnify.
+    enough = math.inf if trial.units else (needed + 0.1 * (goal - needed)) / relaxation.cost_scale
+    with clock.stage("solve"):
+        result = choice.run("structured", ConicForm(relaxation.program), Settings(tolerance=1e-5, ceiling=enough))
+    if result is None:
+        return _Try(-math.inf, np.zeros((2, len(trial.known.symbols))))
+    value = float(relaxation.program.objective @ result.z * relaxation.cost_scale)
+    with clock.stage("certify"):
+        proved = trial.fenced(relaxation, result) if value > needed + 1e-3 * (goal - needed) else None
+    return _Try(value, leaks_of(trial, relaxation, result), proved)
+
+
+def _useful_floor(trial: Scope) -> float | None:
+    """The least that any trajectory costs, if counting costs can help; else the faces must be out of reach."""
+    known, rest = trial.known, rest_floor(trial.known, trial.floors)
+    if rest is None or trial.cutoff == math.inf or not known.running_cost.free_symbols:
+        return None
+    floor = float(rest.subs(known.symbols[0], 0))
+    if not trial.units:
+        box = running_box(trial.inner)
+        spread = np.ptp(extent(known.running_cost, known.symbols, box)) * float(trial.inner.horizon)
+        if not trial.cutoff - floor < _USELESS_FLOOR * spread:
+            return None
+    return floor if floor < trial.cutoff else None
+
+
+def leaks_of(scope: Scope, relaxation: Relaxation, result: Result) -> np.ndarray:
+    """The mass that leaves by the lower and the upper face of time and of each state."""
+    leaks, inner = np.zeros((2, len(scope.known.symbols))), running_box(scope.inner)
+    for link in relaxation.scaled.links:
+        if link.way.kind == "exit":
+            mass = sum(result.moments[share.constraint][0] for share in relaxation.claims[link.name].cases)
+            faces = ((side, i) for i in range(1 + len(scope.known.states)) for side in (0, 1))
+            box = link.frame.chart.box
+            side, i = next(((s, i) for s, i in faces if box[i] == (inner[i][s],) * 2), (1, 0))
+            leaks[side, i] += mass
+    return leaks

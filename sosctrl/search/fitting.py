@@ -1,0 +1,41 @@
+"""Fitting a polynomial envelope to a function of one argument."""
+
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+from numpy.polynomial import chebyshev
+
+from sosctrl.errors import shorten
+from sosctrl.model.envelopes import ARGUMENT, is_enveloped
+from sosctrl.model.expansion import Singular
+from sosctrl.problem.intervals import Interval, is_finite
+from sosctrl.problem.numeric import compiled
+
+_NODES, _SAMPLES = 96, 1500
+_LARGEST = 1e60
+
+
+@lru_cache(maxsize=4096)
+def fit(function: sp.Expr, over: Interval, order: int, accuracy: float) -> tuple[tuple[float, ...], Interval]:
+    """A Chebyshev series of at most the order, no longer than the relative accuracy needs, and its proved error."""
+    middle, half = (over[0] + over[1]) / 2, (over[1] - over[0]) / 2
+
+    def values(w: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return compiled((function,), (ARGUMENT,))(middle + half * w)[0] + 0 * w
+
+    w = np.cos(np.linspace(0, np.pi, _SAMPLES))
+    if not is_finite(over) or not (size := np.abs(values(w)).max()) < _LARGEST:
+        raise Singular(f"the box leaves {shorten(function)} unbounded")
+    series = chebyshev.chebinterpolate(values, _NODES)
+    tails = np.cumsum(np.abs(series[::-1]))[::-1]
+    series = series[: min(order, int((tails > accuracy * size).sum()) - 1) + 1] if size else series[:1]
+    errors = values(w) - chebyshev.chebval(w, series)
+    pad = 0.05 * np.ptp(errors) + 1e-14 * size + 1e-300
+    for _ in range(30):
+        rest = (float(errors.min() - pad), float(errors.max() + pad))
+        if is_enveloped(function, over, tuple(series.tolist()), rest):
+            return tuple(series.tolist()), rest
+        pad *= 8
+    raise Singular(f"no polynomial is shown to stay near {shorten(function)} on the box")

@@ -1,0 +1,104 @@
+"""Finding the limits that constraints, the cut-off and tubes imply, with no program."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from sosctrl import clock
+from sosctrl.certificate.parts import Step
+from sosctrl.model.narrowing import Limits, ending_box, final_conditions, is_excluded, latest_end, running_box
+from sosctrl.problem.intervals import EVERYTHING, Box, Interval, is_empty, is_finite, meet
+from sosctrl.problem.statement import Condition, Statement
+from sosctrl.search.scope import Scope
+
+_ROUNDS = 3
+_WORTH = 0.1  # of a box's width: a limit that gains less is not worth a step
+_FAR, _HALVINGS = 1e30, 48
+
+
+def by_constraints(scope: Scope) -> Scope:
+    for _ in range(_ROUNDS):
+        known, box, first_input = scope.known, running_box(scope.known), 1 + len(scope.known.states)
+        horizon = latest_end(known, scope.floors, scope.cutoff)
+        final = final_conditions(known, scope.floors, scope.cutoff)
+        limits = Limits(
+            tuple(_side(known, known.state_path, box, i) for i in range(1, first_input)),
+            tuple(_side(known, known.path, box, i) for i in range(first_input, len(box))),
+            tuple(_side(known, final, ending_box(known), i) for i in range(1, first_input)),
+            horizon if 0 < horizon < 0.99 * float(known.horizon) else math.inf,
+        )
+        holds_starts = not any(is_empty(tuple(map(meet, start.box, limits.states))) for start in known.starts)
+        if (
+            limits == Limits.none(known)
+            or not holds_starts
+            or is_empty(tuple(map(meet, limits.states, known.target_box)))
+        ):
+            break
+        scope = scope.then(Step("constraints", limits, scope.floors))
+    return scope
+
+
+def by_tubes(scope: Scope) -> Scope:
+    """The box around the tubes becomes known everywhere, which can tighten floors and the next tubes."""
+    enclosure = replace(scope, tight=True).enclosure
+    if all(map(is_empty, enclosure.boxes)):
+        return scope
+    states = tuple(_if_worth(_padded(side), own) for side, own in zip(enclosure.whole, scope.known.state_box))
+    limits = replace(Limits.none(scope.known), states=states)
+    return (
+        scope
+        if limits == Limits.none(scope.known)
+        else scope.then(Step("tubes", limits, scope.floors, enclosure.tubes))
+    )
+
+
+def _side(statement: Statement, conditions: Sequence[Condition], box: Box, index: int) -> Interval:
+    relevant = [condition for condition in conditions if condition.expression.has(statement.symbols[index])]
+    lower, upper = box[index]
+    if not relevant or lower == upper:
+        return EVERYTHING
+
+    def excluded(slab: Interval) -> bool:
+        clock.check()
+        return is_excluded(relevant, statement.symbols, (*box[:index], slab, *box[index + 1 :]))
+
+    side = (
+        _edge(lambda end: excluded((lower, end)), lower, upper),
+        _edge(lambda end: excluded((end, upper)), upper, lower),
+    )
+    return _if_worth(_padded(side), box[index]) if side[0] < side[1] else EVERYTHING
+
+
+def _edge(excluded: Callable[[float], bool], outside: float, inside: float) -> float:
+    """The point furthest from ``outside`` up to which everything is excluded, by bisection on a logarithmic scale."""
+    found = outside
+    outside, inside = (math.asinh(min(max(end, -_FAR), _FAR) * 1e12) for end in (outside, inside))
+    if excluded(math.sinh(outside) / 1e12):
+        for _ in range(_HALVINGS):
+            middle = (outside + inside) / 2
+            if excluded(math.sinh(middle) / 1e12):
+                outside, found = middle, math.sinh(middle) / 1e12
+            else:
+                inside = middle
+    return found
+
+
+def _padded(side: Interval) -> Interval:
+    """Outward, to a short binary fraction: the checker's rounding must not matter, and its numbers stay small."""
+    size = max((abs(end) for end in side if math.isfinite(end)), default=0)
+    size = max(side[1] - side[0], 1e-3 * size) if is_finite(side) else max(size, 1e-6)
+    unit = 2.0 ** math.floor(math.log2(size * 1e-6)) if size > 1e-200 else 1e-200
+    lower, upper = (
+        end if not end or math.isinf(end) else unit * (round(end / unit) + way) for end, way in zip(side, (-1, 1))
+    )
+    return lower, upper
+
+
+def _if_worth(side: Interval, own: Interval) -> Interval:
+    width = (
+        own[1] - own[0] if is_finite(own) else max((abs(end) for end in (*side, *own) if math.isfinite(end)), default=0)
+    )
+    return (
+        side[0] if side[0] > own[0] + _WORTH * width else -math.inf,
+        side[1] if side[1] < own[1] - _WORTH * width else math.inf,
+    )

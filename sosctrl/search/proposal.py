@@ -1,0 +1,158 @@
+"""A graph for some cells: the scale of each variable on each set, and the facts that are worth stating there."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from sosctrl import clock
+from sosctrl.model.atlas import Atlas, Cell
+from sosctrl.model.chart import Chart, values_of
+from sosctrl.model.domains import needs
+from sosctrl.model.envelopes import as_function_of
+from sosctrl.model.graph import Envelope, Passage, Patch, Scale
+from sosctrl.model.lifting import written
+from sosctrl.problem.elementary import Sign
+from sosctrl.problem.extremes import extent
+from sosctrl.problem.intervals import Box, Interval, enclose, hull, is_finite, is_point
+from sosctrl.problem.statement import Condition, Statement
+from sosctrl.search.fitting import fit
+from sosctrl.search.variables import Choice, Style
+
+_NEAR = 10  # a bound on an unconfined input is stated if it lies within this many of its units
+_HIGHEST_INPUT_ORDER = 14
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """``units`` has a typical range for each input that is not to be confined to its bounds."""
+
+    statement: Statement
+    cells: Sequence[Cell]
+    edges: Sequence[tuple[Passage, Box]]
+    units: Mapping[sp.Symbol, Interval]
+    style: Style
+
+    def atlas(self, degree: int) -> Atlas:
+        """With envelopes of the orders that suit a relaxation of this degree."""
+        reach = (*hull([(cell.times, *cell.box) for cell in self.cells]), *self.statement.input_box)
+        builder = _Builder(Choice(self.statement, reach, self.style), self.units, degree)
+        running = [builder.chart((cell.times, *cell.box), "running") for cell in self.cells]
+        return Atlas(builder.lifting, running, [(way, builder.chart(box, way.kind)) for way, box in self.edges])
+
+
+class _Builder:
+    def __init__(self, choice: Choice, units: Mapping[sp.Symbol, Interval], degree: int) -> None:
+        self.choice, self.units, self.degree = choice, units, degree
+        self.lifting, self.statement = choice.lifting, choice.statement
+        self.orders = self._orders()
+        self._used: dict[str, set[int]] = {}
+
+    def _orders(self) -> dict[sp.Expr, int]:
+        """The dynamics and v share the degree about equally. A cost or a constraint may have all of it."""
+        choice, degree = self.choice, self.degree
+        of_inputs = {term for term, argument in choice.enveloped.items() if not choice.degree_of(argument, _Ones())}
+        orders = {
+            term: min(degree + 4, _HIGHEST_INPUT_ORDER) if term in of_inputs else degree for term in choice.enveloped
+        }
+        budgets = [(rate, min(degree // 2 + 2, degree - 1)) for rate in self.lifting.rates]
+        for formula, budget in budgets + [
+            (formula, degree) for formula in self._formulas("running", "ending", "start")
+        ]:
+            terms = [self.lifting.meanings[i] for i in choice.used_by([formula])] if orders else []
+            terms = [term for term in terms if term in orders and term not in of_inputs]
+            budget = max(budget, choice.degree_of(formula, _Ones())) if terms else 0
+            while terms and choice.degree_of(formula, orders) > budget:
+                highest = max(orders[term] * choice.degree_of(choice.enveloped[term], orders) for term in terms)
+                for term in terms:
+                    if orders[term] * choice.degree_of(choice.enveloped[term], orders) == highest:
+                        orders[term] -= 1
+        return orders
+
+    def _conditions(self, kind: str) -> Iterator[tuple[str, int, Condition]]:
+        statement = self.statement
+        for i, condition in enumerate(statement.path):
+            if kind == "running" or condition in statement.state_path:
+                yield "path", i, condition
+        for source, own, where in (("initial", statement.initial, "start"), ("terminal", statement.terminal, "ending")):
+            yield from ((source, i, condition) for i, condition in enumerate(own) if kind == where)
+
+    def _formulas(self, *kinds: str) -> Iterator[sp.Expr]:
+        statement = self.statement
+        for kind in kinds:
+            yield from (condition.expression for _, _, condition in self._conditions(kind))
+            if kind == "running":
+                yield from (*self.lifting.rates, statement.running_cost, *(c.expression for c in statement.integral))
+            elif kind == "ending":
+                yield statement.terminal_cost
+
+    def chart(self, states: Box, kind: str) -> Chart:
+        clock.check()
+        lifting, box = self.lifting, (*states, *self.statement.input_box)
+        if kind not in self._used:
+            inputs = [u for u in self.statement.inputs if kind == "running" and u not in self.choice.bare]
+            own = [*lifting.meanings[: lifting.coordinates], *inputs, *self._formulas(kind)]
+            self._used[kind] = self.choice.used_by(own)
+        used = self._used[kind]
+        scales = tuple(self._scale(meaning, box) if i in used else None for i, meaning in enumerate(lifting.meanings))
+        chart = Chart(lifting, Patch(box, scales), kind)
+        facts = [*self._identities(chart, used), *((s, i, c.expression) for s, i, c in self._conditions(kind))]
+        # Facts without a denominator come first: they may be why a denominator keeps its sign.
+        for source, index, _ in sorted(facts, key=lambda fact: any(not closed for _, _, closed in needs(fact[2]))):
+            chart.add(source, index)
+        return chart
+
+    def _scale(self, meaning: sp.Expr, box: Box) -> Scale:
+        symbols = self.statement.symbols
+        if meaning in self.units:
+            return Scale(self.units[meaning], confined=False)
+        moves = not all(is_point(box[symbols.index(symbol)]) for symbol in meaning.free_symbols)
+        if meaning in self.choice.enveloped and moves:
+            argument = self.choice.enveloped[meaning]
+            over = _padded(extent(argument, symbols, box), argument.is_Symbol)
+            if not is_point(over):
+                accuracy = 10.0 ** max(-2 - self.degree / 2, -13)
+                series, rest = fit(as_function_of(meaning, argument), over, self.orders[meaning], accuracy)
+                return Scale(rest, less=Envelope(written(argument, symbols), over, series))
+        if any(
+            meaning in (self.lifting.meanings[c.cosine], self.lifting.meanings[c.sine]) for c in self.lifting.circles
+        ):
+            # A short arc off the origin is nearly straight, which would make c and s nearly dependent.
+            box = tuple(given if is_point(given) else whole for given, whole in zip(box, self.choice.reach))
+            return Scale(values_of(meaning, symbols, box))
+        return Scale(_padded(values_of(meaning, symbols, box), meaning.is_Symbol or isinstance(meaning, Sign)))
+
+    def _identities(self, chart: Chart, used: Iterable[int]) -> Iterator[tuple[str, int, sp.Expr]]:
+        lifting, statement, one = self.lifting, self.statement, sp.S.One
+        plain = [i for i in sorted(used) if lifting.meanings[i] not in self.choice.enveloped]
+        for i in plain:
+            meaning = lifting.meanings[i]
+            if lifting.sine_beside(i) in plain:
+                yield "circle", i, one
+            elif i in chart.signs:
+                yield "sign", i, meaning
+            elif meaning.is_Pow and meaning in self.choice.others:
+                yield "root", i, meaning
+        for circle in lifting.circles:
+            side = chart.box[place := statement.symbols.index(circle.symbol)]
+            narrower = circle.cosine in plain and side != self.choice.reach[place] and not is_point(side)
+            if narrower and is_finite(side) and (side[1] - side[0]) * enclose(circle.frequency)[1] < 6.27:
+                yield "arc", circle.cosine, one
+        for i, (state, (lower, upper)) in enumerate(zip(statement.states, statement.state_ranges)):
+            if lower == upper and state in lifting.places:  # its box is wider, to serve as a scale
+                yield "fixed", i, one
+        for u, (lower, upper) in self.units.items() if chart.kind == "running" else ():
+            place = statement.symbols.index(u)
+            for source, end in zip(("lower", "upper"), chart.box[place]):
+                if abs(end - (lower + upper) / 2) < _NEAR * (upper - lower) / 2:
+                    yield source, place, one
+
+
+class _Ones(dict[sp.Expr, int]):
+    def __missing__(self, _: sp.Expr) -> int:
+        return 1
+
+
+def _padded(side: Interval, exact: bool) -> Interval:
+    """A little wider, since ball arithmetic may round differently on the machine that checks it. Zero is exact."""
+    return side if exact else (side[0] - 1e-14 * abs(side[0]), side[1] + 1e-14 * abs(side[1]))

@@ -1,0 +1,122 @@
+"""Where a proof looks: what has been shown or assumed so far about the trajectories that matter."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TypeVar
+
+import sympy as sp
+
+from sosctrl.certificate.check import Memo, proved_bound, step_bound
+from sosctrl.certificate.exact import Unbounded
+from sosctrl.certificate.parts import Step, Theorem, Witness
+from sosctrl.model.cover import passages
+from sosctrl.model.narrowing import Floors, Limits, floors_of, narrowed, rest_floor
+from sosctrl.model.reach import Tubes
+from sosctrl.problem.intervals import Interval
+from sosctrl.problem.statement import Statement
+from sosctrl.relaxation.build import Relaxation
+from sosctrl.relaxation.certify import witness_of
+from sosctrl.search.proposal import Proposal
+from sosctrl.search.tubes import Enclosure, enclosure
+from sosctrl.search.variables import Style
+from sosctrl.sos.result import Result
+
+Found = TypeVar("Found")
+
+# If the residual in an input without bounds is over its margin, these shares of the solution are tried in turn.
+_KEPT = (1.0, 1 - 1e-5, 1 - 1e-4, 1 - 1e-3, 0.99, 0.9, 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    statement: Statement
+    #: Whether each cell gets the smallest box that can be proved, and not the stated bounds.
+    tight: bool
+    cutoff: float = math.inf
+    assumed: Limits | None = None
+    steps: tuple[Step, ...] = ()
+    #: A typical range for each input that the proof does not confine to its bounds.
+    units: Mapping[sp.Symbol, Interval] = field(default_factory=dict)
+    #: Limits that the next graph holds to, with an exit wherever a trajectory could leave them.
+    fence: Limits | None = None
+    fine_tubes: bool = False
+    memo: Memo = field(default_factory=dict)
+
+    @cached_property
+    def known(self) -> Statement:
+        known = self.statement
+        for limits in filter(None, [self.assumed, *(step.limits for step in self.steps)]):
+            known = narrowed(known, limits)
+        return known
+
+    @cached_property
+    def inner(self) -> Statement:
+        return narrowed(self.known, self.fence) if self.fence else self.known
+
+    @cached_property
+    def floors(self) -> Floors:
+        """A little weaker than can be shown here, since ball arithmetic may round differently elsewhere."""
+        floors = floors_of(self.known)
+        integrands = tuple((_below(lower), -_below(-upper)) for lower, upper in floors.integrands)
+        return Floors(_below(floors.running), _below(floors.terminal), integrands)
+
+    @property
+    def has_floor(self) -> bool:
+        return rest_floor(self.known, self.floors) is not None
+
+    @cached_property
+    def enclosure(self) -> Enclosure:
+        return enclosure(self.inner, self.tight, backward=self.fence is None, fine=self.fine_tubes)
+
+    def then(self, step: Step) -> "Scope":
+        return replace(self, steps=(*self.steps, step), fence=None)
+
+    def proposal(self, cuts: Sequence[float], style: Style, endings: bool = True) -> Proposal:
+        cells = self.enclosure.cells(cuts, self.tight)
+        edges = list(passages(self.known, self.inner, self.enclosure.boxes, cells, endings))
+        return Proposal(self.inner, cells, edges, self.units, style)
+
+    def step(self, kind: str, witness: Witness | None) -> Step:
+        tubes = self.enclosure.tubes if witness else Tubes()
+        return Step(kind, (witness and self.fence) or Limits.none(self.statement), self.floors, tubes, witness)
+
+    def theorem(self, relaxation: Relaxation, result: Result) -> Theorem | None:
+        """Whatever the checker can prove from a solved program; None if that is nothing."""
+        return _first_bounded(relaxation, result, lambda witness: self._proved(witness, relaxation.cost_scale))
+
+    def fenced(self, relaxation: Relaxation, result: Result) -> "Scope | None":
+        """With the fence as one more step, if the program proves that to leave it costs more than the cut-off."""
+
+        def confirmed(witness: Witness) -> Scope | None:
+            step = self.step("fence", witness)
+            outcome = self.memo[step, self.cutoff] = step_bound(self.known, step, self.cutoff)
+            return self.then(step) if outcome[0] >= self.cutoff else None
+
+        return _first_bounded(relaxation, result, confirmed)
+
+    def trivial(self) -> Theorem | None:
+        """The bound that the floors of the costs give by themselves."""
+        return self._proved(None, 0.0) if self.has_floor else None
+
+    def _proved(self, witness: Witness | None, scale: float) -> Theorem | None:
+        draft = Theorem(-math.inf, (*self.steps, self.step("bound", witness)), self.cutoff, self.assumed)
+        bound, _ = proved_bound(self.statement, draft, self.memo)
+        if bound == math.inf:
+            return replace(draft, bound=bound)
+        # Ball arithmetic may round differently on another machine, which must still confirm the claim.
+        bound -= 1e-13 * max(abs(bound), 1e-3 * scale)
+        return replace(draft, bound=bound) if abs(bound) < 1e299 else None
+
+
+def _first_bounded(relaxation: Relaxation, result: Result, check: Callable[[Witness], Found | None]) -> Found | None:
+    for kept in _KEPT:
+        with suppress(Unbounded):
+            return check(witness_of(relaxation, result, kept))
+    return None
+
+
+def _below(value: float) -> float:
+    return value - 1e-14 * abs(value) if abs(value) < 1e299 else -math.inf

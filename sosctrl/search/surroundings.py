@@ -1,0 +1,96 @@
+"""Boxes around a trajectory, which grow where a proof says that they are too small."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy as sp
+
+from sosctrl.control.trajectory import Trajectory
+from sosctrl.model.domains import is_met, needs
+from sosctrl.model.narrowing import Limits
+from sosctrl.problem.intervals import Box, Interval, enclose
+from sosctrl.problem.statement import Statement
+
+_NEARLY = 1.5  # a known bound within this many margins is used as it is
+_CLEARANCE = 1.3  # and a singularity must lie at least this many margins away
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """Columns are time, the states and the inputs; rows are the lower and the upper side."""
+
+    statement: Statement
+    extent: np.ndarray
+    lengths: np.ndarray  # the unit of each margin
+    margins: np.ndarray  # in those units
+    geometric: tuple[str, ...] = ()  # states above zero, whose lower margin is a factor
+
+    @classmethod
+    def of(cls, statement: Statement, path: Trajectory, margin: float) -> "Surroundings":
+        values = np.nan_to_num(np.vstack([path.time, path.states, path.inputs]), posinf=0, neginf=0)
+        extent, n = np.array([values.min(axis=1), values.max(axis=1)]), len(statement.states)
+        for start in statement.starts:
+            ends = np.array(start.box).T
+            ends = np.where(np.isfinite(ends), ends, extent[:, 1 : 1 + n])
+            extent[:, 1 : 1 + n] = np.minimum(extent[0, 1 : 1 + n], ends[0]), np.maximum(extent[1, 1 : 1 + n], ends[1])
+        stated = np.array([(0.0, float(statement.horizon)), *statement.state_box, *statement.input_box]).T
+        extent = np.clip(extent, *stated)
+        motion, sizes = extent[1] - extent[0], np.abs(extent).max(axis=0)
+        fallback = np.minimum((stated[1] - stated[0]) / 4, np.where(sizes > 1e-6, sizes / 2, 1.0))
+        lengths = np.where(motion > 1e-6 * fallback, motion, fallback)
+        lengths[1 + n :] = np.maximum(lengths, sizes / 2)[1 + n :]  # an input that is nearly steady is not that narrow
+        return cls(statement, extent, lengths, np.full(extent.shape, margin))
+
+    def ratios(self, box: Box) -> np.ndarray:
+        """How many times as wide as the motion each side of a box of time, states and inputs is."""
+        return np.diff(box)[:, 0] / np.where(self.lengths > 0, self.lengths, 1)
+
+    def grown(self, factors: np.ndarray | float) -> "Surroundings":
+        return replace(self, margins=self.margins * factors)
+
+    def _face(self, side: int, i: int, margin: float) -> float:
+        if side == 0 and self.statement.symbols[i].name in self.geometric:
+            return float(self.extent[0, i] / (1 + 4 * margin) ** 1.2)
+        return float(self.extent[side, i] + (2 * side - 1) * margin * self.lengths[i])
+
+    def limits(self, known: Statement, narrowed: Sequence[int]) -> Limits:
+        """These columns are held to their margins, and so is any other that would otherwise hold a singularity."""
+        own = [(0.0, enclose(known.horizon)[1]), *known.state_box, *known.input_box]
+        box = [(float(lower), float(upper)) for lower, upper in self.extent.T]
+        logarithms = [sp.log(x) for x in known.states if x.name in self.geometric]
+        strict = {need for formula in (*known.running_formulas, *logarithms) for need in needs(formula) if not need[2]}
+        strict |= {need for need in needs(known.terminal_cost) if not need[2]}
+        strict = {need for need in strict if is_met(need, known.symbols, tuple(box))}
+
+        def moved(i: int, side: int, end: float) -> list[Interval]:
+            return [*box[:i], (box[i][0], end) if side else (end, box[i][1]), *box[i + 1 :]]
+
+        def is_regular(i: int, side: int, end: float) -> bool:
+            return all(is_met(need, known.symbols, tuple(moved(i, side, end))) for need in strict)
+
+        for i, side in ((i, side) for i in range(len(box)) for side in (0, 1)):
+            margin, bound = self.margins[side, i], own[i][side]
+            near = (self._face(side, i, _NEARLY * margin) - bound) * (2 * side - 1) >= 0
+            if i == 0 and not (side and known.free_time) or (near or i not in narrowed) and is_regular(i, side, bound):
+                box = moved(i, side, bound)
+                continue
+            while margin > 1e-6 and not is_regular(i, side, self._face(side, i, _CLEARANCE * margin)):
+                margin /= 2
+            end = _rounded(self._face(side, i, margin), self.extent[side, i], side)
+            box = moved(i, side, min(end, bound) if side else max(end, bound))
+        sides = [(a if a > low else -math.inf, b if b < high else math.inf) for (a, b), (low, high) in zip(box, own)]
+        n = len(known.states)
+        return replace(
+            Limits.none(known), states=tuple(sides[1 : 1 + n]), inputs=tuple(sides[1 + n :]), horizon=sides[0][1]
+        )
+
+
+def _rounded(end: float, inner: float, side: int) -> float:
+    """Outward, to as few digits as a reader needs, and never to zero or across it."""
+    distance = min(abs(end - inner), abs(end) or math.inf)
+    if not distance:
+        return end
+    digits = 1 - math.floor(math.log10(distance))
+    return round((math.ceil if side else math.floor)(end * 10.0**digits) / 10.0**digits, digits)

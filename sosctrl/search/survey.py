@@ -1,0 +1,210 @@
+"""From a problem and a trajectory of it to a scope in which a program can be built, and is well scaled."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from sosctrl import clock
+from sosctrl.control.trajectory import Trajectory
+from sosctrl.model.angles import pure_angles
+from sosctrl.model.lifting import divided
+from sosctrl.model.narrowing import Limits, rest_floor, running_box
+from sosctrl.problem.elementary import KINKS
+from sosctrl.problem.extremes import extent
+from sosctrl.problem.intervals import Box, Interval, holds, is_finite
+from sosctrl.problem.statement import Statement
+from sosctrl.search import implied
+from sosctrl.search.fences import fenced
+from sosctrl.search.planner import Planner
+from sosctrl.search.scope import Scope
+from sosctrl.search.surroundings import Surroundings
+from sosctrl.search.variables import Style
+
+WIDE = 12  # a box this many times as wide as the motion is worth narrowing
+_LONG = 3  # and so is a cap this many times the final time
+_CUTOFF_MARGIN = 0.02  # of the distance from the cost's floor to the trajectory's cost
+_FENCE_MARGIN, _ASSUMED_MARGIN = 0.75, 0.3  # of the motion, on each side
+_FENCE_SECONDS, _FENCE_SHARE = 25.0, 0.25  # of the time left, whichever is less
+_STEEP = 8  # a state that spans this factor, and grows in proportion to itself, is better known by its logarithm
+
+
+def as_stated(statement: Statement, tight: bool) -> Scope | None:
+    """The scope that needs no trajectory: the stated bounds, and tubes; None if those leave something open."""
+    scope = Scope(statement, tight)
+    if not Planner(scope, Style()).obstacle:
+        return scope
+    scope = implied.by_constraints(scope)
+    for fine in (False, True):
+        scope = replace(scope, fine_tubes=fine)
+        if not Planner(scope, Style()).obstacle:
+            return scope
+        if not all(map(is_finite, scope.known.input_box)) or not scope.enclosure.unbounded():
+            break
+    return None
+
+
+class Survey:
+    """A trajectory with a cost gives a cut-off. It need not be admissible: no proof rests on it."""
+
+    def __init__(self, statement: Statement, path: Trajectory, tight: bool) -> None:
+        self.statement, self.path, self.tight = statement, path, tight
+        self.cost = None if statement.distributed or statement.infinite else path.cost
+        self.logarithms = tuple(self._logarithms())
+        self.surroundings = replace(Surroundings.of(statement, path, _FENCE_MARGIN), geometric=self.logarithms)
+        self.assumptions = self.surroundings.grown(_ASSUMED_MARGIN / _FENCE_MARGIN if self.cost is not None else 2)
+
+    def _logarithms(self) -> Iterator[str]:
+        statement = self.statement
+        for i, (state, rate, values) in enumerate(zip(statement.states, statement.dynamics, self.path.states)):
+            positive = values.min() > 0 and all(start.box[i][0] > 0 for start in statement.starts)
+            if positive and self.cost is not None and divided(rate, state) is not None:
+                rise = (values / np.minimum.accumulate(values)).max()
+                if values.max() > _STEEP * values.min() and rise > math.sqrt(_STEEP):
+                    yield state.name
+
+    def styles(self, scope: Scope) -> list[Style]:
+        """Those that can be built on the scope and differ, the likelier first."""
+        found: dict[object, Style] = {}
+        for logarithms in dict.fromkeys([self.logarithms, ()]):
+            for style in (Style(False, logarithms), Style(True, logarithms)):
+                if not (planner := Planner(scope, style)).obstacle:
+                    found.setdefault(
+                        (planner.whole.atlas.graph.variables, planner.whole.atlas.running[0].remainders), style
+                    )
+            if found:
+                break
+        return list(found.values())
+
+    @cached_property
+    def wide(self) -> Scope:
+        """Narrowed only by what needs no program."""
+        return self._implied(None)
+
+    def _implied(self, assumed: Limits | None) -> Scope:
+        scope = Scope(self.statement, self.tight, assumed=assumed)
+        if self.cost is not None:
+            rest = rest_floor(scope.known, scope.floors)
+            room = abs(self.cost) if rest is None else self.cost - float(rest.subs(self.statement.symbols[0], 0))
+            room = min(room, abs(self.cost) or room)
+            if not scope.known.running_cost.free_symbols and self.statement.terminal_cost.free_symbols:
+                room = min(room, np.ptp(extent(self.statement.terminal_cost, self.statement.symbols, self._extent)))
+            scope = replace(scope, cutoff=self.cost + _CUTOFF_MARGIN * max(room, 0) + 1e-9 * abs(self.cost))
+        scope = implied.by_constraints(scope)
+        if any(step.limits.target != Limits.none(self.statement).target for step in scope.steps):
+            scope = implied.by_tubes(scope)
+        return replace(scope, units=dict(self._units(scope.known)))
+
+    @property
+    def _extent(self) -> list[Interval]:
+        return [(lower, upper) for lower, upper in self.surroundings.extent.T.tolist()]
+
+    def _units(self, known: Statement) -> Iterator[tuple[sp.Symbol, Interval]]:
+        first = 1 + len(known.states)
+        for i, (u, side) in enumerate(zip(known.inputs, known.input_box), first):
+            (lower, upper), length = self._extent[i], float(self.surroundings.lengths[i])
+            if side[1] - side[0] > WIDE * length and self._is_coercive(u):
+                yield u, ((lower + upper) / 2 - 0.6 * length, (lower + upper) / 2 + 0.6 * length)
+
+    def _is_coercive(self, u: sp.Symbol) -> bool:
+        """Whether the cost, or a constrained integral, grows with an even power of an input that nothing outgrows."""
+        statement = self.statement
+        degree = max(_degree_beside(formula, u, statement.inputs) for formula in statement.running_formulas)
+        if degree % 2 or not 0 < degree < math.inf:
+            return False
+        payers = [statement.running_cost, *(-c.expression for c in statement.integral)]
+        payers += [c.expression for c in statement.integral if c.equality]
+        return any(extent(p.diff(u, int(degree)), statement.symbols, self._extent)[0] > 0 for p in payers)
+
+    def too_wide(self, scope: Scope, factor: float = WIDE) -> list[int]:
+        """The columns, among time and the states, whose boxes would serve as no scale."""
+        known = scope.known
+        ratios = self.surroundings.ratios(_reach(scope))
+        columns = [0] * bool(known.free_time and ratios[0] > _LONG * factor / WIDE)
+        for i, state in enumerate(known.states, 1):
+            vanishes = state.name in self.logarithms and scope.enclosure.whole[i - 1][0] < self._extent[i][0] / factor
+            columns += [i] * bool(state not in pure_angles(known) and (ratios[i] > factor or vanishes))
+        return columns
+
+    def narrow(self) -> Scope | None:
+        """Boxes near the trajectory with no assumption: behind a fence, or with exits. None if there are none."""
+        scope, known = self.wide, self.wide.known
+        inputs = self.surroundings.limits(known, ()).inputs
+        open_inputs = [u for u, side in zip(known.inputs, known.input_box) if not is_finite(side)]
+        if set(open_inputs) - set(scope.units) - pure_angles(known) or inputs != Limits.none(known).inputs:
+            return None
+        columns = self.too_wide(scope)
+        if self.cost is None:
+            limits = self.surroundings.limits(known, columns)
+            return replace(scope, fence=limits) if scope.has_floor and limits != Limits.none(known) else None
+        styles = [Style(enveloped, self.logarithms) for enveloped in (False, True)[: 1 + bool(self.logarithms)]]
+        with clock.optional(min(_FENCE_SECONDS, _FENCE_SHARE * clock.to_deadline())):
+            found = fenced(scope, self.surroundings, columns, styles)
+            return found and replace(found, tight=self.tight)
+        return None
+
+    def assuming(self) -> Scope:
+        """Boxes near the trajectory as assumptions. An input keeps its own bounds where the proof can use them."""
+        known, pure = self.wide.known, pure_angles(self.statement)
+        first = 1 + len(known.states)
+        columns = [i for i, symbol in enumerate(known.symbols[:first]) if symbol not in pure]
+        ratios = self.assumptions.ratios(((0.0, 1.0), *known.state_box, *known.input_box))
+        needy = (i for i, u in enumerate(known.inputs, first) if u not in self.wide.units and u not in pure)
+        return self._implied(self.assumptions.limits(known, columns + [i for i in needy if ratios[i] > WIDE]))
+
+    @property
+    def plain_style(self) -> Style:
+        return Style(False, self.logarithms)
+
+    def is_narrower(self, scope: Scope, others: Sequence[Scope]) -> bool:
+        """Whether some side of its box is much narrower than that of each of the others."""
+        own, *theirs = (
+            self.surroundings.ratios(_reach(each))[: 1 + len(scope.known.states)] for each in (scope, *others)
+        )
+        return all(np.any(own < 0.6 * other) for other in theirs)
+
+    def is_outdated_by(self, path: Trajectory, gain: float, scopes: Sequence[Scope]) -> bool:
+        """Whether scopes that were built around this survey's trajectory should be built around another."""
+        if path.cost is None or self.statement.distributed or self.statement.infinite:
+            return False
+        if self.cost is None:
+            return any(scope.fence or scope.assumed for scope in scopes) or gain < math.inf
+        values = np.vstack([path.time, path.states, path.inputs])
+        for scope in scopes:
+            outside = not holds(running_box(scope.known), list(zip(values.min(axis=1), values.max(axis=1))))
+            cheaper = path.cost < self.cost - gain * abs(self.cost) and (scope.steps or scope.units)
+            if (
+                path.cost > scope.cutoff
+                or cheaper
+                or (scope.assumed and outside and path.cost < self.cost - 1e-4 * abs(self.cost))
+            ):
+                return True
+        return False
+
+    def grow(self, factors: np.ndarray | float) -> None:
+        self.surroundings, self.assumptions = self.surroundings.grown(factors), self.assumptions.grown(factors)
+
+
+def _reach(scope: Scope) -> Box:
+    return ((0.0, float(scope.inner.horizon)), *scope.enclosure.whole, *scope.known.input_box)
+
+
+def _degree_beside(term: sp.Expr, u: sp.Symbol, inputs: tuple[sp.Symbol, ...]) -> float:
+    """The highest degree in all inputs of a term that holds u; infinite where u is inside a function."""
+    if not term.has(u):
+        return 0
+    if term.is_Add:
+        return max(_degree_beside(part, u, inputs) for part in term.args)
+    return _degree(term, inputs)
+
+
+def _degree(term: sp.Expr, inputs: tuple[sp.Symbol, ...]) -> float:
+    if not term.has(*inputs) or term.is_Symbol:
+        return int(term in inputs)
+    degrees = [_degree(part, inputs) for part in term.args]
+    if term.is_Add or term.is_Mul or isinstance(term, KINKS):
+        return sum(degrees) if term.is_Mul else max(degrees)
+    return degrees[0] * int(term.exp) if term.is_Pow and term.exp.is_Integer and term.exp > 0 else math.inf
