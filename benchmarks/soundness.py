@@ -12,16 +12,18 @@ import loky
 import sosctrl
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
-from random_problems import random_case, violation
+from random_problems import open_case, random_case, violation
 
 
 def outcome(seed: int) -> str:
-    problem, options, cost = random_case(seed)
-    solution = sosctrl.solve(problem, **options)
+    problem, options, cost = (open_case if seed % 2 else random_case)(seed // 2)
+    solution = sosctrl.solve(problem, time_limit=20, **options)
     if violation(solution, cost) > 0 or (solution.certificate and not sosctrl.verify(solution.certificate)):
         return f"UNSOUND at seed {seed}"
+    if solution.conditional_bound is not None:
+        return "sound, with a conditional bound"
     if solution.gap is None:
-        return "no box, so no bound" if solution.lower_bound is None else "sound, no upper bound found"
+        return "no bound" if solution.lower_bound is None else "sound, no upper bound found"
     return "sound, gap below 0.1 %" if solution.gap < 1e-3 else "sound, wider gap"
 
 

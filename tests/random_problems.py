@@ -77,6 +77,55 @@ def random_case(seed):
     return problem, {"degree": degree, "form": form, "pieces": pieces}, cost * float(money)
 
 
+def open_case(seed):
+    """The same for elementary functions and missing bounds. Its known trajectory goes far, and late."""
+    rng = np.random.default_rng([seed, 1])
+    t, x, u = sp.symbols("t x u")
+
+    def number(low, high):
+        return sp.Rational(round(rng.uniform(low, high) * 20), 20)
+
+    def term(a):
+        k = number(0.3, 1)
+        terms = [sp.exp(-k * a**2), sp.tanh(k * a), sp.atan(a), sp.sqrt(k + a**2), sp.log(1 + k * a**2), abs(a - k)]
+        terms += [
+            sp.Max(a, -k),
+            sp.Min(a, k),
+            sp.sin(k * a),
+            sp.cos(a**2 / 4),
+            (2 + a**2) ** sp.Rational(3, 10),
+            sp.asinh(a),
+        ]
+        return terms[rng.integers(len(terms))] * number(-1, 1) / 2
+
+    far = number(2, 6) * rng.choice([-1, 1])
+    rate = u + term([x, x, t, u, x + t][rng.integers(5)])
+    free = bool(rng.random() < 0.4)
+    # A deep well far from the start, with nothing to lead a local solver there.
+    well = -number(3, 12) * sp.exp(-2 * (x - far) ** 2)
+    running = number(0.05, 0.3) * u**2 + term([x, u][rng.integers(2)]) / 4 + (number(0.3, 1) if free else 0)
+    terminal = [well, well + x**2 / 20, sp.Min(x**2, (x - far) ** 2 - 5)][rng.integers(3)]
+    end = float(number(1, 3) * (3 if free else 1))
+    speed = float(far) / end
+    rates = sp.lambdify((t, x, u), [rate, running], "numpy")
+    run = solve_ivp(lambda s, y: rates(s, y[0], speed), (0, end), [0, 0], rtol=1e-12, atol=1e-13, max_step=end / 200)
+    problem = sosctrl.Problem(
+        dynamics={x: rate},
+        states={x: (-800, 800)} if rng.random() < 0.3 else {},
+        inputs={u: [(-np.inf, np.inf), (-7, 7), (-700, 700)][rng.integers(3)]},
+        initial=[0],
+        running_cost=running,
+        terminal_cost=terminal,
+        horizon=[np.inf, 100 * end][rng.integers(2)] if free else end,
+        free_time=free,
+    )
+    return (
+        problem,
+        {"degree": 6, "pieces": int(rng.integers(1, 4))},
+        run.y[1, -1] + float(terminal.subs(x, run.y[0, -1])),
+    )
+
+
 def violation(solution, cost):
     """By how much, relatively, the bound exceeds the known cost or the polished one; infinite if called infeasible."""
     if solution.status == "infeasible":

@@ -1,68 +1,61 @@
 import copy
 import functools
-import json
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 import sympy as sp
+from forging import GRAPH, LAST, WITNESS, altered, scaled, stored
 from problems import OPTIMA, assert_brackets, regulator
 from scipy.integrate import solve_ivp
 
 import sosctrl
-from sosctrl.certificate.format import encode
+from sosctrl.certificate.parts import Proof, Square
 from sosctrl.search.tubes import enclosure
-
-
-def stored(solution):
-    return json.loads(json.dumps(encode(solution.certificate)))
-
-
-def altered(data, path, change):
-    data = copy.deepcopy(data)
-    *parents, key = path
-    holder = functools.reduce(lambda node, step: node[step], parents, data)
-    holder[key] = change(holder[key]) if callable(change) else change
-    return data
-
-
-def scaled(factor):
-    return lambda values: (factor * np.array(values)).tolist()
-
 
 RESIDUAL = "is proved"
 FORGERIES = [
     ("min_time", ["bound"], lambda bound: bound + 1e-6, RESIDUAL),
-    ("min_time", ["v", 0, "coefficients"], scaled(1.01), RESIDUAL),
-    ("min_time", ["floors", 0, "coefficients"], scaled(0.9), RESIDUAL),
-    ("min_time", ["proofs", "running 0", "squares", 0, "factor"], scaled(1.1), "running 0"),
-    ("min_time", ["proofs", "running 0", "squares", 1, "weights"], [], "running 0"),
-    ("min_time", ["proofs", "running 0", "squares", 1, "weights"], ["g0"], "does not have"),
-    ("min_time", ["proofs", "running 0", "squares", 0, "basis", 1], [9, 0, 0, 0], "every row below"),
+    ("min_time", [*WITNESS, "v", 0, "coefficients"], scaled(1.01), RESIDUAL),
+    ("min_time", [*WITNESS, "starts", 0, "coefficients"], scaled(0.9), RESIDUAL),
+    ("min_time", [*WITNESS, "proofs", "running 0", "squares", 0, "factor"], scaled(1.1), "running 0"),
+    ("min_time", [*WITNESS, "proofs", "running 0", "squares", 1, "weights"], [], "running 0"),
+    ("min_time", [*WITNESS, "proofs", "running 0", "squares", 1, "weights"], ["g0"], "does not have"),
+    ("min_time", [*WITNESS, "proofs", "running 0", "squares", 0, "basis", 1], [9, 0, 0, 0], "every row below"),
     ("min_time", ["problem", "dynamics", "x1"], "x2 - 0.001", "tube"),
-    ("min_time", ["problem", "cost", "running"], "0.99", "running 0"),
-    ("min_time", ["problem", "cost", "terminal"], "-0.01", "ending 0"),
+    ("min_time", ["problem", "cost", "running"], "0.99", "floor"),
+    ("min_time", ["problem", "cost", "terminal"], "-0.01", "floor"),
     ("min_time", ["problem", "initial", "x1"], "0.2", "tube"),
     ("min_time", ["problem", "inputs", "u"], ["-2", "2"], "tube"),
     ("min_time", ["problem", "time", "horizon"], "4", "horizon"),
-    ("min_time", ["cells", 0, "box", 0], [0, 1], "every admissible value of x1"),
-    ("min_time", ["tubes", "forward", 5, 1], [0.9, 1.1], "step 5 of the forward tube"),
-    ("min_time", ["tubes", "backward", 9, 1], [-0.1, 0.1], "step 9 of the backward tube"),
-    ("min_time", ["tubes"], {"forward": [], "backward": []}, "every admissible value"),
+    ("min_time", [*GRAPH, "cells", 0, "box", 1], [0, 1], "every admissible value of x1"),
+    ("min_time", [*LAST, "tubes", "forward", 5, 1], [0.9, 1.1], "step 5 of the forward tube"),
+    ("min_time", [*LAST, "tubes", "backward", 9, 1], [-0.1, 0.1], "step 9 of the backward tube"),
+    ("min_time", [*LAST, "tubes"], {"forward": [], "backward": [], "proportional": []}, "every admissible value"),
     ("obstacle", ["problem", "constraints", "path"], ["x^2 + y^2 >= 0.2"], RESIDUAL),
     ("obstacle", ["problem", "constraints", "path"], [], "does not have"),
     ("obstacle", ["problem", "dynamics", "x"], "1.1*vx", "running"),
-    ("obstacle", ["problem", "initial", "x"], "-0.9", "start 0"),
-    ("obstacle", ["problem", "target", "x"], "0.9", "ending 1"),
-    ("region", ["problem", "time"], {"horizon": "1", "free": True}, "ending 0"),
+    ("obstacle", ["problem", "initial", "x"], "-0.9", "covers the start"),
+    ("obstacle", ["problem", "target", "x"], "0.9", "covers the ending"),
+    ("region", ["problem", "time"], {"horizon": "1", "free": True}, "covers the ending"),
     ("obstacle", ["problem", "states", "y"], ["-2", "2"], "every admissible value of y"),
-    ("obstacle", ["cells", 1, "times"], [1.5, 2], "cover the horizon"),
-    ("obstacle", ["v", 0, "coefficients", 0], lambda constant: constant + 0.1, "junction 1"),
+    ("obstacle", [*GRAPH, "cells", 1, "box", 0], [1.5, 2], "cover the horizon"),
+    ("obstacle", [*WITNESS, "v", 0, "coefficients", 0], lambda constant: constant + 0.1, "junction 1"),
     ("isoperimetric", ["problem", "constraints", "integral"], ["u^2 == 11"], RESIDUAL),
     ("isoperimetric", ["problem", "constraints", "integral"], ["u^2 >= 10"], "negative"),
-    ("isoperimetric", ["proofs", "running 0", "multiples"], [], "running 0"),
+    ("isoperimetric", [*WITNESS, "proofs", "running 0", "multiples"], [], "running 0"),
     ("region", ["problem", "initial", "x"], ["-1", "1"], "not uniformly distributed"),
+    ("obstacle", [*GRAPH, "edges"], lambda edges: edges[1:], "no edge covers"),
+    ("obstacle", [*GRAPH, "edges"], lambda edges: edges + edges[1:2], "two edges"),
+    ("obstacle", [*GRAPH, "cells", 0, "scales", 1, "range"], [-1, 1], "keep to its range"),
+    ("obstacle", [*GRAPH, "cells", 0, "scales", 1, "confined"], False, "keep to its range"),
+    ("obstacle", [*GRAPH, "cells", 0, "box", 3], [-1, 1], "every admissible value of vx"),
+    ("obstacle", [*GRAPH, "cells", 0, "facts", 0, "source"], "terminal", "does not have there"),
+    ("obstacle", [*GRAPH, "variables", 1, "of"], "x/2", "not a polynomial"),
+    ("obstacle", [*LAST, "limits", "inputs", 0], [-1, 1], "only the states and the time"),
+    ("min_time", [*LAST, "limits", "horizon"], 2.9, "tube"),
+    ("min_time", [*LAST, "kind"], "fence", "last step"),
     ("discounted", ["problem", "time", "discount"], "2", "running 0"),
 ]
 
@@ -79,8 +72,10 @@ def test_a_forgery_is_rejected_with_the_reason(solved, name, path, change, reaso
 
 def test_v_may_not_depend_on_an_input(solved):
     data = stored(solved("region", 4, polish=False))
-    data["v"][0]["exponents"].append([0, 0, 1])
-    data["v"][0]["coefficients"].append(1e-30)
+    v = data["theorem"]["steps"][-1]["witness"]["v"][0]
+    v["exponents"].append([0, 0, 1])
+    v["coefficients"].append(1e-30)
+    assert "input" in sosctrl.verify(altered(data, [*GRAPH, "coordinates"], 3)).reason
     assert "input" in sosctrl.verify(data).reason
 
 
@@ -108,6 +103,7 @@ def test_an_unreachable_target_is_proved_so(solver):
 
 def test_a_bound_cannot_be_passed_off_as_infeasibility(solved):
     data = stored(solved("min_time", 4, polish=False)) | {"claim": "infeasible", "bound": None}
+    assert "infeasibility" in sosctrl.verify(altered(data, [*WITNESS, "costs"], False)).reason
     assert "infeasibility" in sosctrl.verify(data).reason
 
 
@@ -136,19 +132,11 @@ def test_boxes_hold_extreme_trajectories_at_every_time(dynamics, widest):
         assert np.all((boxes[..., 0] <= run) & (run <= boxes[..., 1]))
 
 
-def test_without_a_box_there_is_no_bound_and_the_state_is_named():
-    problem = regulator(
-        dynamics={"speed": "speed^2 + u"},
-        states={},
-        initial=[1],
-        running_cost="speed^2 + u^2",
-        horizon=2,
-        inputs={"u": (-4, 4)},
-    )
-    solution = sosctrl.solve(problem, 6)
-    assert solution.lower_bound is None and solution.certificate is None
-    assert solution.dual_value == pytest.approx(solution.upper_bound, rel=1e-2)
-    assert "state speed" in " ".join(solution.notes)
+def test_exponents_beyond_a_byte_are_refused_in_memory_too(solved):
+    certificate = copy.deepcopy(solved("region", 4, polish=False).certificate)
+    basis = np.outer(np.arange(130), [0, 1, 0]).astype(np.int16)
+    certificate.theorem.steps[-1].witness.proofs["ending 0"] = Proof((Square((), basis, np.eye(130)[:, -1:]),))
+    assert "within the limit" in sosctrl.verify(certificate).reason
 
 
 def test_irrational_constants_are_enclosed():

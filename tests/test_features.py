@@ -57,8 +57,7 @@ def test_a_ratio(rate):
 def test_a_denominator_that_only_a_constraint_keeps_from_zero():
     options = {"running_cost": 0, "terminal_cost": "x + 1/x^2", "inputs": {"u": (-1, 1)}}
     assert_brackets(sosctrl.solve(regulator(path_constraints=["x >= 0.5"], **options), 6), 1.5 * 2 ** (1 / 3), 1e-4)
-    with pytest.raises(sosctrl.InputError, match="denominator x keeps its sign"):
-        sosctrl.solve(regulator(**options))
+    assert_brackets(sosctrl.refine(regulator(**options)), 1.5 * 2 ** (1 / 3), 1e-3)  # the pole is never reached
 
 
 def test_the_cart_pole_is_solved_with_its_real_dynamics():

@@ -26,8 +26,9 @@ def test_the_bracket_closes_on_the_reference(name):
 
 def test_a_local_solver_from_rest_is_trapped_where_the_relaxation_is_not(solved):
     system = system_of(sosctrl.example("double_well")._statement)
-    local = Polisher(system, 0, Scaling(np.zeros(2), np.ones(2), 1.0))
-    local.improve([plain_guess(system, 0)])
+    local = Polisher(system, 0)
+    local.explore(1)
+    local.finish()
     assert local.best.cost == pytest.approx(5.332, abs=1e-3)
     assert solved("double_well", 6).upper_bound == pytest.approx(1.8739, abs=1e-4)
 

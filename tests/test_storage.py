@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import pickle
+import stat
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ import pytest
 from problems import ROOT, regulator
 
 import sosctrl
+from sosctrl.certificate.format import decode, encode
 
 
 def contents(folder):
@@ -39,10 +41,94 @@ def test_files_of_format_version_1_still_open():
 
 
 @pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("tests/formats/*/certificate*.json")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_every_stored_certificate_verifies_and_a_higher_claim_does_not(path, tmp_path):
+    data = json.loads(path.read_text())
+    verdict = sosctrl.verify(path)
+    assert verdict and (verdict.claim, verdict.lower_bound) == (data["claim"], data["bound"])
+    assert sosctrl.verify(json.loads(json.dumps(encode(decode(data)))))
+    if data["bound"] is not None:
+        assert "is proved" in sosctrl.verify(data | {"bound": data["bound"] + 1e-4}).reason
+
+
+def test_a_version_1_certificate_that_does_not_fit_gets_a_verdict():
+    data = json.loads((ROOT / "tests/formats/1/certificate-ratio.json").read_text())
+    data["problem"]["cost"]["running"] = "1/(x - 1)"
+    assert "denominator" in sosctrl.verify(data).reason
+
+
+def test_pickles_of_format_version_1_still_open():
+    problem, certificate, solution = (
+        pickle.loads((ROOT / "tests" / "formats" / "1" / f"{name}.pickle").read_bytes())
+        for name in ("problem", "certificate", "solution")
+    )
+    assert problem == solution.problem
+    assert sosctrl.verify(certificate).lower_bound == solution.lower_bound == pytest.approx(np.sin(0.2), rel=1e-4)
+    assert sosctrl.solve(problem, 4).lower_bound == pytest.approx(np.sin(0.2), rel=1e-4)
+
+
+def test_an_edited_trajectory_loses_its_upper_bound(solved, tmp_path):
+    solved("min_time", 4).save(path := tmp_path / "s.json")
+    data = json.loads(path.read_text())
+    data["trajectory"]["cost"] = data["figures"]["upper_bound"] = 2.7
+    path.write_text(json.dumps(data))
+    loaded = sosctrl.load_solution(path)
+    assert loaded.upper_bound is None and "does not cost what it said" in loaded.notes[0]
+
+
+def test_saving_keeps_permissions_and_links(tmp_path):
+    real, link, twin, long = (tmp_path / name for name in ("real.toml", "link.toml", "twin.toml", "n" * 250))
+    real.write_text("earlier")
+    real.chmod(0o600)
+    link.symlink_to(real)
+    regulator().save(link)
+    assert link.is_symlink() and stat.S_IMODE(real.stat().st_mode) == 0o600 and sosctrl.load(real) == regulator()
+    twin.hardlink_to(real)
+    regulator(horizon=2).save(real)
+    assert sosctrl.load(twin).horizon == 2
+    regulator().save(long)
+    assert sorted(tmp_path.iterdir()) == sorted([real, link, twin, long])
+    with pytest.raises(sosctrl.InputError, match="cannot be written"):
+        regulator().save(tmp_path / ("n" * 300))
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    regulator().save(pipe)
+    assert b"[dynamics]" in os.read(reader, 10_000) and pipe.is_fifo()
+    os.close(reader)
+
+
+@pytest.mark.parametrize("fresh", [False, True])
+def test_a_failed_rename_leaves_no_mixture_of_two_results(solved, tmp_path, monkeypatch, fresh):
+    monkeypatch.setattr("sosctrl.output.folder.report_html", lambda solution: solution.problem.name)
+    if not fresh:
+        solved("region", 4, polish=False).write(tmp_path)
+    before, rename = contents(tmp_path), os.replace
+
+    def fail_on_the_result(source, target):
+        if str(target).endswith("result.json"):
+            raise OSError(errno.EIO, "Input/output error")
+        rename(source, target)
+
+    monkeypatch.setattr(os, "replace", fail_on_the_result)
+    with pytest.raises(sosctrl.InputError, match="result.json"):
+        solved("discounted", 4).write(tmp_path)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda data: data.update(version=2), "version 2"),
+        (lambda data: data.update(version=99), "version 99"),
         (lambda data: data["certificate"].update(bound=9.0), "not valid"),
+        (lambda data: data["figures"].update(status="infeasible"), "exactly where the certificate proves"),
+        (lambda data: data["figures"].update(status="proved"), "status must be"),
+        (lambda data: data["figures"].update(upper_bound=0.1), "not the cost of an admissible"),
+        (lambda data: data["figures"].update(gap_floor=1e9), "out of range"),
         (lambda data: data["problem"]["cost"].update(running="u^2"), "another problem"),
     ],
 )

@@ -150,10 +150,8 @@ def _dominated(coefficients: dict[tuple[int, ...], list[fmpq]], count: int) -> f
     for key, (middle, radius) in coefficients.items():
         shares = [fmpq(n, top or 1) for n, top in zip(key, tops)]
         lowest = middle - radius if all(n % 2 == 0 for n in key) else -abs(middle) - radius
-        if not any(key) or (sorted(shares)[-1] == 1 == sum(shares)):
-            gain = lowest
-        else:
-            gain = min(lowest, fmpq(0))
+        exact = not any(key) or max(shares) == 1 == sum(shares)  # the constant, or one highest power by itself
+        gain = lowest if exact else min(lowest, fmpq(0))
         if gain < 0 and sum(shares) > 1:
             return None
         constant += gain * (1 - sum(shares))

@@ -54,7 +54,7 @@ class Witness:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One of ``STEPS``. It disposes of the trajectories that leave its limits, or, as the last, of all that are left."""
+    """One of ``STEPS``. It disposes of the trajectories that leave its limits, or, as the last, of all the rest."""
 
     kind: str
     limits: Limits

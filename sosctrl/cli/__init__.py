@@ -34,8 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("SOSCTRL_TRACEBACK"):
             raise
-        where = traceback.extract_tb(error.__traceback__)[-1]
-        cause = f"{type(error).__name__} in {Path(where.filename).parent.name}/{Path(where.filename).name}: {shorten(error, 300)}"
+        file = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+        cause = f"{type(error).__name__} in {file.parent.name}/{file.name}: {shorten(error, 300)}"
         return _fail(words, f"failed with {cause} (SOSCTRL_TRACEBACK=1 shows more)", 1)
 
 

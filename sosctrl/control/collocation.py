@@ -1,13 +1,12 @@
 """A problem on one mesh as a nonlinear program, scaled by a guess."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from sosctrl.control.integrate import local_steps
 from sosctrl.control.kernels import kernels_of
 from sosctrl.control.nlp import Block, Optimum, minimise
 from sosctrl.control.system import System, vectorise
@@ -21,6 +20,8 @@ class Mesh:
     stages: int
     held: bool  # inputs constant on each interval, for sets that a straight line would leave
     rounding: float  # the width over which a kink is rounded off, as a share of its argument's size
+    # A small price on each change of the inputs. Without it they zigzag wherever that is free, or fools the quadrature.
+    roughness: float
 
 
 class Collocation:
@@ -95,7 +96,13 @@ class Collocation:
         own = totals + np.arange(N * (n * s + len(which))).reshape(N, -1)
         shared = np.r_[self._common, self._total_units, np.ones(n * s), self._row_units[which]]
         parameters = np.column_stack(
-            [np.tile(shared, (N, 1)), mesh.shares[:-1], np.diff(mesh.shares), self._corrections]
+            [
+                np.tile(shared, (N, 1)),
+                mesh.shares[:-1],
+                np.diff(mesh.shares),
+                np.full(N, mesh.roughness * self._total_units[0]),
+                self._corrections,
+            ]
         )
         blocks = [Block(kernels.interval, unknowns, parameters, np.hstack([np.tile(np.arange(totals), (N, 1)), own]))]
         margins = np.hstack([np.zeros((N, n * s)), (self.margins[which] / self._row_units[which, None]).T])
@@ -124,13 +131,14 @@ class Collocation:
         states[:, -1] = np.clip(system.target, *system.state_bounds)
         # A state that may not move at all leaves too few unknowns if that is asked at every stage.
         fixed = np.flatnonzero(system.state_bounds[0] == system.state_bounds[1])
-        states[np.ix_([0, 1], np.flatnonzero(np.arange(len(self._X)) % s), fixed)] = np.array([-np.inf, np.inf])[
+        states[np.ix_(np.arange(2), np.flatnonzero(np.arange(len(self._X)) % s), fixed)] = np.array([-np.inf, np.inf])[
             :, None, None
         ]
+        # A direction stays near the guess, or Newton steps on its flat crests would send it many turns away.
+        guessed, reach = self._probes[2], 0.7 * system.input_periods
+        inputs = np.clip([guessed.min(axis=1) - reach, guessed.max(axis=1) + reach], *system.input_bounds)
         ends = (1e-9 * self._radii[-1] if system.statement.free_time else system.horizon, system.horizon)
-        return np.array(
-            [self._scaled(states[k], np.tile(system.input_bounds[k], (len(self._U), 1)), ends[k]) for k in (0, 1)]
-        )
+        return np.array([self._scaled(states[k], np.tile(inputs[k], (len(self._U), 1)), ends[k]) for k in (0, 1)])
 
     def solve(self, iterations: int, tolerance: float, near: bool = False) -> Trajectory | None:
         """A local optimum. It starts from the last one, if there is one; ``near`` says that the guess is as good."""
@@ -145,7 +153,8 @@ class Collocation:
         time, x, u = self._nodes()
         if self.mesh.held:
             time, x, u = np.repeat(time, 2)[1:-1], np.repeat(x, 2, axis=1)[:, 1:-1], np.repeat(u, 2, axis=1)
-        return Trajectory(time, x, u, *self.system.names, float(found.rows[0] * self._total_units[0]))
+        price = 0.0 if self.mesh.held else self.mesh.roughness * np.sum(np.diff(found.point[self._U], axis=0) ** 2)
+        return Trajectory(time, x, u, *self.system.names, float((found.rows[0] - price) * self._total_units[0]))
 
     def _nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         system, n = self.system, self.system.n
@@ -155,15 +164,15 @@ class Collocation:
         end = min(self._point[-1] * self._radii[-1], system.horizon) if system.statement.free_time else system.horizon
         return self.mesh.shares * end, x, u
 
-    def correct(self) -> np.ndarray | None:
-        """Make the next solve agree with an accurate integrator, near the last optimum.
+    def correct(self, integrate: Callable[..., np.ndarray | None]) -> np.ndarray | None:
+        """Make the next solve agree with an accurate integrator of single intervals, near the last optimum.
 
         Returns what each interval's step was out by, in scaled states.
         """
         assert self._optimum is not None
         time, x, u = self._nodes()
         first, last = (u, u) if self.mesh.held else (u[:, :-1], u[:, 1:])
-        steps = local_steps(self.system, time, x, first, last)
+        steps = integrate(time[:-1], np.diff(time), x[:, :-1], first, last)
         if steps is None:
             return None
         n, count = self.system.n, len(self._levels)

@@ -25,6 +25,7 @@ class Region:
     def __init__(self, condition: Condition, symbols: tuple[sp.Symbol, ...]) -> None:
         self.equality, self._symbols, g = condition.equality, symbols, condition.expression
         self._value, self._size = self._function([g]), self._function([term_size(g)])
+        self._moved = np.array([[float(g.has(symbol))] for symbol in symbols])
         self._gradient = self._function([g.diff(symbol) for symbol in symbols])
         # A narrow bump is flat to rounding on both sides, but the argument that makes it turns or vanishes there.
         inner = [kink(term) for term in g.atoms(*KINKS)] + [term.args[0] for term in g.atoms(sp.Function, sp.Pow)]
@@ -54,7 +55,8 @@ class Region:
 
     def _descend(self, points: np.ndarray, sides: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Along the gradient, to where the condition first holds or stops improving; and whether it holds."""
-        step = units * _direction(sides * self._gradient(points) * units)
+        gradient = sides * self._gradient(points) * units
+        step = units * _direction(np.where(gradient.any(axis=0), gradient, self._moved))  # where it is flat, any way
 
         def is_short(length: np.ndarray) -> np.ndarray:
             there = points + length * step

@@ -41,13 +41,13 @@ def replay(system: System, initial: np.ndarray, time: np.ndarray, inputs: np.nda
 
 
 def local_steps(
-    system: System, time: np.ndarray, states: np.ndarray, first: np.ndarray, last: np.ndarray
+    system: System, starts: np.ndarray, lengths: np.ndarray, states: np.ndarray, first: np.ndarray, last: np.ndarray
 ) -> np.ndarray | None:
-    """What each interval of a mesh adds to the states and the integrals, from its own node; None if that is stiff.
+    """What each of many intervals adds to the states and the integrals, from its own state; None if that is stiff.
 
     The inputs go from ``first`` to ``last`` on each. All intervals are integrated at once.
     """
-    lengths, shape, calls = np.diff(time), (len(system.rate_formulas), len(time) - 1), 0
+    shape, calls = (len(system.rate_formulas), len(starts)), 0
 
     def rate(s: float, change: np.ndarray) -> np.ndarray:
         nonlocal calls
@@ -55,11 +55,11 @@ def local_steps(
         clock.check()
         if calls > _EVALUATIONS / 2:
             raise _Stiff
-        x = states[:, :-1] + change.reshape(shape)[: system.n]
-        return (lengths * system.rates(time[:-1] + s * lengths, x, first + s * (last - first))).ravel()
+        x = states + change.reshape(shape)[: system.n]
+        return (lengths * system.rates(starts + s * lengths, x, first + s * (last - first))).ravel()
 
     with np.errstate(all="ignore"):
-        sizes = (lengths * system.term_sizes(time[:-1], states[:, :-1], first)).max(axis=1)
+        sizes = (lengths * system.term_sizes(starts, states, first)).max(axis=1)
         atol = np.repeat(1e-12 * np.nan_to_num(sizes, posinf=0) + 1e-40, shape[1])
         try:
             result = solve_ivp(rate, (0, 1), np.zeros(len(atol)), "DOP853", rtol=1e-12, atol=atol, first_step=0.5)

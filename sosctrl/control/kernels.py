@@ -74,11 +74,13 @@ class Kernels:
     def _interval(self) -> Kernel:
         """Its values are the cost, each integral, the defects and the path rows.
 
-        Its last parameters are its start and its length, as shares of the final time, and a correction to its step.
+        Its last parameters are its start and its length, as shares of the final time; the price of a change in
+        the inputs; and a correction to its step.
         """
         system, n, s = self.system, self.system.n, self.stages
         X, U, end = casadi.SX.sym("x", n, s + 1), casadi.SX.sym("u", system.m, 2 - self.held), casadi.SX.sym("end")
         share, length, correction = casadi.SX.sym("share"), casadi.SX.sym("length"), casadi.SX.sym("correction", n)
+        roughness = casadi.SX.sym("roughness")
         size, places = n + system.m + 1, np.r_[0, self.points]
         radii, duration = (
             self._common[size : size + n],
@@ -92,10 +94,13 @@ class Kernels:
 
         derivative, _, weights = (matrix.full() for matrix in casadi.collocation_coeff(self.points.tolist()))
         rates = [at(system.rate_formulas, j, states[j]) * duration for j in range(1, s + 1)]
-        values = [sum(weight * rate[n:] for weight, rate in zip(weights[:, 0], rates))]
+        values: list[Any] = [sum(weight * rate[n:] for weight, rate in zip(weights[:, 0], rates))]
+        values[0][0] += roughness * casadi.sumsqr(U[:, -1] - U[:, 0])
         values += [sum(c * x for c, x in zip(derivative[:, j], states)) - rates[j][:n] / radii for j in range(s)]
         values += [at([self.rows[i].expression], j, X[:, j]) for i, j in self.imposed]
-        return self._kernel(casadi.vertcat(casadi.vec(X), casadi.vec(U), end), values, [share, length, correction])
+        return self._kernel(
+            casadi.vertcat(casadi.vec(X), casadi.vec(U), end), values, [share, length, roughness, correction]
+        )
 
     def _instant(self, first: bool) -> Kernel:
         """Its values are a cost and the rows."""

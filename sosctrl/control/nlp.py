@@ -49,7 +49,7 @@ class Kernel:
 
 @dataclass(frozen=True)
 class Block:
-    """Row k of each array belongs to the k-th application: its unknowns, its parameters, and where its values are added.
+    """Row k of each array is for the k-th application: its unknowns, its parameters, and where its values are added.
 
     Row zero of the program is the cost.
     """
@@ -116,7 +116,7 @@ def _assembled(blocks: Sequence[Block], size: int, height: int) -> tuple[dict[st
     values = casadi.densify(_scattered(applied(0, None), rows, 0 * rows, (height, 1)))
     slopes = _scattered(applied(1, None), places(1, 0, "rows"), places(1, 1, "unknowns"), (height, size))
     pairs = np.sort([places(2, 0, "unknowns"), places(2, 1, "unknowns")], axis=0)
-    curvature = _scattered(applied(2, casadi.vertcat(cost_weight, weights)), *pairs, (size, size))
+    curvature = _scattered(applied(2, casadi.vertcat(cost_weight, weights)), pairs[0], pairs[1], (size, size))
     return {"x": w, "f": values[0], "g": values[1:]}, {
         "grad_f": casadi.Function("grad_f", [w, none], [values[0], casadi.densify(slopes[0, :].T)]),
         "jac_g": casadi.Function("jac_g", [w, none], [values[1:], slopes[1:, :]]),

@@ -10,14 +10,14 @@ import numpy as np
 from sosctrl.control.breaches import TOLERANCE, Run
 from sosctrl.control.collocation import Collocation, Mesh
 from sosctrl.control.guesses import guesses
-from sosctrl.control.integrate import replay
+from sosctrl.control.integrate import local_steps, replay
 from sosctrl.control.system import System, vectorise
-from sosctrl.control.trajectory import Trajectory
+from sosctrl.control.trajectory import Trajectory, resample
 
 INTERVALS = 150  # of the mesh that finishes, at first
 MOST_INTERVALS = 1400
 _COARSE_INTERVALS = 40
-_ROUNDS = 5  # of corrections and margins on one mesh
+_ROUNDS = 6  # of corrections and margins on one mesh
 _MESHES = 3  # each twice as fine as the last, before a candidate is given up
 _SAME = 1e-4  # coarse optima this close in cost are taken to be one
 _ROUNDING = 1e-11  # the tolerance for stopping at once, where nothing is integrated
@@ -31,6 +31,7 @@ class Polisher:
 
     def __init__(self, system: System, start: int) -> None:
         self.system, self.start = system, start
+        self.model = system  # what the local solver is given
         self.best: Trajectory | None = None
         #: The cheapest coarse optimum. It is not checked, and bounds nothing.
         self.sketch: Trajectory | None = None
@@ -39,9 +40,33 @@ class Polisher:
         self._waiting: list[Trajectory] = []  # coarse optima that are not finished yet
         self._seen: list[float] = []
         self._best_coarse = math.inf
+        self._best_solved: Trajectory | None = None  # the best, in the terms of the model
         inputs = set(system.statement.inputs)
         self._held = any(c.equality and c.expression.free_symbols <= inputs for c in system.statement.input_path)
         self._desperate = False
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether a coarse optimum that promises more than the best still waits to be finished."""
+        return bool(self._waiting) and _cost(self._waiting[0]) < self._best_coarse
+
+    def modelled(self, guess: Trajectory) -> Trajectory:
+        """A guess in the terms of the model. A direction that is free to turn is rid of its jumps by whole turns."""
+        inputs, periods = guess.inputs.copy(), self.system.input_periods
+        for j in np.flatnonzero(np.isfinite(periods) & np.isinf(self.system.input_bounds).all(axis=0)):
+            inputs[j] = np.unwrap(np.nan_to_num(inputs[j]), period=periods[j])
+        return replace(guess, inputs=inputs)
+
+    def modelled_inputs(self, run: Run) -> np.ndarray:
+        return run.inputs
+
+    def realised(self, solved: Trajectory) -> Trajectory:
+        """A solution of the model as a control of the system."""
+        return solved
+
+    def steps(self, *intervals: np.ndarray) -> np.ndarray | None:
+        """Of the realised control, over each interval of the model's mesh."""
+        return local_steps(self.model, *intervals)
 
     def explore(self, count: int, until_found: bool = False) -> None:
         """Solve coarsely from some more guesses of our own."""
@@ -51,23 +76,23 @@ class Polisher:
             self.consider(guess)
 
     def consider(self, guess: Trajectory) -> None:
-        mesh = Mesh(np.linspace(0, 1, _COARSE_INTERVALS + 1), 2, self._held, rounding=1e-2)
-        found = Collocation(self.system, self.start, mesh, replace(guess, cost=None)).solve(200, 1e-7)
+        mesh = Mesh(np.linspace(0, 1, _COARSE_INTERVALS + 1), 2, self._held, rounding=1e-2, roughness=1e-3)
+        found = Collocation(self.model, self.start, mesh, replace(self.modelled(guess), cost=None)).solve(200, 1e-7)
         if found and not any(abs(_cost(found) - cost) <= _SAME * abs(cost) for cost in self._seen):
             self._seen.append(_cost(found))
             self._waiting = sorted([*self._waiting, found], key=_cost)
             self.sketch = min(found, self.sketch or found, key=_cost)
 
     def finish(self, fallbacks: Iterable[Trajectory] = ()) -> None:
-        """Finish the coarse optima that promise more than the best so far. Failing all, try the fallbacks as they are."""
-        while self._waiting and _cost(self._waiting[0]) < self._best_coarse:
+        """Finish the coarse optima that promise more than the best so far. Failing all, try the guesses."""
+        while self.is_busy:
             if self._finish(self._waiting[0]):
                 self._best_coarse = _cost(self._waiting[0])
             del self._waiting[0]
-        for guess in fallbacks:
+        for guess in [*fallbacks, next(guesses(self.system, self.start))]:
             if self.best is None and not self._desperate:  # the coarse mesh may be too coarse; it is worth one try
                 self._desperate = True
-                self._finish(replace(guess, cost=None))
+                self._finish(replace(self.modelled(guess), cost=None))
             if self.best is None:
                 self._offer(guess)
             if self.system.statement.free_time:  # stopping at once is a trajectory too
@@ -77,45 +102,53 @@ class Polisher:
     def sharpen(self) -> None:
         """Solve again on a mesh three times as fine."""
         self.intervals *= 3
-        if self.best and self.best.final_time > 0:
-            self._finish(self.best)
+        if self._best_solved:
+            self._finish(self._best_solved)
 
     def _finish(self, guess: Trajectory) -> bool:
         """Whether an admissible trajectory was found near the guess."""
         intervals = self.intervals
         for _ in range(_MESHES):
-            mesh = Mesh(adapted_mesh(guess, intervals), 3, self._held, rounding=0.15 / intervals)
-            program = Collocation(self.system, self.start, mesh, guess)
+            mesh = Mesh(
+                adapted_mesh(guess, intervals), 3, self._held, rounding=0.15 / intervals, roughness=1e-4 / intervals
+            )
+            program = Collocation(self.model, self.start, mesh, guess)
             solved = program.solve(150, 1e-9, near=True) if guess.cost is not None else None
             solved = solved or program.solve(400, 1e-9)
             if solved is None:
                 return False
-            guess, admissible = self._settle(program, solved)
-            if admissible:
+            guess, checked = self._settle(program, solved)
+            if checked.admissible and program.kernels.kinks:  # a rounded kink costs in proportion to its width
+                sharper = Collocation(self.model, self.start, replace(mesh, rounding=mesh.rounding / 15), guess)
+                if closer := sharper.solve(150, 1e-9, near=True):
+                    self._settle(sharper, closer)
+            if checked.admissible:
                 return True
-            intervals = min(intervals * (1 if self._held != mesh.held else 2), MOST_INTERVALS)
+            # What is left is a breach between nodes, which falls with the square of the step.
+            factor = np.clip(1.3 * math.sqrt((checked.violation or 0) / TOLERANCE), 2, 6)
+            intervals = intervals if self._held != mesh.held else min(int(intervals * factor), MOST_INTERVALS)
         return False
 
-    def _settle(self, program: Collocation, solved: Trajectory) -> tuple[Trajectory, bool]:
-        """Corrections and margins grow until the accurate run keeps every constraint."""
-        for _ in range(_ROUNDS):
-            checked, run = self._offer(solved)
-            drift = np.max(np.abs(checked.states - solved.states).max(axis=1) / run.scales[:, 0])
-            if checked.admissible and drift < 1e-4:
-                return solved, True
+    def _settle(self, program: Collocation, solved: Trajectory) -> tuple[Trajectory, Trajectory]:
+        """Corrections and margins grow until the accurate run keeps every constraint. Returns it and its optimum."""
+        for left in reversed(range(_ROUNDS)):
+            checked, run = self._offer(self.realised(solved))
+            self._best_solved = solved if checked is self.best else self._best_solved
+            apart = resample(checked.time, checked.states, solved.time) - solved.states
+            drift = np.max(np.abs(apart).max(axis=1) / run.scales[:, 0])
+            if (checked.admissible and drift < 1e-4) or not left:
+                break
             if self._input_set_is_left(checked) and not self._held:
                 self._held = True
                 break
-            errors = None if drift < 1e-8 else program.correct()
-            if drift < 1e-5:
-                program.margins += 1.5 * _depths(program, run)
-            elif errors is None or errors.max() > 1e-2:
-                break
-            following = program.solve(100, 1e-10, near=True)
-            if following is None:
+            errors = None if drift < 1e-8 else program.correct(self.steps)
+            depths = _depths(program, run, self.modelled_inputs(run)) * (drift < 1e-5)
+            program.margins += 1.5 * depths
+            mendable = depths.any() or (errors is not None and errors.max() < 0.1)
+            if not mendable or (following := program.solve(100, 1e-10, near=True)) is None:
                 break
             solved = following
-        return solved, False
+        return solved, checked
 
     def _input_set_is_left(self, checked: Trajectory) -> bool:
         """Between nodes, by more than a margin could mend: the set is not convex."""
@@ -135,11 +168,11 @@ def _cost(trajectory: Trajectory) -> float:
     return math.inf if trajectory.cost is None else trajectory.cost
 
 
-def _depths(program: Collocation, run: Run) -> np.ndarray:
+def _depths(program: Collocation, run: Run, inputs: np.ndarray) -> np.ndarray:
     """How far each inequality and each bound on a state is broken in each interval, or in one next to it."""
     system, rows, shares = program.system, program.kernels.rows, program.mesh.shares
     with np.errstate(all="ignore"):
-        values = vectorise(system.statement, [row.expression for row in rows])(run.time, run.states, run.inputs)
+        values = vectorise(system.statement, [row.expression for row in rows])(run.time, run.states, inputs)
         values[[row.equality for row in rows]] = 0
         lower, upper = np.where(np.diff(system.state_bounds, axis=0) > 0, system.state_bounds, [[-np.inf], [np.inf]])
         values = np.vstack([values, run.states - lower[:, None], upper[:, None] - run.states])

@@ -23,7 +23,7 @@ def duration(system: System) -> float:
 def default_steps(system: System, initial: np.ndarray) -> int:
     """More than the usual number where the dynamics are fast enough to make that unstable."""
     with np.errstate(all="ignore"):
-        A = np.nan_to_num(system.jacobian(np.float64(0), initial, system.input_middle))
+        A = np.nan_to_num(system.jacobian(np.float64(0), initial, system.input_middle), posinf=0, neginf=0)
     speed = np.abs(np.linalg.eigvals(A.reshape(system.n, system.n))).max()
     return int(np.clip(3 * speed * duration(system), STEPS, 50 * STEPS))
 

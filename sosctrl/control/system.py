@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from sosctrl.model.angles import base_frequencies, pure_angles
 from sosctrl.problem.elementary import Abs
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.numeric import compiled
@@ -70,6 +71,13 @@ class System:
 
     def _values(self, conditions: Sequence[Condition]) -> Function:
         return vectorise(self.statement, [condition.expression for condition in conditions])
+
+    @cached_property
+    def input_periods(self) -> np.ndarray:
+        """Of each input that is only a direction; infinite for the others."""
+        statement = self.statement
+        own = (list(base_frequencies(statement, u)) if u in pure_angles(statement) else [] for u in statement.inputs)
+        return np.array([2 * np.pi / float(found[0]) if len(found) == 1 else np.inf for found in own])
 
     @cached_property
     def term_sizes(self) -> Function:

@@ -44,6 +44,11 @@ def _notes(solution: Solution, local: LocalSearch, options: Options, refined: bo
         yield "The time ran out before an admissible trajectory was found."
     elif polished and solution.upper_bound is None:
         yield "No admissible trajectory was found. There may be none; a higher degree could find one, or prove that."
+    if local.chatters:
+        yield (
+            "The best trajectory chatters: it switches quickly between inputs to act as a mixture of them. "
+            "Faster switching would cost a little less, and the least cost may not be attained."
+        )
     if solution._parts is None:
         return
     if solution._has_mean and solution.mixed:

@@ -9,7 +9,7 @@ import sympy as sp
 
 from sosctrl.errors import InputError, shorten
 from sosctrl.model.graph import Variable
-from sosctrl.problem.elementary import Sign
+from sosctrl.problem.elementary import Sign, is_real_power
 from sosctrl.problem.expressions import TIME, parse
 from sosctrl.problem.functions import exact_form, frequencies
 from sosctrl.problem.printing import bracketed, readable
@@ -89,7 +89,20 @@ def rate_of(meaning: sp.Expr, statement: Statement) -> sp.Expr:
         relative = divided(rates[meaning.args[0]], meaning.args[0])
         if relative is not None:
             return relative
-    return sp.Add(*(meaning.diff(symbol) * rate for symbol, rate in rates.items() if meaning.has(symbol)))
+    return sp.Add(*(_product(meaning.diff(symbol), rate) for symbol, rate in rates.items() if meaning.has(symbol)))
+
+
+def _product(a: sp.Expr, b: sp.Expr) -> sp.Expr:
+    """Factors may cancel, but must not merge into a term that has no variable, as x^0.3 x^0.4 would."""
+
+    def hard(term: sp.Expr) -> set[sp.Expr]:
+        return {
+            part
+            for part in term.atoms(sp.Function, sp.Pow)
+            if part.free_symbols and (not part.is_Pow or is_real_power(part))
+        }
+
+    return a * b if hard(a * b) <= hard(a) | hard(b) else sp.Mul(a, b, evaluate=False)
 
 
 def divided(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr | None:

@@ -18,9 +18,9 @@ cabs cacos cacosh carg casin casinh catan catanh ccos ccosh cexp cimag clog conj
 ctan ctanh"""
 # Compilers know these without any header, and a definition would replace the library's own.
 _LIBRARY = """abort abs alloca bcmp bcopy bzero calloc exit ffs fork fprintf fputc fputs free fscanf fwrite index
-isalnum isalpha isascii isdigit islower isspace isupper labs llabs malloc memchr memcmp memcpy memmove memset printf putc
-putchar puts realloc rindex scanf signgam snprintf sprintf sscanf strcat strchr strcmp strcpy strlen strncmp strncpy
-strstr tolower toupper float_t double_t math_errhandling NAN INFINITY NULL MAXFLOAT"""
+isalnum isalpha isascii isdigit islower isspace isupper labs llabs malloc memchr memcmp memcpy memmove memset printf
+putc putchar puts realloc rindex scanf signgam snprintf sprintf sscanf strcat strchr strcmp strcpy strlen strncmp
+strncpy strstr tolower toupper float_t double_t math_errhandling NAN INFINITY NULL MAXFLOAT"""
 _RESERVED = re.compile(
     "|".join([*_KEYWORDS.split(), *_LIBRARY.split(), rf"({'|'.join(_MATH.split())})([fl]|f\d+x?)?(_r)?"])
     + r"|_[A-Z_]\w*|(M|FP|MATH)_[A-Z0-9_]+|HUGE_VAL\w*"

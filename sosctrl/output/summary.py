@@ -95,7 +95,8 @@ def case_line(case: Any) -> str:
     if s is None:
         return f"{head:<32} error: {case.error}"
     conditional = f"  conditional {lower_text(s.conditional_bound)}" * (s.conditional_bound is not None)
-    return f"{head:<32} {s.status:<11}[{lower_text(s.lower_bound)}, {upper_text(s.upper_bound)}]  gap {gap_text(s.gap)}{conditional}"
+    bracket = f"[{lower_text(s.lower_bound)}, {upper_text(s.upper_bound)}]"
+    return f"{head:<32} {s.status:<11}{bracket}  gap {gap_text(s.gap)}{conditional}"
 
 
 def assessment_text(run: Trajectory, solution: Solution, gap: float | None, notes: Sequence[str]) -> str:

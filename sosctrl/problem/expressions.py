@@ -313,7 +313,7 @@ class _Parser:
 
     def arguments(self, function: str) -> list[sp.Expr]:
         self.take()
-        several, arguments, glued, separator = function in ("min", "max"), [], False, ","
+        several, arguments, glued, separator = function in ("min", "max"), list[sp.Expr](), False, ","
         while separator == "," and (several or not arguments):
             arguments.append(self.sum())
             glued |= self.is_comma_between_digits()

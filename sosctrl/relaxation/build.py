@@ -33,10 +33,17 @@ class Claim:
 class Plan:
     """The modules of a relaxation, and so its size, with nothing assembled. Exits are charged by the floors."""
 
-    def __init__(self, scaled: Scaled, form: str, degree: int, floors: Floors) -> None:
+    def __init__(self, scaled: Scaled, form: str, degree: int, floors: Floors, extra: int = 0) -> None:
         self.scaled, self.form, self.degree, self.floors = scaled, form, degree, floors
-        self.forms = [FORMS[form](scaled, index, degree) for index in range(len(scaled.pieces))]
+        self.forms = [FORMS[form](scaled, index, degree, extra) for index in range(len(scaled.pieces))]
         self.cases = {link.name: Cases(link.frame, link.frame.inputs, [], degree) for link in scaled.links}
+
+    @property
+    def can_gain_in_inputs(self) -> bool:
+        """Whether a higher degree in the inputs, or finer envelopes of them, could prove more."""
+        frame, inputs = self.forms[0].frame, self.scaled.statement.inputs
+        enveloped = any(frame.chart.lifting.meanings[i].free_symbols <= set(inputs) for i in frame.remainders)
+        return enveloped or any(part.can_gain for part in self.forms[0].parts)
 
     @cached_property
     def size(self) -> Size:
@@ -125,7 +132,7 @@ class Relaxation:
         if way.target is not None:
             rise += pieces[way.target].frame.seen_from(self.v[way.target], frame)
         cost = self._rest(frame) if way.kind == "exit" else link.cost * self._weight
-        claim, shares = without_remainders(self.program, frame, cost + link.denominator * rise)
+        claim, shares = without_remainders(self.program, frame, cost + link.denominator * rise, self.plan.degree)
         cases = self.plan.cases[link.name].require(self.program, "mu_T" if way.kind == "ending" else link.name, claim)
         self.claims[link.name] = Claim(frame, shares + cases, cases=cases)
 

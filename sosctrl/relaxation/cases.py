@@ -32,10 +32,13 @@ class Cases:
     """A group of a frame's inputs. Squares have full degree in the states, and in these no more than the data have.
 
     A sign is one of two values, and an input that enters linearly needs checking only at its two ends, so each
-    corner of those gets a constraint of its own.
+    corner of those gets a constraint of its own. ``extra`` raises the degree of the squares in the other inputs,
+    where the least may not be enough.
     """
 
-    def __init__(self, frame: Frame, inputs: Sequence[int], data: Sequence[Polynomial], degree: int) -> None:
+    def __init__(
+        self, frame: Frame, inputs: Sequence[int], data: Sequence[Polynomial], degree: int, extra: int = 0
+    ) -> None:
         self.frame, self.inputs = frame, tuple(inputs)
         corners = [i for i in inputs if i in frame.signs]
         squared = tuple(i for i in inputs if i not in corners)
@@ -46,6 +49,14 @@ class Cases:
         if len(corners) > _MOST_CORNERS:
             raise TooLargeError(f"more than {_MOST_CORNERS} terms in abs, min or max interact, which is the limit")
         self.half_order = (max([order, *constrained]) + 1) // 2 if squared else 0
+        #: Whether a higher degree in the inputs could prove more. On an interval or a circle it cannot.
+        meanings = [frame.chart.lifting.meanings[i] for i in squared]
+        rooted, free = any(meaning.is_Pow for meaning in meanings), not set(squared).isdisjoint(frame.chart.unconfined)
+        alone = (
+            len(set().union(*(meaning.free_symbols for meaning in meanings))) <= 1 and sum(map(bool, constrained)) <= 1
+        )
+        self.can_gain = bool(self.half_order and not free and (rooted or not alone))
+        self.half_order += (extra + rooted) * self.can_gain
         grading = (frame.states, degree // 2), (squared if self.half_order else (), self.half_order)
         self.corners = [dict(zip(corners, ends)) for ends in product((1, -1), repeat=len(corners))]
         shared = None if frame.signs else frame.module(grading)
@@ -63,10 +74,13 @@ class Cases:
         return Polynomial.known(rows * np.int16(2 * self.half_order), np.full(len(rows), size)).from_monomials()
 
 
-def without_remainders(program: Program, frame: Frame, expression: Polynomial) -> tuple[Polynomial, list[Share]]:
+def without_remainders(
+    program: Program, frame: Frame, expression: Polynomial, most: int
+) -> tuple[Polynomial, list[Share]]:
     """Each term ``e G`` in a remainder e is replaced by ``-B``, with B an unknown for which ``B +- G >= 0``.
 
-    G has a much lower degree than the whole, so this costs little. Products of remainders are left to the residual.
+    G has a much lower degree than the whole may have, so this costs little. Products of remainders are left to the
+    residual.
     """
     if not frame.remainders:
         return expression, []
@@ -74,6 +88,7 @@ def without_remainders(program: Program, frame: Frame, expression: Polynomial) -
     linear = expression.where(expression.exponents[:, frame.remainders].sum(axis=1) == 1)
     for e in sorted(linear.variables.intersection(frame.remainders)):
         G = linear.derivative(e)
+        G = G.where(G.exponents[:, frame.states].sum(axis=1) <= most)  # the rest is rounding
         degree = 2 * math.ceil(G.degree(frame.states) / 2)
         cases = Cases(frame, sorted(G.variables.intersection(frame.inputs)), [G], degree)
         B = program.unknown(Polynomial.generic(basis.up_to(frame.size, frame.states, degree, cases.modules[0].caps)))

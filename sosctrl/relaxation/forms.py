@@ -32,9 +32,10 @@ class Form(ABC):
 
     counted: tuple[int, ...] | None = None  # the variables that count towards the degree; None for all
 
-    def __init__(self, scaled: Scaled, index: int, degree: int) -> None:
+    def __init__(self, scaled: Scaled, index: int, degree: int, extra: int) -> None:
         self.piece, self.ending, self.degree = scaled.pieces[index], scaled.endings[index], degree
-        self.frame = self.piece.frame
+        self.frame, self.extra = self.piece.frame, extra
+        self.parts: list[Cases] = []
         self.Q = self.frame.state_module(degree)
 
     @abstractmethod
@@ -101,13 +102,13 @@ class CompactForm(Form):
     polynomials.
     """
 
-    def __init__(self, scaled: Scaled, index: int, degree: int) -> None:
-        super().__init__(scaled, index, degree)
+    def __init__(self, scaled: Scaled, index: int, degree: int, extra: int) -> None:
+        super().__init__(scaled, index, degree, extra)
         self.counted, self._margin = self.frame.states, _MARGIN / len(scaled.pieces)
         used = set().union(*(p.variables for p in self.piece.data + self.frame.constraints))
         groups = [[i for i in group if i in self.frame.inputs] for group in scaled.input_groups]
         groups = [group for group in groups if used.intersection(group)] or [[]]
-        self.parts = [Cases(self.frame, group, self.piece.data, degree) for group in groups]
+        self.parts = [Cases(self.frame, group, self.piece.data, degree, extra) for group in groups]
 
     def modules(self) -> list[tuple[Module, int]]:
         last, count = self.parts[-1], len(self.parts)
@@ -116,7 +117,7 @@ class CompactForm(Form):
 
     def require(self, program: Program, h: Polynomial, require_ending: Callable[[Polynomial], None]) -> Running:
         v = program.unknown(self.span())
-        slack, shares = without_remainders(program, self.frame, h + self.piece.L(v))
+        slack, shares = without_remainders(program, self.frame, h + self.piece.L(v), self.degree)
         rest, groups = slack.without(self.frame.inputs), []
         for part in self.parts:
             taken = rest if part is self.parts[-1] else program.unknown(Polynomial.generic(self.Q.space))

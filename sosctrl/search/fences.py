@@ -1,4 +1,4 @@
-"""Proving that the trajectories that matter stay in a box: to leave it is impossible, or costs more than the cut-off."""
+"""Proving that no trajectory leaves a box, unless it costs more than the cut-off."""
 
 import math
 from collections.abc import Sequence

@@ -1,6 +1,7 @@
 """Fitting a polynomial envelope to a function of one argument."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -9,7 +10,7 @@ from numpy.polynomial import chebyshev
 from sosctrl.errors import shorten
 from sosctrl.model.envelopes import ARGUMENT, is_enveloped
 from sosctrl.model.expansion import Singular
-from sosctrl.problem.intervals import Interval, is_finite
+from sosctrl.problem.intervals import Interval, extension, is_finite
 from sosctrl.problem.numeric import compiled
 
 _NODES, _SAMPLES = 96, 1500
@@ -21,7 +22,7 @@ def fit(function: sp.Expr, over: Interval, order: int, accuracy: float) -> tuple
     """A Chebyshev series of at most the order, no longer than the relative accuracy needs, and its proved error."""
     middle, half = (over[0] + over[1]) / 2, (over[1] - over[0]) / 2
 
-    def values(w: np.ndarray) -> np.ndarray:
+    def values(w: Any) -> Any:
         with np.errstate(all="ignore"):
             return compiled((function,), (ARGUMENT,))(middle + half * w)[0] + 0 * w
 
@@ -30,12 +31,13 @@ def fit(function: sp.Expr, over: Interval, order: int, accuracy: float) -> tuple
         raise Singular(f"the box leaves {shorten(function)} unbounded")
     series = chebyshev.chebinterpolate(values, _NODES)
     tails = np.cumsum(np.abs(series[::-1]))[::-1]
-    series = series[: min(order, int((tails > accuracy * size).sum()) - 1) + 1] if size else series[:1]
+    series = series[: max(min(order + 1, int((tails > accuracy * size).sum())), 1)]
     errors = values(w) - chebyshev.chebval(w, series)
-    pad = 0.05 * np.ptp(errors) + 1e-14 * size + 1e-300
-    for _ in range(30):
+    least = 0.05 * np.ptp(errors) + 1e-14 * size + 1e-300
+    lower, upper = extension(function, (ARGUMENT,))([over])
+    # The samples may have missed something narrow, so the last try is wide enough for any value at all.
+    for pad in [*(least * 4.0**n for n in range(8)), 2 * (upper - lower + size)]:
         rest = (float(errors.min() - pad), float(errors.max() + pad))
-        if is_enveloped(function, over, tuple(series.tolist()), rest):
+        if is_finite(rest) and is_enveloped(function, over, tuple(series.tolist()), rest):
             return tuple(series.tolist()), rest
-        pad *= 8
     raise Singular(f"no polynomial is shown to stay near {shorten(function)} on the box")

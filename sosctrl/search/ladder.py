@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sosctrl import limits
 
 # By what factor each move is expected to shrink the gap, before it has been tried at this degree.
-_PRIORS = {"degree": 0.15, "pieces": 0.35}
+_PRIORS = {"degree": 0.15, "pieces": 0.35, "inputs": 0.6}
+_TIRED, _MANY = 0.45, 16  # with this many pieces, and more gaining less than this, a new degree needs only half of them
+_USELESS = 0.96
+_MOST_EXTRA = 4
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,7 @@ class Rung:
     move: str
     degree: int
     cuts: tuple[float, ...]
+    extra: int = 0  # degree in the inputs, above the least
 
 
 @dataclass
@@ -29,18 +33,23 @@ class Ladder:
     def learn(self, move: str, before: float, after: float) -> None:
         if move in self.shrink and 0 < before < math.inf:
             self.shrink[move] = float(np.clip(after / before, 0.05, 0.97))
-        if move == "degree":  # pieces gain more at a higher degree
+        if move == "pieces" and self.shrink[move] > _USELESS and self.shrink["inputs"] == _PRIORS["inputs"]:
+            self.shrink["inputs"] = _PRIORS["degree"]  # time is not what limits, so this is as likely as the degree
+        if move == "degree" and self.shrink["pieces"] < _USELESS:  # pieces gain more at a higher degree
             self.shrink["pieces"] = math.sqrt(self.shrink["pieces"] * _PRIORS["pieces"])
 
-    def rungs(self, current: Rung, shares: np.ndarray) -> list[Rung]:
-        """The last is a cheaper way up in degree, for when the first does not fit."""
-        rungs = []
+    def rungs(self, current: Rung, shares: np.ndarray, inputs: bool) -> list[Rung]:
+        """The move ``fewer`` is a cheaper way up in degree, for when the first does not fit."""
+        rungs, cuts = [], current.cuts
         if math.isfinite(self.horizon) and 2 * len(shares) <= limits.PIECES:
-            rungs.append(Rung("pieces", current.degree, subdivide([0, *current.cuts, self.horizon], shares)))
+            rungs.append(replace(current, move="pieces", cuts=subdivide([0, *cuts, self.horizon], shares)))
+        if inputs and current.extra < _MOST_EXTRA:
+            rungs.append(replace(current, move="inputs", extra=current.extra + 1))
         if current.degree < limits.DEGREE:
-            rungs.append(Rung("degree", current.degree + 2, current.cuts))
-            if len(current.cuts) > 2:
-                rungs.append(Rung("fewer", current.degree + 2, current.cuts[1::2]))
+            cuts = cuts[1::2] if len(shares) >= _MANY and self.shrink["pieces"] > _TIRED else cuts
+            rungs.append(Rung("degree", current.degree + 2, cuts, current.extra))
+            if len(cuts) > 2:
+                rungs.append(Rung("fewer", current.degree + 2, cuts[1::2], current.extra))
         return rungs
 
     def rank(self, rung: Rung, growth: float, wanted: float) -> tuple[int, float]:
@@ -49,7 +58,7 @@ class Ladder:
             return 2, growth
         if self.shrink[rung.move] <= wanted and growth < 8:
             return 0, growth
-        return 1, math.log(self.shrink[rung.move]) / math.log(max(growth, 1.2))
+        return 1, math.log(self.shrink[rung.move]) / math.log(max(growth, 1.6))
 
 
 def subdivide(times: Sequence[float], shares: np.ndarray) -> tuple[float, ...]:

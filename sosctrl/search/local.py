@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from sosctrl import clock
 from sosctrl.control.guesses import guesses
+from sosctrl.control.mixtures import MixingPolisher, may_chatter
 from sosctrl.control.polish import MOST_INTERVALS, Polisher
 from sosctrl.control.system import system_of
 from sosctrl.control.trajectory import Trajectory
@@ -13,6 +14,8 @@ from sosctrl.problem.statement import Statement
 
 _MOST_STARTS = 20
 _SURROGATE_SPAN = 4  # time constants of the discount, over which an infinite horizon is sketched
+_CLEARLY = 1e-4
+_ERROR, _CHATTERING_ERROR = 20, 1000  # the most that a mesh may cost, relatively, times its intervals squared
 _FIRST_GUESSES = 24  # at most, until one gives a local optimum
 # The local search may take this share of the time so far, or this share of the limit, but these seconds at any rate.
 _SHARE, _SHARE_OF_LIMIT, _LEAST_SECONDS, _MOST_FIRST_SECONDS = 0.4, 0.25, 1.0, 30.0
@@ -30,6 +33,9 @@ class LocalSearch:
         )
         starts = range(len(statement.starts) if self.has_upper_bounds else 1)
         self.polishers = [Polisher(system_of(surrogate), start) for start in starts]
+        #: For each start, one for controls that switch quickly, where the problem may need those.
+        self.mixers = [MixingPolisher(own.system, own.start) for own in self.polishers if may_chatter(statement)]
+        self._least = _LEAST_SECONDS
         self._allowance = max(min(_SHARE_OF_LIMIT * clock.to_deadline(), _MOST_FIRST_SECONDS), _LEAST_SECONDS)
 
     @contextmanager
@@ -38,52 +44,80 @@ class LocalSearch:
         timings = clock.timings()
         used = timings.get("polish", 0.0)
         allowed = self._allowance + _SHARE / (1 - _SHARE) * (sum(timings.values()) - used)
-        with clock.stage("polish"), clock.optional(share * max(allowed - used, _LEAST_SECONDS)):
+        with (
+            clock.stage("polish"),
+            clock.optional(share * max(allowed - used, min(self._least, _SHARE * clock.to_deadline()))),
+        ):
             yield
 
     def sketch(self, more: int = 0) -> Trajectory:
         """The best trajectory known, checked or not, after some more guesses; failing all, a mere guess."""
         first = self.polishers[0]
-        with self._turn(0.6):
+        with self._turn(0.5):
             first.explore(_FIRST_GUESSES, until_found=True)
-        with self._turn(0.3):
+        with self._turn(0.2):
             first.explore(more)
+        if self.mixers and not first.sketch:
+            with self._turn(0.5):
+                self.mixers[0].explore(more + 4)
         return self.path
+
+    def _finders(self, start: int) -> list[Polisher]:
+        return [self.polishers[start], *self.mixers[start : start + 1]]
+
+    def _best(self, start: int) -> Trajectory | None:
+        """A control that chatters must be clearly cheaper to be preferred."""
+        plain, *mixed = (finder.best for finder in self._finders(start))
+        if mixed and mixed[0] and plain and plain.cost is not None and mixed[0].cost is not None:
+            return mixed[0] if mixed[0].cost < plain.cost - _CLEARLY * abs(plain.cost) else plain
+        return plain or next(iter(mixed), None)
 
     @property
     def path(self) -> Trajectory:
-        first = self.polishers[0]
-        return first.best or first.sketch or next(guesses(first.system, 0))
+        sketches = (finder.realised(finder.sketch) for finder in self._finders(0) if finder.sketch)
+        return self._best(0) or next(sketches, None) or next(guesses(self.polishers[0].system, 0))
 
     def improve(self, suggestions: Sequence[Iterable[Trajectory]] = (), more: int = 0) -> None:
         """Try each start's suggestions and some more guesses, and finish what promises most."""
-        for polisher, own in (
-            zip(self.polishers, suggestions or [()] * len(self.polishers)) if self.has_upper_bounds else ()
-        ):
-            tried: list[Trajectory] = []
-            with self._turn(0.4):
-                for guess in own:
-                    tried.append(guess)
-                    polisher.consider(guess)
-                polisher.explore(more)
-                polisher.explore(2, until_found=True)
-            with self._turn():
-                polisher.finish(tried)
+        for start in range(len(self.polishers) if self.has_upper_bounds else 0):
+            tried = list(suggestions[start]) if suggestions else []
+            self._improve(self.polishers[start], tried, more)
+            if self.mixers and (more or not self.polishers[start].best or self.chatters):
+                self._improve(self.mixers[start], [*tried, *filter(None, [self.polishers[start].best])], more // 2)
+
+    def _improve(self, polisher: Polisher, guesses: list[Trajectory], more: int) -> None:
+        with self._turn(0.4):
+            for guess in () if polisher.is_busy else guesses:
+                polisher.consider(guess)
+            polisher.explore(0 if polisher.is_busy else more)
+            polisher.explore(2, until_found=True)
+        with self._turn():
+            polisher.finish(guesses)
+        self._least *= 2 if polisher.is_busy else 1  # it starts again when it is cut short, so it needs longer turns
 
     def sharpen(self, worth: float) -> None:
         """Refine each mesh whose error may be above ``worth``, relatively. It falls with the square of the step."""
-        for polisher in self.polishers:
-            if worth < 10 / polisher.intervals**2 and 3 * polisher.intervals <= MOST_INTERVALS:
-                with self._turn():
-                    polisher.sharpen()
+        for start in range(len(self.polishers) if self.has_upper_bounds else 0):
+            for finder in self._finders(start):
+                error = (_CHATTERING_ERROR if finder in self.mixers else _ERROR) / finder.intervals**2
+                if finder.best is self._best(start) and worth < error and 3 * finder.intervals <= MOST_INTERVALS:
+                    with self._turn():
+                        finder.sharpen()
 
     @property
     def trajectory(self) -> Trajectory | None:
-        return self.polishers[0].best if self.has_upper_bounds else None
+        return self._best(0) if self.has_upper_bounds else None
+
+    @property
+    def chatters(self) -> bool:
+        """Whether the best trajectory switches quickly between inputs, in place of a mixture of them."""
+        return bool(self.mixers and self.trajectory and self.trajectory is self.mixers[0].best and self.mixers[0].mixes)
 
     @property
     def upper_bound(self) -> float | None:
-        costs = [polisher.best.cost for polisher in self.polishers if polisher.best]
-        if not self.has_upper_bounds or len(costs) < len(self.statement.starts):
+        found = [self._best(start) for start in range(len(self.polishers))]
+        if not (self.has_upper_bounds and all(found)):
             return None
-        return sum(float(start.weight) * (cost or 0.0) for start, cost in zip(self.statement.starts, costs))
+        return sum(
+            float(start.weight) * (path.cost or 0.0) for start, path in zip(self.statement.starts, found) if path
+        )

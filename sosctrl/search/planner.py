@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from sosctrl.model.expansion import Singular
+from sosctrl.model.graph import Patch
 from sosctrl.relaxation.build import Plan
 from sosctrl.relaxation.scaled import Scaled
 from sosctrl.search.scope import Scope
@@ -20,13 +21,18 @@ class Planner:
     style: Style
     endings: bool = True  # a fence has none
 
-    def scaled(self, cuts: Sequence[float], degree: int) -> Scaled:
-        return Scaled(self.scope.proposal(cuts, self.style, self.endings).atlas(degree))
+    def scaled(self, cuts: Sequence[float], degree: int, extra: int = 0) -> Scaled:
+        return Scaled(self.scope.proposal(cuts, self.style, self.endings).atlas(degree, extra))
 
     @cached_property
     def whole(self) -> Scaled:
         """On one cell, with envelopes of the lowest order."""
         return self.scaled([], 2)
+
+    @property
+    def _patches(self) -> list[Patch]:
+        graph = self.whole.atlas.graph
+        return [*graph.cells, *(patch for _, patch in graph.edges)]
 
     @cached_property
     def obstacle(self) -> str | None:
@@ -45,15 +51,15 @@ class Planner:
     def even_cuts(self, pieces: int) -> tuple[float, ...]:
         return () if self.scope.inner.infinite else tuple(self.horizon * k / pieces for k in range(1, pieces))
 
-    def plan(self, degree: int, cuts: Sequence[float], form: str = "compact") -> Plan:
+    def plan(self, degree: int, cuts: Sequence[float], form: str = "compact", extra: int = 0) -> Plan:
         """The compact form stands in where the paper's does not apply."""
-        enveloped = any(part.frame.chart.remainders for part in (*self.whole.pieces, *self.whole.links))
+        enveloped = any(scale and scale.less for patch in self._patches for scale in patch.scales)
         for lowered in range(degree, 0, -2):  # denominators may leave envelopes less room than was thought
-            scaled = self.scaled(cuts, lowered) if cuts or enveloped else self.whole
+            scaled = self.scaled(cuts, lowered, extra) if cuts or enveloped else self.whole
             form = "compact" if scaled.obstacle_to_paper_form else form
             if scaled.least_degree(form) <= degree:
                 break
-        return Plan(scaled, form, max(degree, scaled.least_degree(form)), self.scope.floors)
+        return Plan(scaled, form, max(degree, scaled.least_degree(form)), self.scope.floors, extra)
 
 
 def work(plan: Plan) -> float:

@@ -20,7 +20,7 @@ from sosctrl.search.fitting import fit
 from sosctrl.search.variables import Choice, Style
 
 _NEAR = 10  # a bound on an unconfined input is stated if it lies within this many of its units
-_HIGHEST_INPUT_ORDER = 14
+_HIGHEST_INPUT_ORDER = 24
 
 
 @dataclass(frozen=True)
@@ -33,17 +33,17 @@ class Proposal:
     units: Mapping[sp.Symbol, Interval]
     style: Style
 
-    def atlas(self, degree: int) -> Atlas:
-        """With envelopes of the orders that suit a relaxation of this degree."""
+    def atlas(self, degree: int, extra: int = 0) -> Atlas:
+        """With envelopes of the orders that suit a relaxation of this degree, and this much extra in the inputs."""
         reach = (*hull([(cell.times, *cell.box) for cell in self.cells]), *self.statement.input_box)
-        builder = _Builder(Choice(self.statement, reach, self.style), self.units, degree)
+        builder = _Builder(Choice(self.statement, reach, self.style), self.units, degree, extra)
         running = [builder.chart((cell.times, *cell.box), "running") for cell in self.cells]
         return Atlas(builder.lifting, running, [(way, builder.chart(box, way.kind)) for way, box in self.edges])
 
 
 class _Builder:
-    def __init__(self, choice: Choice, units: Mapping[sp.Symbol, Interval], degree: int) -> None:
-        self.choice, self.units, self.degree = choice, units, degree
+    def __init__(self, choice: Choice, units: Mapping[sp.Symbol, Interval], degree: int, extra: int) -> None:
+        self.choice, self.units, self.degree, self.extra = choice, units, degree, extra
         self.lifting, self.statement = choice.lifting, choice.statement
         self.orders = self._orders()
         self._used: dict[str, set[int]] = {}
@@ -53,7 +53,8 @@ class _Builder:
         choice, degree = self.choice, self.degree
         of_inputs = {term for term, argument in choice.enveloped.items() if not choice.degree_of(argument, _Ones())}
         orders = {
-            term: min(degree + 4, _HIGHEST_INPUT_ORDER) if term in of_inputs else degree for term in choice.enveloped
+            term: min(degree + 4 + 4 * self.extra, _HIGHEST_INPUT_ORDER) if term in of_inputs else degree
+            for term in choice.enveloped
         }
         budgets = [(rate, min(degree // 2 + 2, degree - 1)) for rate in self.lifting.rates]
         for formula, budget in budgets + [
@@ -111,7 +112,7 @@ class _Builder:
             argument = self.choice.enveloped[meaning]
             over = _padded(extent(argument, symbols, box), argument.is_Symbol)
             if not is_point(over):
-                accuracy = 10.0 ** max(-2 - self.degree / 2, -13)
+                accuracy = 10.0 ** max(-2 - self.degree / 2 - self.extra, -13)
                 series, rest = fit(as_function_of(meaning, argument), over, self.orders[meaning], accuracy)
                 return Scale(rest, less=Envelope(written(argument, symbols), over, series))
         if any(

@@ -50,9 +50,9 @@ class Track:
     def climb(self, shares: np.ndarray, wanted: float) -> None:
         """Choose the next program. ``wanted`` is the factor by which the gap should still shrink."""
         options = []
-        for rung in self.ladder.rungs(self.rung, shares):
+        for rung in self.ladder.rungs(self.rung, shares, self.plan.can_gain_in_inputs):
             try:
-                options.append((rung, self.planner.plan(rung.degree, rung.cuts)))
+                options.append((rung, self.planner.plan(rung.degree, rung.cuts, extra=rung.extra)))
             except (Singular, TooLargeError):
                 continue
         options = [pair for pair in options if choice.memory(pair[1].size, "structured") < choice.available_memory()]

@@ -11,7 +11,7 @@ from sosctrl.search.planner import Planner
 
 
 def counting_turns(planner: Planner, mean: Trajectory) -> Planner | None:
-    """The planner that keeps each angle whose bounds or target the mean trajectory gets round; None if there is none."""
+    """A planner that keeps each angle whose bounds or target the mean gets round; None if there is none."""
     statement, lifting, wound = planner.scope.known, planner.whole.atlas.lifting, []
     for i, state in enumerate(statement.states):
         if state in pure_angles(statement) and state not in lifting.places:

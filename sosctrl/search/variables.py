@@ -59,7 +59,8 @@ class Choice:
 
     def _choose_states_and_circles(self) -> None:
         statement, style, pure = self.statement, self.style, pure_angles(self.statement)
-        circles, self.bare = [], set()  # the symbols that have no variable of their own
+        circles: list[sp.Expr] = []
+        self.bare: set[sp.Symbol] = set()  # the symbols that have no variable of their own
         for symbol, side in zip(statement.symbols, self.reach):
             own = list(base_frequencies(statement, symbol))
             if symbol in statement.inputs:

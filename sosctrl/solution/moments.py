@@ -40,7 +40,9 @@ def measures_of(relaxation: Relaxation, result: Result) -> Measures:
     measures: Measures = {
         name: [list(parts) for parts in zip(*(own[name] for own in by_piece))] for name in by_piece[0]
     }
-    endings = (link and _joined([relaxation.claims[link.name].cases], found) for link in relaxation.scaled.endings)
+    endings = (
+        _joined([relaxation.claims[link.name].cases], found) if link else None for link in relaxation.scaled.endings
+    )
     return measures | {"mu_T": [list(endings)]}
 
 

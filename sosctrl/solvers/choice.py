@@ -73,6 +73,7 @@ def require_room(size: Size, solver: str) -> None:
 
 def run(solver: str, form: ConicForm, settings: Settings) -> Result | None:
     """None where the back end gave no finite point."""
+    result: Result | None
     if solver == "structured":
         from sosctrl.solvers.structured import loop
 

@@ -52,9 +52,8 @@ def solve(solver: str, program: Program, settings: Settings) -> Result | None:
             else f"its process ended with {child.returncode}. {last}"
         )
     if isinstance(outcome, str):
-        raise BackEndFailure(
-            f"The solver {solver} failed: {shorten(outcome.strip(' .'), 300)}. The structured solver needs no other library."
-        )
+        cause = shorten(outcome.strip(" ."), 300)
+        raise BackEndFailure(f"The solver {solver} failed: {cause}. The structured solver needs no other library.")
     return outcome
 
 

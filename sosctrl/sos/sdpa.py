@@ -10,12 +10,14 @@ def sdpa_text(form: ConicForm, objective_scale: float) -> str:
     """The SOS side is SDPA's dual: maximise <F0, Y> subject to <Fi, Y> = c_i, Y semidefinite.
 
     The format has no free variables, so the last block is diagonal and holds z as a difference.
+    The unit of cost scales the Gram matrices, which are small, and not the moments: SDPA's default start
+    assumes that neither is much above a hundred.
     """
     count = len(form.c)
     sides = [block.side for constraint in form.program.constraints for block in constraint.module.blocks]
     last = len(sides) + 1
     right: list[float] = []
-    entries = _difference(sparse.coo_array(form.c[None] * objective_scale), 0, last, count)
+    entries = _difference(sparse.coo_array(form.c[None]), 0, last, count)
     number = 1
     for index, constraint in enumerate(form.program.constraints):
         b, B, maps = form.equations(index)
@@ -26,7 +28,7 @@ def sdpa_text(form: ConicForm, objective_scale: float) -> str:
             entries += [(row, number, i, j, value) for row, i, j, value in rows if i <= j]
             number += 1
         entries += _difference(-B.tocoo(), first, last, count)
-        right += b.tolist()
+        right += (b * objective_scale).tolist()
     head = [
         '"An SOS relaxation from sosctrl. Its optimal value is a lower bound on the cost, in floating point.',
         str(len(right)),
