@@ -9,16 +9,17 @@ import math
 from typing import TypeAlias
 
 import sympy as sp
+from flint import arb
 
 from sosctrl.certificate.claims import witnessed_bound
-from sosctrl.certificate.parts import Step, Theorem
+from sosctrl.certificate.parts import Step, Theorem, ValueClaim
 from sosctrl.errors import InputError
 from sosctrl.model import reach
 from sosctrl.model.atlas import Atlas
 from sosctrl.model.cover import confirm_cover
-from sosctrl.model.narrowing import confirm_floors, confirm_implied, narrowed, rest_floor
+from sosctrl.model.narrowing import confirm_floors, confirm_implied, discounted, narrowed, rest_floor
 from sosctrl.problem.expressions import TIME
-from sosctrl.problem.intervals import enclose, holds, is_empty
+from sosctrl.problem.intervals import around, enclose, holds, is_empty
 from sosctrl.problem.statement import Statement
 
 Outcome: TypeAlias = tuple[float, dict[str, float]]
@@ -37,7 +38,7 @@ def proved_bound(statement: Statement, theorem: Theorem, memo: Memo | None = Non
     # The least of two means can be above the mean of the least.
     if statement.distributed and (theorem.cutoff < math.inf or "fence" in kinds):
         raise InputError("a cut-off or a fence cannot be used with an initial distribution")
-    known = narrowed(statement, theorem.assumed) if theorem.assumed else statement
+    known = _granted(statement, theorem)
     outcomes, memo = list[Outcome](), {} if memo is None else memo
     for step in theorem.steps:
         outcomes.append(memo.get((step, theorem.cutoff)) or step_bound(known, step, theorem.cutoff))
@@ -45,6 +46,20 @@ def proved_bound(statement: Statement, theorem: Theorem, memo: Memo | None = Non
             memo[step, theorem.cutoff] = outcomes[-1]
         known = narrowed(known, step.limits)
     return min([*outcomes[::-1], (theorem.cutoff, {})], key=lambda outcome: outcome[0])
+
+
+def proved_margin(statement: Statement, claim: ValueClaim) -> float:
+    """By how much v can be above the cost to go. Nothing that the start implies may enter, so no forward tube."""
+    step = claim.step
+    if step.kind != "bound" or step.tubes.forward or not (step.witness and step.witness.costs):
+        raise InputError("a claim about v needs a graph with costs, and no forward tube")
+    _, losses = step_bound(_granted(statement, claim), step, math.inf)
+    return around(sum((arb(loss) for name, loss in losses.items() if not name.startswith("start")), arb(0)))[1]
+
+
+def _granted(statement: Statement, claim: Theorem | ValueClaim) -> Statement:
+    statement = discounted(statement, claim.discount)
+    return narrowed(statement, claim.assumed) if claim.assumed else statement
 
 
 def step_bound(known: Statement, step: Step, cutoff: float) -> Outcome:

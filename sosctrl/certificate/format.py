@@ -10,7 +10,7 @@ from sosctrl.certificate import schema, version1
 from sosctrl.certificate.parts import Proof as Proof  # pickles of release 0.1 look for these three here
 from sosctrl.certificate.parts import Series as Series
 from sosctrl.certificate.parts import Square as Square
-from sosctrl.certificate.parts import Theorem
+from sosctrl.certificate.parts import Theorem, ValueClaim
 from sosctrl.errors import InputError
 from sosctrl.files import PathLike, check_format, write_text
 from sosctrl.model.angles import pure_angles
@@ -29,12 +29,13 @@ class Unfit(InputError):
 class Certificate:
     """A self-contained proof of a lower bound, or of infeasibility. :func:`sosctrl.verify` checks it.
 
-    It may also prove a bound under assumptions, or only that.
+    It may also prove a bound under assumptions, or only that; and that some v are below the cost to go.
     """
 
     problem: Document
     theorem: Theorem | None
     conditional: Theorem | None = None
+    values: tuple[ValueClaim, ...] = ()
 
     @property
     def claim(self) -> str:
@@ -84,6 +85,7 @@ def encode(certificate: Certificate) -> dict[str, Any]:
         "problem": certificate.problem,
         "theorem": theorem,
         "conditional": schema.encoded(certificate.conditional),
+        "values": schema.encoded(certificate.values),
     }
 
 
@@ -94,9 +96,11 @@ def decode(data: Any) -> Certificate:
     if version == 1:
         certificate = _READ_VERSION_1(data)
     else:
-        fields.table(data, ("bound", "problem", "theorem", "conditional"))
+        fields.table(data, ("bound", "problem", "theorem", "conditional", "values"))
         if data["theorem"] is not None:  # the bound stands at the top of the file, where a reader looks first
-            data["theorem"] = {"bound": bound} | fields.table(data["theorem"], ("steps", "cutoff", "assumed"))
+            data["theorem"] = {"bound": bound} | fields.table(
+                data["theorem"], ("steps", "cutoff", "assumed", "discount")
+            )
         del data["bound"]
         certificate = _READ(data)
     if (claim, bound) != (certificate.claim, certificate.bound):
@@ -113,7 +117,11 @@ def _from_version_1(problem: Document, **parts: Any) -> Certificate:
 
 
 _READ = schema.record(
-    Certificate, problem=canonical, theorem=schema.optional(schema.theorem), conditional=schema.optional(schema.theorem)
+    Certificate,
+    problem=canonical,
+    theorem=schema.optional(schema.theorem),
+    conditional=schema.optional(schema.theorem),
+    values=schema.many(schema.value_claim, limits.SHEETS),
 )
 _READ_VERSION_1 = schema.record(
     _from_version_1,

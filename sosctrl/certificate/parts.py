@@ -74,3 +74,14 @@ class Theorem:
     steps: tuple[Step, ...]
     cutoff: float = math.inf
     assumed: Limits | None = None
+    discount: float = 0.0  # that a regulator is given
+
+
+@dataclass(frozen=True, eq=False)
+class ValueClaim:
+    """From every time and state within the step's cells and limits, the cost to go is at least v less the margin."""
+
+    margin: float
+    step: Step
+    assumed: Limits | None = None
+    discount: float = 0.0

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sosctrl import fields, limits
-from sosctrl.certificate.parts import STEPS, Proof, Series, Square, Step, Theorem, Witness
+from sosctrl.certificate.parts import STEPS, Proof, Series, Square, Step, Theorem, ValueClaim, Witness
 from sosctrl.errors import InputError, located, shorten
 from sosctrl.model.atlas import Cell
 from sosctrl.model.graph import EDGES, FACTS, FUNCTIONS, Envelope, Fact, Graph, Passage, Patch, Scale, Variable
@@ -147,6 +147,6 @@ _step = record(
     tubes=record(Tubes, forward=tube, backward=tube, proportional=many(fields.whole, limits.VARIABLES)),
     witness=optional(_witness),
 )
-theorem = record(
-    Theorem, bound=_ceiling, steps=many(_step, limits.STEPS), cutoff=_ceiling, assumed=optional(trajectory_limits)
-)
+_granted = {"assumed": optional(trajectory_limits), "discount": fields.number}
+theorem = record(Theorem, bound=_ceiling, steps=many(_step, limits.STEPS), cutoff=_ceiling, **_granted)
+value_claim = record(ValueClaim, margin=fields.number, step=_step, **_granted)

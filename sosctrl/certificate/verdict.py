@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from sosctrl.certificate.check import proved_bound
+from sosctrl.certificate.check import proved_bound, proved_margin
 from sosctrl.certificate.format import Certificate, Unfit, decode
-from sosctrl.certificate.parts import Theorem
+from sosctrl.certificate.parts import Theorem, ValueClaim
 from sosctrl.errors import InputError, located
 from sosctrl.files import PathLike, read_json
 from sosctrl.model.narrowing import Limits
@@ -56,15 +56,18 @@ def verify(certificate: Certificate | PathLike | dict) -> Verdict:
                 certificate = decode(data)
             except Unfit as error:
                 return Verdict(False, "infeasible" if data["bound"] is None else "lower_bound", reason=str(error))
-    theorem, conditional = certificate.theorem, certificate.conditional
+    theorem, conditional, values = certificate.theorem, certificate.conditional, certificate.values
     try:
         statement = interpret(certificate.problem)
-        if not (theorem or conditional) or (theorem and theorem.assumed):
+        if not (theorem or conditional or values) or (theorem and theorem.assumed):
             raise InputError("there must be a theorem, and only the conditional one may make assumptions")
         if conditional and not (conditional.assumed and conditional.bound < math.inf):
             raise InputError("a conditional theorem needs assumptions and a finite bound")
         for own in filter(None, (theorem, conditional)):
             _check(statement, own)
+        for value in values:
+            if not (margin := proved_margin(statement, value)) <= value.margin:
+                raise InputError(f"the claimed margin of v is {value.margin!r}, but only {margin!r} is proved")
     except InputError as error:
         return Verdict(False, certificate.claim, reason=str(error))
     assumptions = assumptions_of(statement, conditional.assumed) if conditional and conditional.assumed else ()
@@ -74,6 +77,7 @@ def verify(certificate: Certificate | PathLike | dict) -> Verdict:
     if conditional:
         lines.append(f"Conditional bound: {_in_words(statement, conditional).lower()}, if it meets these assumptions:")
         lines += [f"  {assumption}" for assumption in assumptions]
+    lines += dict.fromkeys(_about_v(statement, value, max(own.margin for own in values)) for value in values)
     bound = conditional.bound if conditional else None
     return Verdict(True, certificate.claim, certificate.bound, "\n".join(lines), None, bound, assumptions)
 
@@ -96,6 +100,15 @@ def _in_words(statement: Statement, theorem: Theorem) -> str:
     if statement.distributed:
         return f"Every admissible policy has an expected cost of at least {theorem.bound!r}"
     return f"Every admissible trajectory costs at least {theorem.bound!r}"
+
+
+def _about_v(statement: Statement, claim: ValueClaim, margin: float) -> str:
+    assumed = assumptions_of(statement, claim.assumed) if claim.assumed else ()
+    cost = "the cost to go" + ", less each multiplier times the rest of its integral," * bool(statement.integral)
+    condition = f", if the trajectory keeps to {'; '.join(assumed)}" * bool(assumed)
+    return (
+        f"From every time and state within the cells and limits of a v, {cost} is at least v - {margin!r}{condition}."
+    )
 
 
 def assumptions_of(statement: Statement, limits: Limits) -> tuple[str, ...]:

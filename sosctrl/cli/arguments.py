@@ -19,6 +19,16 @@ def _pieces(text: str) -> Any:
         raise argparse.ArgumentTypeError("expected a count, or times to cut at such as 0.5,1.5") from None
 
 
+def _region(text: str) -> Any:
+    try:
+        if "=" not in text:
+            return text if text.strip().lower() == "box" else float(text)
+        sides = (part.partition("=") for part in text.split(","))
+        return {name.strip(): [float(end) for end in side.split(":")] for name, _, side in sides}
+    except ValueError:
+        raise argparse.ArgumentTypeError("expected a share such as 0.15, box, or bounds such as x=-1:1,v=0:2") from None
+
+
 def _degrees(text: str) -> list[int]:
     try:
         return [int(word) for word in text.split(",")]
@@ -72,6 +82,9 @@ def build_parser() -> argparse.ArgumentParser:
     for own in (refine, assess):
         own.add_argument("--gap", type=float, default=1e-3, metavar="G", help="the relative gap (default: 1e-3)")
         own.add_argument("--time-limit", type=float, metavar="SECONDS", help="default: 600")
+    for own in (solve, refine, sweep):
+        where = "where v and the controllers are made good: a share of each range, box, or x=LO:HI,..."
+        own.add_argument("--region", type=_region, metavar="R", help=f"{where} (default: 0.15 to refine, else 0)")
     for own in (solve, refine):
         own.add_argument("--out", metavar="DIR", help="write result, certificate, trajectory, solution and report")
 

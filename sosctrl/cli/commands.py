@@ -89,13 +89,13 @@ def _succeeded(solution: "sosctrl.Solution | None", gap: float | None = None) ->
 
 
 def solve(arguments: Namespace) -> int:
-    options = _given(arguments, "degree", "form", "pieces", "solver", "time_limit")
+    options = _given(arguments, "degree", "form", "pieces", "region", "solver", "time_limit")
     options |= {"certify": not arguments.no_certify, "polish": not arguments.no_polish}
     return int(not _succeeded(_run(arguments, sosctrl.solve, progress=_now_and_then(), **options)))
 
 
 def refine(arguments: Namespace) -> int:
-    solution = _run(arguments, sosctrl.refine, progress=_say, **_given(arguments, "gap", "time_limit"))
+    solution = _run(arguments, sosctrl.refine, progress=_say, **_given(arguments, "gap", "region", "time_limit"))
     return int(not _succeeded(solution, arguments.gap))
 
 
@@ -116,7 +116,7 @@ def assess(arguments: Namespace) -> int:
 def sweep(arguments: Namespace) -> int:
     from sosctrl.output.summary import case_line
 
-    options = _given(arguments, "degrees", "gap", "workers", "form", "pieces", "solver", "time_limit")
+    options = _given(arguments, "degrees", "gap", "workers", "form", "pieces", "region", "solver", "time_limit")
     for key, axes in (("parameters", arguments.parameter), ("initial", arguments.initial)):
         options[key] = dict(axes)
         if len(options[key]) < len(axes):

@@ -67,6 +67,11 @@ class Optimum:
     multipliers: dict[str, Any]  # to start the next solve from
 
 
+def solver(program: dict[str, Any], options: dict[str, Any], derivatives: dict[str, Any] | None = None) -> Any:
+    """IPOPT, silent."""
+    return casadi.nlpsol("local", "ipopt", program, _CASADI | (derivatives or {}) | {"ipopt": _IPOPT | options})
+
+
 def minimise(
     blocks: Sequence[Block],
     guess: np.ndarray,
@@ -77,22 +82,22 @@ def minimise(
 ) -> Optimum | None:
     """A local optimum, or at least a feasible point; None if IPOPT reached neither."""
     clock.check()
-    options = _IPOPT | options | {"max_wall_time": float(np.clip(clock.left(), 0.01, 1e9))}
+    options = options | {"max_wall_time": float(np.clip(clock.left(), 0.01, 1e9))}
     if earlier:
         pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
         options |= {"warm_start_init_point": "yes", **{f"warm_start_{name}": 1e-9 for name in pushes}}
     with LOCK:
         program, derivatives = _assembled(blocks, len(guess), row_bounds.shape[1] + 1)
-        solver = casadi.nlpsol("polish", "ipopt", program, _CASADI | derivatives | {"ipopt": options})
+        ipopt = solver(program, options, derivatives)
         limits = dict(zip(("lbx", "ubx", "lbg", "ubg"), (*bounds, *row_bounds)))
         with clock.blind():
-            found = solver(x0=guess, **limits, **(earlier.multipliers if earlier else {}))
-        if solver.stats()["return_status"] == "NonIpopt_Exception_Thrown":
+            found = ipopt(x0=guess, **limits, **(earlier.multipliers if earlier else {}))
+        if ipopt.stats()["return_status"] == "NonIpopt_Exception_Thrown":
             raise KeyboardInterrupt  # CasADi caught it
         point, rows = found["x"].full()[:, 0], np.r_[float(found["f"]), found["g"].full()[:, 0]]
         multipliers = {"lam_x0": found["lam_x"].full(), "lam_g0": found["lam_g"].full()}
     breach = np.maximum(row_bounds[0] - rows[1:], rows[1:] - row_bounds[1]).max(initial=0)
-    ran = solver.stats()["return_status"] not in ("Not_Enough_Degrees_Of_Freedom", "Invalid_Number_Detected")
+    ran = ipopt.stats()["return_status"] not in ("Not_Enough_Degrees_Of_Freedom", "Invalid_Number_Detected")
     return Optimum(point, rows, multipliers) if ran and breach < 1e-6 and np.isfinite(rows).all() else None
 
 

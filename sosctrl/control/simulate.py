@@ -12,12 +12,6 @@ from sosctrl.control.system import System
 Law = Callable[[Any, np.ndarray], np.ndarray]
 
 STEPS = 400
-_DISCOUNTED_SPAN = 14  # time constants: the rest of an infinite horizon weighs less than 1e-6
-
-
-def duration(system: System) -> float:
-    statement = system.statement
-    return _DISCOUNTED_SPAN / float(statement.discount) if statement.infinite else system.horizon
 
 
 def default_steps(system: System, initial: np.ndarray) -> int:
@@ -25,12 +19,12 @@ def default_steps(system: System, initial: np.ndarray) -> int:
     with np.errstate(all="ignore"):
         A = np.nan_to_num(system.jacobian(np.float64(0), initial, system.input_middle), posinf=0, neginf=0)
     speed = np.abs(np.linalg.eigvals(A.reshape(system.n, system.n))).max()
-    return int(np.clip(3 * speed * duration(system), STEPS, 50 * STEPS))
+    return int(np.clip(3 * speed * system.span, STEPS, 50 * STEPS))
 
 
 def closed_loops(system: System, law: Law, initial: np.ndarray, steps: int) -> list[Run]:
     """Classical Runge-Kutta from each column of ``initial``, all at once."""
-    time, h = np.linspace(0, duration(system), steps + 1, retstep=True)
+    time, h = np.linspace(0, system.span, steps + 1, retstep=True)
     n = system.n
     values = np.zeros((steps + 1, len(system.rate_formulas), initial.shape[1]))
     inputs = np.zeros((steps + 1, system.m, initial.shape[1]))
@@ -52,6 +46,19 @@ def closed_loops(system: System, law: Law, initial: np.ndarray, steps: int) -> l
         inputs[-1] = law(time[-1], values[-1, :n])
         runs = [Run(system, time, values[..., i].T, inputs[..., i].T) for i in range(initial.shape[1])]
         return [_stopped(run) for run in runs] if system.statement.free_time else runs
+
+
+def held_step(system: System, t: float, length: float, x: np.ndarray, u: np.ndarray, steps: int) -> np.ndarray:
+    """With the inputs held: the states, and the cost and the integrals since t, at the start and after each step."""
+    values, h, n = [np.r_[x, np.zeros(len(system.rate_formulas) - system.n)]], length / steps, system.n
+    with np.errstate(all="ignore"):
+        for s in t + h * np.arange(steps):
+            y = values[-1]
+            k1 = system.rates(s, y[:n], u)
+            k2 = system.rates(s + h / 2, (y + h / 2 * k1)[:n], u)
+            k3 = system.rates(s + h / 2, (y + h / 2 * k2)[:n], u)
+            values.append(y + h / 6 * (k1 + 2 * k2 + 2 * k3 + system.rates(s + h, (y + h * k3)[:n], u)))
+    return np.array(values).T
 
 
 def _stopped(run: Run) -> Run:

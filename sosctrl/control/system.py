@@ -15,6 +15,8 @@ from sosctrl.problem.statement import Condition, Range, Statement
 
 Function = Callable[[Any, np.ndarray, np.ndarray], np.ndarray]
 
+_DISCOUNTED_SPAN = 14  # time constants: the rest of an infinite horizon weighs less than 1e-6
+
 
 def vectorise(statement: Statement, expressions: Sequence[sp.Expr]) -> Function:
     formulas = compiled(tuple(expressions), statement.symbols)
@@ -49,8 +51,12 @@ def typical(sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class System:
-    def __init__(self, statement: Statement) -> None:
+    """``span`` is how long a run lasts. For a regulator it must be given."""
+
+    def __init__(self, statement: Statement, span: float | None = None) -> None:
         self.statement = statement
+        discounted = statement.infinite and statement.discount != 0
+        self.span = span or (_DISCOUNTED_SPAN / float(statement.discount) if discounted else float(statement.horizon))
         self.n, self.m = len(statement.states), len(statement.inputs)
         self.names: tuple[tuple[str, ...], tuple[str, ...]] = (
             tuple(map(str, statement.states)),
@@ -129,5 +135,5 @@ SATURATION_STEPS = 30
 
 
 @lru_cache(maxsize=16)
-def system_of(statement: Statement) -> System:
-    return System(statement)
+def system_of(statement: Statement, span: float | None = None) -> System:
+    return System(statement, span)

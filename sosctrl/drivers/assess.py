@@ -114,7 +114,7 @@ def assess(
         raise SosctrlError("the time limit was reached before the control was integrated; raise it") from None
     trajectory = run.trajectory(0, tolerance, nodes)
     left = 1e-9 if job.interrupted else max(seconds - (monotonic() - began), 1e-9)
-    solution = known or refine(problem, gap, time_limit=left, progress=progress)
+    solution = known or refine(problem, gap, region=0, time_limit=left, progress=progress)
     return Assessment(trajectory, solution, (*notes, *solution.notes))
 
 

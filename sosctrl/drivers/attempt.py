@@ -12,14 +12,17 @@ from sosctrl import clock
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import Theorem
 from sosctrl.control.trajectory import Trajectory
+from sosctrl.drivers.region import Feedback, RegionalProgram
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.build import Plan, Relaxation
 from sosctrl.search.fences import leaks_of
 from sosctrl.search.planner import Planner
+from sosctrl.solution.piecewise import Geometry
 from sosctrl.solution.recovery import recover
 from sosctrl.solution.solution import LARGEST_GAP_FLOOR, Solution
 from sosctrl.solvers import choice
 from sosctrl.sos.conic import ConicForm
+from sosctrl.sos.program import Program
 from sosctrl.sos.residuals import Quality, assess
 from sosctrl.sos.result import BackEndFailure, Result, Settings
 
@@ -45,11 +48,24 @@ class Outcome:
 
 
 class Attempt:
-    """``solution`` is always the best that can be said so far, so the clock may end the work at any stage."""
+    """``solution`` is always the best that can be said so far, so the clock may end the work at any stage.
 
-    def __init__(self, problem: Problem, planner: Planner, plan: Plan, options: Options) -> None:
+    ``rest`` is the state at which a regulator settles, and ``beside`` adds a region's relaxation to the program.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        planner: Planner,
+        plan: Plan,
+        options: Options,
+        rest: np.ndarray | None = None,
+        beside: Callable[[Program], RegionalProgram] | None = None,
+    ) -> None:
         self.problem, self.planner, self.scope, self.plan, self.options = problem, planner, planner.scope, plan, options
-        self.settings = Settings(progress=options.progress)
+        self.rest, self.beside = rest, beside
+        self.feedback: Feedback | None = None
+        self.settings = Settings(project=plan.scaled.regulator, progress=options.progress)
         self.runs: list[Trajectory] = []
         #: The mass that left by each face, where the graph has exits.
         self.leaks = np.zeros(1)
@@ -74,9 +90,12 @@ class Attempt:
         self.solution = replace(self.solution, **found)
 
     def _run(self) -> None:
-        form = ConicForm((relaxation := Relaxation(self.plan)).program)
+        rest = None if self.rest is None else Geometry(self.problem, self.plan.scaled).point(self.rest)
+        form = ConicForm((relaxation := Relaxation(self.plan, rest=rest)).program)
+        regional = self.beside and self.beside(form.program)
         # A cut-off may be below the optimum, which leaves no trajectory; then a bound above it is enough.
         ceiling = 2 * min(self.plan.scaled.ceiling, abs(self.scope.cutoff)) / relaxation.cost_scale + 1
+        ceiling += 2 * regional.relaxation.scaled.ceiling / regional.relaxation.cost_scale if regional else 0
         outcome = self._solve(self.solution.solver, form, replace(self.settings, ceiling=ceiling))
         too_high = outcome.quality is not None and outcome.quality.sos_value > ceiling / 2
         if (outcome.error > OPTIMAL * 10 or too_high) and self._refute(outcome.solver):
@@ -90,8 +109,8 @@ class Attempt:
         status = "optimal" if outcome.error <= OPTIMAL else "inaccurate" if outcome.error <= USABLE else "failed"
         self._update(
             solver=outcome.solver,
-            dual_value=quality.sos_value * relaxation.cost_scale,
-            primal_value=quality.moment_value * relaxation.cost_scale,
+            dual_value=relaxation.value(result.z),
+            primal_value=relaxation.moment_value(result.moments),
             error=outcome.error,
         )
         self.leaks = leaks_of(self.scope, relaxation, result)
@@ -101,6 +120,8 @@ class Attempt:
             recovered = recover(self.problem, relaxation, form, result)
         self.runs = recovered.runs
         self._update(status="limit" if result.cut_short and status != "optimal" else status, **recovered.figures)
+        if regional and (sheet := regional.sheet(form, result, self.options.certify)):
+            self.feedback = Feedback(regional.regional, [sheet])
 
     def _adopt(self, theorem: Theorem | None) -> None:
         if theorem:

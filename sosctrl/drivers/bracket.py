@@ -7,6 +7,7 @@ from sosctrl import clock
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import Theorem
 from sosctrl.drivers.options import statement_of
+from sosctrl.drivers.region import Feedback
 from sosctrl.problem.problem import Problem
 from sosctrl.search.local import LocalSearch
 from sosctrl.solution.solution import LARGEST_GAP_FLOOR, Solution, relative_gap
@@ -20,6 +21,8 @@ class Bracket:
         self.conditional: Theorem | None = None
         #: The program whose value function and controller are shown.
         self.shown: Solution | None = None
+        #: The value function and the controllers that are good over a region.
+        self.feedback: Feedback | None = None
 
     def offer_theorem(self, theorem: Theorem | None) -> None:
         if theorem and theorem.assumed:

@@ -7,6 +7,7 @@ from sosctrl.drivers.attempt import Options
 from sosctrl.search.local import LocalSearch
 from sosctrl.solution.solution import Solution
 
+NO_REGION = "No program for the region fitted, so v and the controllers are good along one trajectory only."
 _STATUS_NOTES = {
     "infeasible": "No admissible trajectory exists; the certificate proves it.",
     "inaccurate": "The solver stopped short of full accuracy. Any lower bound shown is still proved.",
@@ -60,11 +61,12 @@ def _notes(solution: Solution, local: LocalSearch, options: Options, refined: bo
     if (
         solution.upper_bound is not None
         and statement.inputs
+        and not solution.laws
         and not _controller_is_near(solution, solution.upper_bound)
     ):
         yield (
-            "The moment controller does not follow the best trajectory closely. Try the value controller, a higher "
-            "degree, or an initial distribution, which makes both laws good over a region."
+            "The moment controller does not follow the best trajectory closely. Try the predictive controller, "
+            "and a region, which makes v and every law good around it."
         )
 
 

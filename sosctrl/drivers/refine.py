@@ -1,7 +1,7 @@
 """As many semidefinite solves as a gap takes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -11,8 +11,10 @@ import numpy as np
 from sosctrl import clock
 from sosctrl.drivers.attempt import Attempt, Options
 from sosctrl.drivers.bracket import Bracket, merit
-from sosctrl.drivers.notes import notes_for
+from sosctrl.drivers.feedback import best_feedback
+from sosctrl.drivers.notes import NO_REGION, notes_for
 from sosctrl.drivers.options import positive, seconds_of
+from sosctrl.drivers.region import DEFAULT_SHARE, Request, request_of
 from sosctrl.drivers.shares import gap_shares
 from sosctrl.errors import located
 from sosctrl.output.summary import gap_text, progress_line
@@ -38,22 +40,26 @@ def refine(
     problem: Problem,
     gap: float = 1e-3,
     *,
+    region: float | str | Mapping[Any, Sequence[float]] | None = DEFAULT_SHARE,
     time_limit: float | None = 600,
     progress: Callable[[str], None] | None = None,
 ) -> Solution:
     """Narrow the bracket until its relative width is at most ``gap``. There is no degree, box or guess to choose.
 
     On the time limit or on Ctrl-C it returns the best so far, with the status ``limit``.
+    Then v and the controllers are made good over the ``region``: a share of each state's range around the best
+    trajectory, ``"box"``, or bounds by state; 0 leaves that out.
     ``progress`` is called with the bracket after each program.
     """
     with clock.job(seconds_of(time_limit)) as job, single_threaded_blas():
         search = _Search(Bracket(problem), positive("gap", gap), progress)
-        reason = None
+        request, reason = request_of(search.bracket.statement, region), None
         with suppress(clock.Expired), located(problem._source):
             search.begin()
             while not (reason := search.step()) and clock.to_deadline() > 0:
                 pass
-        return search.conclusion(reason or ("it was interrupted" if job.interrupted else "the time limit was reached"))
+        reason = reason or ("it was interrupted" if job.interrupted else "the time limit was reached")
+        return search.conclusion(reason, request)
 
 
 class _Search:
@@ -73,7 +79,7 @@ class _Search:
 
     def _survey(self) -> None:
         """Start again from the best trajectory, with the boxes that need no program if those will do."""
-        self.survey = Survey(self.bracket.statement, self.local.path, True)
+        self.survey = Survey(self.bracket.statement, self.local.path, True, self.local.discount)
         self.tracks, self._narrowed, self._assuming = [], False, False
         self.bracket.offer_theorem(self.survey.wide.trivial())
         if not self.survey.too_wide(self.survey.wide, _HOPELESS):
@@ -91,7 +97,7 @@ class _Search:
         """Boxes are built around a trajectory, so look harder for the best one first."""
         self.local.sketch(_GUESSES)
         self.local.improve()
-        self.survey, self._narrowed = Survey(self.bracket.statement, self.local.path, True), True
+        self.survey, self._narrowed = Survey(self.bracket.statement, self.local.path, True, self.local.discount), True
         wide, self.tracks = self.tracks, []
         if not ((scope := self.survey.narrow()) and self._add(scope)):
             self.tracks = wide
@@ -125,7 +131,7 @@ class _Search:
         if track is None:
             return self.tracks[0].ended if self.tracks else self.obstacle
         began, earlier = sum(clock.timings().values()), track.bound
-        attempt = Attempt(self.bracket.problem, track.planner, track.plan, Options("structured"))
+        attempt = Attempt(self.bracket.problem, track.planner, track.plan, Options("structured"), self.local.rest)
         solution = attempt.run()
         seconds, bound = sum(clock.timings().values()) - began, merit(solution)
         self.bracket.offer(solution)
@@ -197,11 +203,16 @@ class _Search:
         if self.progress:
             self.progress(progress_line(self.history[-1]))
 
-    def conclusion(self, reason: str) -> Solution:
+    def conclusion(self, reason: str, request: Request | None) -> Solution:
         best = self.bracket.solution()
+        if request and best._parts and self.tracks:
+            track = max(self.tracks, key=lambda track: track.bound)
+            feedback = best_feedback(self.bracket.problem, self.local, request, track, self.progress)
+            best = feedback.added_to(best) if feedback else best
         reached = best.gap is not None and best.gap <= self.gap
         best = replace(best, status="optimal" if reached else best.status, history=tuple(self.history))
         notes = notes_for(best, self.local, Options(), refined=True)
+        notes += (NO_REGION,) * bool(request and best._parts and not best.region)
         if reason != "done" and not reached:
             near = relative_gap(best.conditional_bound, best.upper_bound, best._gap_floor)
             aside = f" Under the assumptions the gap is {gap_text(near)}." * (near is not None)

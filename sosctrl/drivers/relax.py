@@ -27,9 +27,9 @@ _DEFAULT_FLOPS = 1e11  # an iteration; a default degree that needs more is lower
 
 def first_planner(statement: Statement, local: LocalSearch) -> tuple[Planner, Survey | None]:
     """On the stated boxes if they will do, and else on boxes around a trajectory."""
-    if scope := as_stated(statement, False):
+    if scope := as_stated(statement, False, local.discount):
         return Planner(scope, Style()), None
-    survey = Survey(statement, local.sketch(_GUESSES), False)
+    survey = Survey(statement, local.sketch(_GUESSES), False, local.discount)
     return planner_of(survey), survey
 
 

@@ -1,28 +1,34 @@
 """One relaxation of a given degree."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from sosctrl import clock
 from sosctrl.drivers.attempt import Attempt, Options
 from sosctrl.drivers.bracket import Bracket
-from sosctrl.drivers.notes import notes_for
+from sosctrl.drivers.notes import NO_REGION, notes_for
 from sosctrl.drivers.options import check_request, seconds_of
+from sosctrl.drivers.region import RegionalProgram, Request, regional_of, request_of
 from sosctrl.drivers.relax import first_planner, plan_for, planner_of
 from sosctrl.errors import TooLargeError, located
 from sosctrl.problem.problem import Problem
+from sosctrl.relaxation.build import Plan
 from sosctrl.search.planner import Planner
 from sosctrl.search.scope import Scope
 from sosctrl.search.survey import Survey
 from sosctrl.search.turns import counting_turns
 from sosctrl.solution.solution import Solution
-from sosctrl.solvers.choice import solver_name
+from sosctrl.solvers.choice import require_room, solver_name
+from sosctrl.sos.program import Program
 from sosctrl.threads import single_threaded_blas
 
 _MOST_PROGRAMS = 6
+_GUESSES = 8  # tried before a region is laid around the best of their local optima
 _LEAK, _GROWTH = 1e-2, 2.5  # a face with exits grows while this much mass leaves by it
 _POOR, _FAR_TOO_WIDE = 1e-2, 30  # stated boxes are given up only for such a gap, and if this many times the motion
 
@@ -33,6 +39,7 @@ def solve(
     *,
     form: str = "paper",
     pieces: int | Sequence[float] = 1,
+    region: float | str | Mapping[Any, Sequence[float]] | None = None,
     solver: str = "auto",
     certify: bool = True,
     polish: bool = True,
@@ -44,6 +51,8 @@ def solve(
     :param degree: the paper's 2k. The default is 6, or as the problem's data and size require.
     :param form: ``"paper"``, or the cheaper ``"compact"``, which also stands in where the first does not apply.
     :param pieces: the number of equal pieces of time, or a list of times to cut at.
+    :param region: where v and the controllers are to be good: a share of each state's range around the best
+        trajectory, ``"box"``, or bounds by state. The program then holds a second v, and is about twice as large.
     :param solver: ``"auto"``, ``"structured"``, ``"clarabel"``, ``"sumofsquares"``, or another of cvxpy's.
     :param certify: whether to prove the lower bound.
     :param polish: whether to seek an admissible trajectory, for the upper bound.
@@ -53,10 +62,12 @@ def solve(
     with clock.job(seconds_of(time_limit)) as job, single_threaded_blas():
         options, bracket = Options(solver_name(solver), certify, polish, progress), Bracket(problem)
         check_request(bracket.statement, degree, form, pieces)
-        notes: list[str] = []
+        request, notes = request_of(bracket.statement, region), list[str]()
         with suppress(clock.Expired), located(problem._source):
-            _solve(bracket, degree, form.lower(), pieces, options, notes)
+            _solve(bracket, degree, form.lower(), pieces, request, options, notes)
         solution = bracket.solution(options.solver)
+        solution = bracket.feedback.added_to(solution) if bracket.feedback else solution
+        notes += [NO_REGION] * bool(request and not bracket.feedback and solution._parts)
         notes += ["It was interrupted."] * job.interrupted
         notes = [*notes_for(solution, bracket.local, options), *notes]
         timings = clock.timings()
@@ -64,7 +75,13 @@ def solve(
 
 
 def _solve(
-    bracket: Bracket, degree: int | None, form: str, pieces: int | Sequence[float], options: Options, notes: list[str]
+    bracket: Bracket,
+    degree: int | None,
+    form: str,
+    pieces: int | Sequence[float],
+    request: Request | None,
+    options: Options,
+    notes: list[str],
 ) -> None:
     """The program is solved again only where its boxes or its variables turn out to be at fault."""
     if options.certify:
@@ -74,7 +91,8 @@ def _solve(
     if plan.form != form:
         notes.append(f"The paper's form does not cover {plan.scaled.obstacle_to_paper_form}, so the compact form ran.")
     for _ in range(_MOST_PROGRAMS):
-        attempt = Attempt(bracket.problem, planner, plan, options)
+        beside = _beside(bracket, request, planner, plan, pieces, options) if request else None
+        attempt = Attempt(bracket.problem, planner, plan, options, bracket.local.rest, beside)
         try:
             bracket.offer(attempt.run())
         except TooLargeError:
@@ -82,6 +100,7 @@ def _solve(
                 raise
             notes.append("The bound ignores whole turns of an angle; counting them would not fit in memory.")
             return
+        bracket.feedback = attempt.feedback or bracket.feedback
         if options.polish and attempt.solution.status != "infeasible":
             bracket.local.improve(attempt.suggestions())
         following, survey = _repair(bracket, attempt, survey) if clock.to_deadline() > 0 else (None, None)
@@ -91,19 +110,34 @@ def _solve(
         plan = plan_for(planner, max(plan.degree, planner.whole.least_degree(plan.form)), form, pieces)
 
 
+def _beside(
+    bracket: Bracket, request: Request, planner: Planner, plan: Plan, pieces: Any, options: Options
+) -> Callable[[Program], RegionalProgram] | None:
+    """What adds the region's relaxation to a program. The two must have the same variables."""
+    bracket.local.sketch(_GUESSES)
+    regional = regional_of(bracket.local, request)
+    own = regional.planner(planner.style)
+    if own is None or len(own.whole.atlas.graph.variables) != len(plan.scaled.atlas.graph.variables):
+        return None
+    second = plan_for(own, max(plan.degree, own.whole.least_degree(plan.form)), plan.form, pieces)
+    both = replace(plan.size, shapes=plan.size.shapes + second.size.shapes, chain=plan.size.chain + second.size.chain)
+    require_room(both, "structured" if options.solver == "auto" else options.solver)
+    return partial(RegionalProgram, bracket.problem, regional, own, second)
+
+
 def _repair(bracket: Bracket, attempt: Attempt, survey: Survey | None) -> tuple[Planner | None, Survey | None]:
     solution, now = attempt.solution, bracket.solution()
     if solution.status == "infeasible":
         return None, survey
     if survey and survey.is_outdated_by(bracket.local.path, np.inf, [attempt.scope]):
-        survey = Survey(bracket.statement, bracket.local.path, False)
+        survey = Survey(bracket.statement, bracket.local.path, False, bracket.local.discount)
         return planner_of(survey), survey
     if survey and attempt.leaks.max() > _LEAK:
         survey.grow(np.where(attempt.leaks > _LEAK, _GROWTH, 1.0))
         return planner_of(survey), survey
     proves_nothing = solution.status == "failed" or now.lower_bound != solution.lower_bound
     if survey is None and (proves_nothing if now.gap is None else now.gap > _POOR):
-        survey = Survey(bracket.statement, bracket.local.sketch(), False)
+        survey = Survey(bracket.statement, bracket.local.sketch(), False, bracket.local.discount)
         if survey.too_wide(attempt.scope, _FAR_TOO_WIDE) or survey.wide.units:
             return planner_of(survey), survey
     if solution._has_mean and (now.gap is None or now.gap > 1e-3):

@@ -24,7 +24,7 @@ from sosctrl.problem.problem import Problem
 from sosctrl.solution.solution import Solution
 from sosctrl.solution.storage import load_solution
 
-_SOLVE_OPTIONS = ("degree", "form", "pieces", "solver", "certify", "polish", "time_limit")
+_SOLVE_OPTIONS = ("degree", "form", "pieces", "region", "solver", "certify", "polish", "time_limit")
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
@@ -68,9 +68,10 @@ def sweep(
     :param workers: how many local processes.
     :param folder: where each solution is saved as it arrives, and from where a stopped sweep resumes.
     :param progress: called with each finished case.
-    :param options: those of :func:`solve`; or ``gap`` and ``time_limit``, to :func:`refine` each case instead.
+    :param options: those of :func:`solve`; or ``gap``, ``region`` and ``time_limit``, to :func:`refine` each
+        case instead.
     """
-    allowed = ("gap", "time_limit") if "gap" in options else _SOLVE_OPTIONS
+    allowed = ("gap", "region", "time_limit") if "gap" in options else _SOLVE_OPTIONS
     for name in options.keys() - set(allowed):
         raise InputError(f"the option '{name}' does not apply to this sweep; {suggest(name, allowed)}")
     if degrees is not None and options.keys() & {"gap", "degree"}:

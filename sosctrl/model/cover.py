@@ -47,6 +47,8 @@ def _exits(outer: Statement, inner: Statement, boxes: Sequence[Box], cell: Cell,
 
 
 def confirm_cover(outer: Statement, inner: Statement, tubes: reach.Tubes, atlas: Atlas, endings: bool) -> None:
+    if inner.regulator:
+        raise InputError("a graph for a regulator needs a discount")
     if (outer.input_ranges, outer.target) != (inner.input_ranges, inner.target):
         raise InputError("a graph may limit only the states and the time")
     if not atlas.cells or not _follow_one_another(inner, atlas.cells):

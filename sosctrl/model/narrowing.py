@@ -56,6 +56,15 @@ def narrowed(statement: Statement, limits: Limits) -> Statement:
     return result
 
 
+def discounted(statement: Statement, rate: float) -> Statement:
+    """A regulator's running cost is at least zero, so any discount can only lower its cost."""
+    if not rate:
+        return statement
+    if not (statement.regulator and rate > 0 and floors_of(statement).running >= 0):
+        raise InputError("only a regulator, whose running cost is at least zero, may be given a discount")
+    return replace(statement, discount=sp.Rational(rate))
+
+
 def _cut(ranges: Sequence[Range], box: Box, limits: Box) -> tuple[Range, ...]:
     return tuple(
         (sp.Rational(low) if low > side[0] else ends[0], sp.Rational(high) if high < side[1] else ends[1])
@@ -101,7 +110,7 @@ def rest_floor(statement: Statement, floors: Floors, multipliers: Sequence[float
     rate = sp.Rational(floors.running) - sum(sp.Rational(m) * sp.Rational(end) for m, end in credits)
     terminal = sp.Rational(floors.terminal)
     if statement.infinite:
-        return rate / statement.discount
+        return rate / statement.discount if statement.discount != 0 else sp.S.Zero if rate >= 0 else None
     if statement.discount != 0:  # the weight is between zero and one
         terminal = min(terminal, sp.S.Zero)
     if (statement.free_time or statement.discount != 0) and rate >= 0:

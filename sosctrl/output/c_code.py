@@ -53,11 +53,19 @@ void {name}(double t, const double *x, double *u)
     }}
     for (j = 0; j < {rows}; j++)
         sound = sound && !isnan(s[j]);
-{laws}    for (j = 0; j < {m}; j++)
+{choice}{laws}    for (j = 0; j < {m}; j++)
         u[j] = fmin(fmax(u[j], lower[j]), upper[j]);
 {projection}    for (j = 0; j < {m}; j++)
         u[j] = sound && isfinite(u[j]) ? u[j] : NAN;
 }}
+"""
+
+_CHOICE = """\
+    /* There is a law for each of several value functions, which are the last sums. That of the largest holds. */
+    for (i = 0, k = 1; k < {count}; k++)
+        i = s[{first} + k] > s[{first} + i] ? k : i;
+    for (j = 0; j < {width}; j++)
+        s[j] = s[i * {width} + j];
 """
 
 _NEWTON_STEP = """\
@@ -80,9 +88,10 @@ def c_source(controller: Controller, name: str) -> str:
     check_identifier(name)
     if not m:
         raise InputError("the problem has no inputs, so there is no controller to export")
+    sheets = controller._sheets
     laws = "".join(f"    u[{j}] = middle[{j}] + {law};\n" for j, law in enumerate(_laws(controller)))
     lifted = [sp.S.Zero if meaning.has(*statement.inputs) else meaning for meaning in geometry.meanings]
-    merged = geometry.table([p for table in controller._tables for p in table.polynomials()])
+    merged = geometry.table([p for table in sheets.tables for p in table.polynomials()])
     coefficients = merged.coefficients.reshape(len(geometry.frames), -1, len(merged.exponents)).transpose(0, 2, 1)
     states, inputs = (
         re.sub(r"[^\w, ]", "_", ", ".join(map(str, group))) for group in (statement.states, statement.inputs)
@@ -109,6 +118,8 @@ def c_source(controller: Controller, name: str) -> str:
         upper=_array(geometry.system.input_bounds[1]),
         lifted=_braced(_formula(statement, meaning) for meaning in lifted),
         laws=laws,
+        choice=_CHOICE.format(first=coefficients.shape[2] - len(sheets.v), count=len(sheets.v), width=sheets.width)
+        * bool(sheets.v),
         projection="".join(_projection(statement, geometry.system.input_half)),
     )
 

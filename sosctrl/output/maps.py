@@ -22,6 +22,9 @@ def value_levels(solution: Solution, values: np.ndarray) -> np.ndarray:
     along = solution.v(path.time, path.states)
     along, shown = along[np.isfinite(along)], np.ma.compressed(values)
     shown = shown if shown.size else along
+    if solution.region and np.ptp(shown):  # but in a region all of it counts, up to where no trajectory is admissible
+        lower, upper = np.percentile(shown, [1, 97])
+        return np.array(ticker.MaxNLocator(16).tick_values(lower, upper))
     span = np.ptp(along) or np.ptp(shown) or 1.0
     lower = max(shown.min(), along.min() - 0.1 * span)
     upper = min(shown.max(), along.max() + 2 * span)
@@ -29,11 +32,31 @@ def value_levels(solution: Solution, values: np.ndarray) -> np.ndarray:
     return np.array(ticker.MaxNLocator(16).tick_values(lower, upper))
 
 
-def plot_value(solution: Solution, x: Any, y: Any, at: Any, surface: bool, ax: Any, levels: Any = None) -> Any:
+def plot_value(
+    solution: Solution,
+    x: Any,
+    y: Any,
+    at: Any,
+    surface: bool,
+    ax: Any,
+    levels: Any = None,
+    level: float | None = None,
+    law: str | None = None,
+) -> Any:
     plane = Plane(solution, x, y, at)
     values = plane.masked(solution.v(plane.t, plane.x))
     levels = value_levels(solution, values) if levels is None else levels
     palette = colormaps["viridis"].with_extremes(under="0.85")
+    if law is not None and law not in solution.laws:
+        raise InputError(f"law: there are no runs of '{law}'; {suggest(str(law), solution.laws)}")
+    if surface and (law or level is not None):
+        raise InputError("a level and a law's runs are drawn on the flat picture; drop surface=True")
+
+    def overlay(ax: Any) -> None:
+        plane.draw_runs(ax, solution.laws[law].runs if law else (), f"{law} law")
+        if level is not None:
+            _draw_level(plane, values - (solution.value_margin or 0), level, ax)
+
     if not surface:
         return _filled(
             plane,
@@ -41,6 +64,7 @@ def plot_value(solution: Solution, x: Any, y: Any, at: Any, surface: bool, ax: A
             ax,
             _VALUE_TITLE,
             "$v$ (grey: lower still)",
+            overlay,
             levels=levels,
             cmap=palette,
             extend="both",
@@ -69,6 +93,15 @@ def plot_value(solution: Solution, x: Any, y: Any, at: Any, surface: bool, ax: A
     ax.set_box_aspect(None, zoom=0.9)
     plane.name(ax, _VALUE_TITLE + " (grey: lower still)")
     return ax
+
+
+def _draw_level(plane: Plane, floors: np.ma.MaskedArray, level: float, ax: Any) -> None:
+    """Where v is above a level, no admissible trajectory finishes within that cost."""
+    if floors.count() and floors.max() > level:
+        ax.contourf(plane.X, plane.Y, floors, [level, np.inf], colors="white", alpha=0.45)
+    if floors.count() and floors.min() < level < floors.max():
+        ax.contour(plane.X, plane.Y, floors, [level], colors="magenta", linewidths=1.8)
+    ax.plot([], [], color="magenta", label=f"beyond: cost over {level:g}")
 
 
 def plot_value_curve(solution: Solution, time: float, ax: Any) -> None:
@@ -111,10 +144,14 @@ def plot_law(solution: Solution, controller: Controller, input: Any, x: Any, y: 
     return _filled(plane, values, ax, f"Feedback law for {label(name)}", label(name), levels=levels, cmap="coolwarm")
 
 
-def _filled(plane: Plane, values: np.ma.MaskedArray, ax: Any, title: str, quantity: str, **style: Any) -> Any:
+def _filled(
+    plane: Plane, values: np.ma.MaskedArray, ax: Any, title: str, quantity: str, overlay: Any = None, **style: Any
+) -> Any:
     ax = ax or new_axes()
     filled = ax.contourf(plane.X, plane.Y, values, **style)
     ticks = ticker.LogLocator() if "norm" in style else style["levels"][::2]
     ax.figure.colorbar(filled, ax=ax, label=quantity, ticks=ticks, format=None if "norm" in style else "%.4g")
+    if overlay:
+        overlay(ax)
     plane.decorate(ax, title, hidden=bool(np.ma.is_masked(values)))
     return ax

@@ -1,12 +1,12 @@
 """A plane through time and the states, and the problem's features drawn on it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.patches import Rectangle
 
-from sosctrl.control.trajectory import resample
+from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.errors import InputError, suggest
 from sosctrl.output.plots import label
 from sosctrl.problem.printing import name_of
@@ -29,6 +29,7 @@ class Plane:
     def __init__(self, solution: Solution, x: Any, y: Any, at: Mapping[Any, Any] | None, grid: int = _GRID) -> None:
         self.geometry = solution._solved.geometry
         self.system, self.path = self.geometry.system, solution._shown_trajectory
+        self.region = solution.region
         self.names = ["t", *self.path.state_names]
         self.curve = np.vstack([self.path.time, self.path.states])
         self.fixed = {self._index(name): float(value) for name, value in (at or {}).items()}
@@ -49,6 +50,8 @@ class Plane:
         """Two states by default; but time and a state where the boxes move, as one instant then shows little."""
         states = list(range(1, len(self.names)))
         moving = not np.array_equal(self.boxes[0], self.boxes[-1])
+        if self.region and not self.system.statement.infinite:
+            moving = not np.allclose(self.region(0), self.region.hull)
         order = [0, *states] if (moving or len(states) == 1) and 0 not in self.fixed else [*states, 0]
         spare = [i for i in order if i not in given and i not in self.fixed]
         axes = [spare.pop(0) if i is None and spare else i for i in given]
@@ -58,7 +61,13 @@ class Plane:
 
     def _extent(self, index: int) -> tuple[float, float]:
         if index == 0:
-            return 0.0, self.path.final_time if self.system.statement.infinite else self.system.horizon
+            return 0.0, self.path.final_time if self.system.statement.infinite or (
+                self.region and self.path.final_time
+            ) else self.system.horizon
+        if self.region:  # v is good here, and says little elsewhere
+            lower, upper = (self.region.hull if 0 in self.axes else self._region_now())[index - 1]
+            if lower < upper:
+                return lower, upper
         seen = np.r_[self.curve[index], np.ravel([bounds[:, index - 1] for bounds in self.system.start_bounds])]
         seen = seen[np.isfinite(seen)]
         lower, upper = self.boxes[:, index - 1, 0].min(), self.boxes[:, index - 1, 1].max()
@@ -68,17 +77,39 @@ class Plane:
             return max(lower, seen.min() - pad), min(upper, seen.max() + pad)
         return lower, upper
 
+    def _region_now(self) -> np.ndarray:
+        """A plane of states is cut to the region at its time, if it is given one; else to the region at all times."""
+        assert self.region is not None
+        return (
+            self.region(self.fixed[0]) if 0 in self.fixed and not self.system.statement.infinite else self.region.hull
+        )
+
+    def _outside_the_region(self) -> list[np.ndarray]:
+        if not self.region or self.system.statement.infinite:
+            return []
+        lower, upper = (
+            resample(self.region.time, side, self.t.ravel()).reshape(self.x.shape)
+            for side in (self.region.lower, self.region.upper)
+        )
+        slack = 1e-9 * (upper - lower)
+        return [((self.x < lower - slack) | (self.x > upper + slack)).any(axis=0)]
+
     def _state_constraints(self) -> list[np.ndarray]:
         statement, u = self.system.statement, self.geometry.middle
         values = zip(statement.path, self.system.path(self.t, self.x, u))
         return [g for condition, g in values if condition in statement.state_path and not condition.equality]
 
     def masked(self, values: np.ndarray) -> np.ma.MaskedArray:
-        """Hide the points outside the state set or their piece's box, about which nothing was proved."""
+        """Hide the points outside the state set, their piece's box or the region."""
         box = np.moveaxis(self.boxes[np.searchsorted(self.geometry.cuts, self.t, side="right")], (2, 3), (1, 0))
         outside = ((self.x < box[0]) | (self.x > box[1])).any(axis=0)
         return np.ma.masked_invalid(
-            np.ma.array(values, mask=np.any([outside, *(g < 0 for g in self._state_constraints())], axis=0))
+            np.ma.array(
+                values,
+                mask=np.any(
+                    [outside, *self._outside_the_region(), *(g < 0 for g in self._state_constraints())], axis=0
+                ),
+            )
         )
 
     def caption(self) -> str:
@@ -105,10 +136,36 @@ class Plane:
         self._draw_target(ax)
         if hidden:
             style: Any = {"facecolor": "white", "edgecolor": "0.8", "hatch": "////", "linewidth": 0, "zorder": 0}
-            ax.add_patch(Rectangle((0, 0), 1, 1, transform=ax.transAxes, label="excluded", **style))
+            ax.add_patch(
+                Rectangle(
+                    (0, 0),
+                    1,
+                    1,
+                    transform=ax.transAxes,
+                    label="not in the region" if self.region else "excluded",
+                    **style,
+                )
+            )
         ax.set(xlim=(self.X.min(), self.X.max()), ylim=(self.Y.min(), self.Y.max()))
+        for line in ax.lines:  # a marker may overlap the frame, but one beyond a cropped picture is not shown
+            inside = np.all(
+                (line.get_xydata() >= [self.X.min(), self.Y.min()])
+                & (line.get_xydata() <= [self.X.max(), self.Y.max()])
+            )
+            line.set_clip_on(line.get_clip_on() or not inside)
         self.name(ax, title)
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=6, **_LEGEND)
+        ax.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.14),
+            ncols=4 if len(ax.get_legend_handles_labels()[1]) > 5 else 6,
+            **_LEGEND,
+        )
+
+    def draw_runs(self, ax: Any, runs: Sequence[Trajectory], name: str) -> None:
+        for k, run in enumerate(runs):
+            a, b = np.vstack([run.time, run.states])[self.axes]
+            ax.plot(a, b, color="darkorange", linewidth=1.1, label=name if k == 0 else None)
+            ax.plot(a[0], b[0], ".", color="darkorange")
 
     def name(self, ax: Any, title: str) -> None:
         ax.set(xlabel=label(self.names[self.axes[0]]), ylabel=label(self.names[self.axes[1]]))

@@ -17,7 +17,7 @@ from sosctrl.output import maps
 from sosctrl.output.notation import problem_html
 from sosctrl.output.plane import Plane
 from sosctrl.output.plots import plot_bounds
-from sosctrl.output.summary import summary_html
+from sosctrl.output.summary import law_text, summary_html
 from sosctrl.solution.solution import Solution
 
 _FRAMES = 9
@@ -45,6 +45,12 @@ def _sections(solution: Solution) -> Iterator[tuple[str, str]]:
     if not solution._parts:
         return
     plane = {"x": "t", "y": statement.states[0]} if not statement.infinite else {}
+    for law, quality in solution.laws.items():
+        verdict = f"<p>It {escape(law_text(quality))}.{' <b>Use this one.</b>' * (law == solution.best_law)}</p>"
+        yield (
+            f"The {law} law in closed loop",
+            _image(partial(solution.plot_value, law=law), "Closed loops over v") + verdict,
+        )
     yield "Where v is tight", _image(partial(solution.plot_slack, **plane), "The slack")
     for symbol in statement.inputs:
         yield (
@@ -61,8 +67,10 @@ def _value_frames(solution: Solution) -> str:
         return _image(solution.plot_value, "The value function")
     times = np.linspace(0, path.final_time or solution._solved.geometry.system.horizon, _FRAMES).tolist()
     if len(statement.states) > 1:
-        planes = [Plane(solution, None, None, {"t": t}, grid=31) for t in times]
-        levels = maps.value_levels(solution, np.ma.concatenate([p.masked(solution.v(p.t, p.x)) for p in planes]))
+        levels = None  # with a region, each frame is cut to it and has its own scale
+        if not solution.region:
+            planes = [Plane(solution, None, None, {"t": t}, grid=31) for t in times]
+            levels = maps.value_levels(solution, np.ma.concatenate([p.masked(solution.v(p.t, p.x)) for p in planes]))
         draws = [partial(maps.plot_value, solution, None, None, {"t": t}, False, levels=levels) for t in times]
     else:
         draws = [partial(maps.plot_value_curve, solution, t) for t in times]

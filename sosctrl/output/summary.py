@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
+from sosctrl.certificate.verdict import assumptions_of
 from sosctrl.control.breaches import CROSSED, TOLERANCE
 from sosctrl.control.trajectory import Trajectory
+from sosctrl.solution.laws import LawQuality
 from sosctrl.solution.solution import Solution
 
 
@@ -15,13 +17,13 @@ def lower_text(value: float | None) -> str:
     return _rounded(value, decimal.ROUND_FLOOR)
 
 
-def upper_text(value: float | None) -> str:
-    return _rounded(value, decimal.ROUND_CEILING)
+def upper_text(value: float | None, digits: int = 8) -> str:
+    return _rounded(value, decimal.ROUND_CEILING, digits)
 
 
-def _rounded(value: float | None, direction: str) -> str:
-    """Eight digits, rounded away from the optimum so that a printed bound is still one."""
-    return "none" if value is None else f"{float(decimal.Context(8, direction).create_decimal(value)):.8g}"
+def _rounded(value: float | None, direction: str, digits: int = 8) -> str:
+    """Rounded away from the optimum so that a printed bound is still one."""
+    return "none" if value is None else f"{float(decimal.Context(digits, direction).create_decimal(value)):.8g}"
 
 
 def gap_text(gap: float | None) -> str:
@@ -36,6 +38,21 @@ def breach_text(violation: float | None, worst: str | None) -> str:
     if worst is None or not (violation is None or violation > TOLERANCE or worst.endswith(CROSSED)):
         return ""
     return f", but breaks {worst}" + (f", by {violation:.2g} of the range" if violation else "")
+
+
+def _value_condition(s: Solution) -> str:
+    assumed = s.certificate and s.certificate.values[0].assumed
+    return f" only if {'; '.join(assumptions_of(s.problem._statement, assumed))}" if assumed else ""
+
+
+def law_text(law: LawQuality) -> str:
+    """Over the sample of the region."""
+    if law.excess is None:
+        return "diverges in the region"
+    faults = [f"misses by {law.miss:.1g}"] * bool(law.miss) + [
+        f"breaks constraints by {law.violation:.1g} of the range"
+    ] * ((law.violation or 0) > TOLERANCE)
+    return ", ".join([f"costs up to {100 * law.excess:+.2g} % over v in the region", *faults])
 
 
 def _lower_rows(s: Solution) -> list[tuple[str, str]]:
@@ -61,6 +78,15 @@ def rows(solution: Solution) -> list[tuple[str, str]]:
         miss = f", misses the target by {s.controller_miss:.2g}" if s.controller_miss else ""
         breach = breach_text(s.controller_violation, s._controller_breach)
         table.append(("controller", f"costs {s.controller_cost:.6g}{breach}{miss}"))
+    if s.value_margin is not None:
+        table.append(
+            (
+                "value function",
+                f"v - {upper_text(s.value_margin, 2)} is below the cost to go  (proved{_value_condition(s)})",
+            )
+        )
+    for name, law in s.laws.items():
+        table.append((f"{name} law", law_text(law) + "  (use this one)" * (name == s.best_law)))
     if not s.pieces:
         return [*table, ("relaxation", f"none was solved; {s.seconds:.1f} s")]
     pieces = f"{s.pieces} piece{'s' * (s.pieces > 1)}"

@@ -1,11 +1,13 @@
 """Mistakes that show only when the parts of a problem are put together."""
 
+import math
 from collections.abc import Sequence
 
 import sympy as sp
 
 from sosctrl.errors import InputError
 from sosctrl.problem.expressions import TIME
+from sosctrl.problem.extremes import least
 from sosctrl.problem.intervals import Box, Interval, enclose, extension, is_empty, meet
 from sosctrl.problem.statement import Condition, Statement
 
@@ -33,8 +35,8 @@ def _check_time(statement: Statement) -> None:
         raise InputError("[constraints] integral: not supported together with a discount; drop one")
     if not statement.infinite:
         return
-    if not enclose(statement.discount)[0] > 0:
-        raise InputError("[time] discount: an infinite horizon needs a discount greater than zero, or free = true")
+    if statement.regulator:
+        _check_regulator(statement)
     clashes = {
         "a terminal cost": statement.terminal_cost != 0,
         "a target": statement.terminal or any(ends != (-sp.oo, sp.oo) for ends in statement.target),
@@ -42,7 +44,23 @@ def _check_time(statement: Statement) -> None:
     }
     for name, present in clashes.items():
         if present:
-            raise InputError(f"[time] horizon: an infinite horizon is not supported with {name}; make it finite")
+            raise InputError(
+                f"[time] horizon: an infinite horizon is not supported with {name}; make it finite or free"
+            )
+
+
+def _check_regulator(statement: Statement) -> None:
+    floor = least(
+        statement.running_cost, statement.symbols, ((0.0, math.inf), *statement.state_box, *statement.input_box)
+    )
+    if statement.integral:
+        raise InputError("[constraints] integral: not supported with an infinite horizon; make it finite or free")
+    if floor != 0:
+        fault = "is never zero, so it adds up without end" if floor > 0 else "is not shown to be at least zero"
+        raise InputError(
+            f"[cost] running: with an infinite horizon and no discount it {fault}; "
+            "write it as a sum of squares that vanish at the goal, or set a discount or free = true under [time]"
+        )
 
 
 def _check_inside(

@@ -3,7 +3,8 @@
 import heapq
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache, reduce
+from fractions import Fraction
+from functools import lru_cache
 
 import sympy as sp
 
@@ -15,8 +16,13 @@ _HORNER_TERMS = 60
 
 def least(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> float:
     """No value of the expression on the box is below this. It is minus infinity if nothing better is shown."""
-    floors = [_least(part, symbols, tuple(box)) for part in _independent_parts(expression)]
-    return reduce(add, [(floor, math.inf) for floor in floors])[0]
+    total = Fraction(0)  # summed exactly, so that the floor of 0.1 + 0.1*cos(x) is zero
+    for factor, part in _independent_parts(expression):
+        floor = _least(part, symbols, tuple(box))
+        if not math.isfinite(floor):
+            return -math.inf
+        total += Fraction(factor.p, factor.q) * Fraction(floor)
+    return enclose(sp.Rational(total))[0] if abs(total) < 1e300 else 1e300 if total > 0 else -math.inf
 
 
 def extent(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> Interval:
@@ -34,13 +40,14 @@ def _is_single_use(expression: sp.Expr) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def _independent_parts(expression: sp.Expr) -> tuple[sp.Expr, ...]:
-    """Sums of terms, no two of which share a symbol."""
+def _independent_parts(expression: sp.Expr) -> tuple[tuple[sp.Rational, sp.Expr], ...]:
+    """Sums of terms, no two of which share a symbol, each as a positive rational factor and the rest."""
     parts: list[sp.Expr] = []
     for term in sp.Add.make_args(expression):
         linked = [part for part in parts if part.free_symbols & term.free_symbols]
         parts = [part for part in parts if part not in linked] + [sp.Add(term, *linked)]
-    return tuple(parts)
+    factors = (part.as_coeff_Mul(rational=True) for part in parts)
+    return tuple((abs(factor), rest * sp.sign(factor)) for factor, rest in factors)
 
 
 @lru_cache(maxsize=4096)

@@ -72,6 +72,8 @@ def add(a: Interval, b: Interval) -> Interval:
 
 
 def multiply(a: Interval, b: Interval) -> Interval:
+    if a == (-1.0, -1.0):
+        return -b[1], -b[0]
     corners = [x * y for x in a for y in b if x and y]
     if len(corners) == 4:
         return down(min(corners)), up(max(corners))

@@ -26,8 +26,8 @@ class Problem:
     :param dynamics: each state's derivative. The order of the keys is the order of the states.
     :param initial: for each state a number, a pair ``(lo, hi)`` left to the optimiser,
         ``{"uniform": (lo, hi)}``, or ``{"points": [...], "weights": [...]}``.
-    :param horizon: the final time, or its upper limit with ``free_time``; ``inf`` needs ``free_time`` or a
-        ``discount``.
+    :param horizon: the final time, or its upper limit with ``free_time``; ``inf`` without that or a
+        ``discount`` makes a regulator.
     :param inputs: each input's bounds ``(lo, hi)``, which may be infinite.
     :param states: bounds ``(lo, hi)`` for the states that have any.
     :param target: a number or a pair for the states that are not free at the end.

@@ -72,6 +72,11 @@ class Statement:
         return self.horizon == sp.oo and not self.free_time
 
     @property
+    def regulator(self) -> bool:
+        """Whether the cost runs, undiscounted, until the state settles."""
+        return self.infinite and self.discount == 0
+
+    @property
     def distributed(self) -> bool:
         return len(self.starts) > 1 or bool(self.starts[0].uniform)
 

@@ -1,6 +1,7 @@
 """The whole SOS program: one v and one running claim for each cell, and one claim for each edge."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from sosctrl.relaxation.cases import Cases, Share, remainder_modules, without_re
 from sosctrl.relaxation.forms import FORMS, Running
 from sosctrl.relaxation.frame import Frame
 from sosctrl.relaxation.scaled import Link, Scaled
+from sosctrl.relaxation.seeds import Seed, mean_floor, value_at
 from sosctrl.sos import basis
 from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
@@ -60,18 +62,32 @@ class Relaxation:
     """With ``costs`` off, the program seeks a proof of infeasibility: a positive bound on a cost of zero.
 
     A ``goal`` is a bound that is enough. It keeps a program finite whose cost may have no trajectory to bound.
+    ``seeds`` join the start in the objective. ``rest`` is where a regulator settles: v is at most zero there anyway,
+    but saying so spares the solver a measure that stays there for as long as the discount allows.
     """
 
-    def __init__(self, plan: Plan, costs: bool = True, goal: float | None = None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        costs: bool = True,
+        goal: float | None = None,
+        *,
+        program: Program | None = None,
+        seeds: Sequence[Seed] = (),
+        start_weight: float = 1.0,
+        rest: np.ndarray | None = None,
+    ) -> None:
         self.plan, self.scaled, self.costs = plan, plan.scaled, costs
         self.cost_scale = self.scaled.cost_scale if costs else 1.0
-        self.program = Program(self.scaled.pieces[0].frame.size)
+        self.program = program or Program(self.scaled.pieces[0].frame.size)
+        first = len(self.program.constraints)
         self.claims: dict[str, Claim] = {}
         self.v: dict[int, Polynomial] = {}
         self.running: list[Running] = []
         self.starts: list[Polynomial] = []
         self._weight, self._numbers = costs / self.cost_scale, Module(self.program.size, (), [], [])
-        self.multipliers, bound = self._integral_multipliers()
+        self.multipliers, levels = self._integral_multipliers()
+        bound = levels
         for index in range(len(plan.forms)):
             self._add_cell(index)
         for link in self.scaled.links:
@@ -81,7 +97,28 @@ class Relaxation:
                 self._add_edge(link, self.v[link.way.source])
         if goal is not None:
             self._at_least_zero("cap", self._number(goal / self.cost_scale) - bound)
-        self.program.maximise(bound)
+        if rest is not None:
+            self._at_least_zero("rest", -value_at(self.v[0], rest))
+        objective = bound * start_weight
+        for seed in seeds:
+            frame = self.scaled.pieces[seed.piece].frame
+            floor = mean_floor(self.program, frame, self.v[seed.piece], seed, plan.degree, self.cost_scale)
+            objective += (floor + levels) * seed.weight
+        self._objective = objective * (1 / (start_weight + sum(seed.weight for seed in seeds)))
+        self._constraints = range(first, len(self.program.constraints))
+        self.program.maximise(self._objective)
+
+    def value(self, z: np.ndarray) -> float:
+        """Of this relaxation's part of the objective, in the user's unit."""
+        return float(self._objective.at(z).values.sum()) * self.cost_scale
+
+    def moment_value(self, moments: Sequence[np.ndarray]) -> float:
+        """Of its part of the dual objective."""
+        constants = (moments[i] @ self.program.matrices[i][1][:, [0]] for i in self._constraints)
+        return (
+            float(sum(constants, np.zeros(1))[0] + self._objective.values[self._objective.columns == 0].sum())
+            * self.cost_scale
+        )
 
     def _number(self, value: float) -> Polynomial:
         return Polynomial.constant(self.program.size, value)

@@ -13,6 +13,10 @@ from sosctrl.model.graph import Passage
 from sosctrl.relaxation.frame import Frame
 from sosctrl.sos.polynomial import Polynomial
 
+# A regulator's proof has this discount over its settling time. A larger one lowers the cost, and a smaller one
+# magnifies the residual, which is paid for ever.
+REGULATOR_DISCOUNT = 1e-3
+
 
 @dataclass(frozen=True)
 class Piece:
@@ -50,8 +54,8 @@ class Link:
 
 
 class Scaled:
-    def __init__(self, atlas: Atlas) -> None:
-        self.atlas, self.statement = atlas, atlas.statement
+    def __init__(self, atlas: Atlas, regulator: bool = False) -> None:
+        self.atlas, self.statement, self.regulator = atlas, atlas.statement, regulator
         self.pieces = [self._piece(chart) for chart in atlas.running]
         self.links = [self._link(name, *edge) for name, edge in zip(atlas.graph.edge_names, atlas.edges)]
         endings = {link.way.source: link for link in self.links if link.way.kind == "ending"}
@@ -60,12 +64,14 @@ class Scaled:
 
     def _piece(self, chart: Chart) -> Piece:
         frame, motion, discount = Frame(chart), chart.motion(), float(self.statement.discount)
-        duration = 1 / discount if self.statement.infinite else chart.box[0][1] - chart.box[0][0]
+        duration = chart.box[0][1] - chart.box[0][0]
+        if self.statement.infinite:  # a regulator's cost is over long before its discount tells
+            duration = (REGULATOR_DISCOUNT / 8 if self.regulator else 1) / discount
         data = [motion.cost, *motion.velocities, *motion.integrands]
         cost, *rest = (frame.polynomial(part.middle) * duration for part in data)
         denominator = frame.polynomial(motion.denominator.middle)
         decay, count = Polynomial.sum([denominator * (discount * duration)]), len(motion.velocities)
-        ceiling = math.inf if chart.unconfined else cost.norm() / float(motion.floor)
+        ceiling = math.inf if chart.unconfined or self.regulator else cost.norm() / float(motion.floor)
         return Piece(frame, duration, rest[:count], decay, denominator, cost, rest[count:], ceiling)
 
     def _link(self, name: str, way: Passage, chart: Chart) -> Link:

@@ -4,13 +4,18 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
+import sympy as sp
+
 from sosctrl import clock
 from sosctrl.control.guesses import guesses
 from sosctrl.control.mixtures import MixingPolisher, may_chatter
 from sosctrl.control.polish import MOST_INTERVALS, Polisher
+from sosctrl.control.settling import settling_time
 from sosctrl.control.system import system_of
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.problem.statement import Statement
+from sosctrl.relaxation.scaled import REGULATOR_DISCOUNT
 
 _MOST_STARTS = 20
 _SURROGATE_SPAN = 4  # time constants of the discount, over which an infinite horizon is sketched
@@ -28,9 +33,14 @@ class LocalSearch:
         self.has_upper_bounds = not (
             statement.infinite or statement.starts[0].uniform or len(statement.starts) > _MOST_STARTS
         )
-        surrogate = (
-            replace(statement, horizon=_SURROGATE_SPAN / statement.discount) if statement.infinite else statement
-        )
+        #: The discount that a regulator's proof gives it.
+        self.discount, surrogate = 0.0, statement
+        if statement.regulator:
+            with clock.stage("polish"):
+                surrogate = replace(statement, horizon=sp.Rational(settling_time(statement)))
+            self.discount = REGULATOR_DISCOUNT / float(surrogate.horizon)
+        elif statement.infinite:
+            surrogate = replace(statement, horizon=_SURROGATE_SPAN / statement.discount)
         starts = range(len(statement.starts) if self.has_upper_bounds else 1)
         self.polishers = [Polisher(system_of(surrogate), start) for start in starts]
         #: For each start, one for controls that switch quickly, where the problem may need those.
@@ -76,6 +86,14 @@ class LocalSearch:
     def path(self) -> Trajectory:
         sketches = (finder.realised(finder.sketch) for finder in self._finders(0) if finder.sketch)
         return self._best(0) or next(sketches, None) or next(guesses(self.polishers[0].system, 0))
+
+    @property
+    def rest(self) -> np.ndarray | None:
+        """The state at which a regulator settles."""
+        if not self.statement.regulator or not (path := self.sketch()).cost:
+            return None
+        rates = self.polishers[0].system.rates(path.time, path.states, path.inputs)
+        return path.states[:, np.argmin(rates[len(path.states)])]
 
     def improve(self, suggestions: Sequence[Iterable[Trajectory]] = (), more: int = 0) -> None:
         """Try each start's suggestions and some more guesses, and finish what promises most."""

@@ -22,7 +22,9 @@ class Planner:
     endings: bool = True  # a fence has none
 
     def scaled(self, cuts: Sequence[float], degree: int, extra: int = 0) -> Scaled:
-        return Scaled(self.scope.proposal(cuts, self.style, self.endings).atlas(degree, extra))
+        return Scaled(
+            self.scope.proposal(cuts, self.style, self.endings).atlas(degree, extra), self.scope.statement.regulator
+        )
 
     @cached_property
     def whole(self) -> Scaled:

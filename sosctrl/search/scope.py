@@ -9,11 +9,11 @@ from typing import TypeVar
 
 import sympy as sp
 
-from sosctrl.certificate.check import Memo, proved_bound, step_bound
+from sosctrl.certificate.check import Memo, proved_bound, proved_margin, step_bound
 from sosctrl.certificate.exact import Unbounded
-from sosctrl.certificate.parts import Step, Theorem, Witness
+from sosctrl.certificate.parts import Step, Theorem, ValueClaim, Witness
 from sosctrl.model.cover import passages
-from sosctrl.model.narrowing import Floors, Limits, floors_of, narrowed, rest_floor
+from sosctrl.model.narrowing import Floors, Limits, discounted, floors_of, narrowed, rest_floor
 from sosctrl.model.reach import Tubes
 from sosctrl.problem.intervals import Interval
 from sosctrl.problem.statement import Statement
@@ -43,11 +43,14 @@ class Scope:
     #: Limits that the next graph holds to, with an exit wherever a trajectory could leave them.
     fence: Limits | None = None
     fine_tubes: bool = False
+    #: Whether the proof must hold from any state, and not only from the start.
+    anywhere: bool = False
+    discount: float = 0.0
     memo: Memo = field(default_factory=dict)
 
     @cached_property
     def known(self) -> Statement:
-        known = self.statement
+        known = discounted(self.statement, self.discount)
         for limits in filter(None, [self.assumed, *(step.limits for step in self.steps)]):
             known = narrowed(known, limits)
         return known
@@ -69,7 +72,9 @@ class Scope:
 
     @cached_property
     def enclosure(self) -> Enclosure:
-        return enclosure(self.inner, self.tight, backward=self.fence is None, fine=self.fine_tubes)
+        return enclosure(
+            self.inner, self.tight, backward=self.fence is None, fine=self.fine_tubes, forward=not self.anywhere
+        )
 
     def then(self, step: Step) -> "Scope":
         return replace(self, steps=(*self.steps, step), fence=None)
@@ -97,12 +102,19 @@ class Scope:
 
         return _first_bounded(relaxation, result, confirmed)
 
+    def value_claim(self, relaxation: Relaxation, result: Result) -> ValueClaim | None:
+        def proved(witness: Witness) -> ValueClaim:
+            draft = ValueClaim(0.0, self.step("bound", witness), self.assumed, self.discount)
+            return replace(draft, margin=proved_margin(self.statement, draft) + 1e-15 * relaxation.cost_scale)
+
+        return _first_bounded(relaxation, result, proved)
+
     def trivial(self) -> Theorem | None:
         """The bound that the floors of the costs give by themselves."""
         return self._proved(None, 0.0) if self.has_floor else None
 
     def _proved(self, witness: Witness | None, scale: float) -> Theorem | None:
-        draft = Theorem(-math.inf, (*self.steps, self.step("bound", witness)), self.cutoff, self.assumed)
+        draft = Theorem(-math.inf, (*self.steps, self.step("bound", witness)), self.cutoff, self.assumed, self.discount)
         bound, _ = proved_bound(self.statement, draft, self.memo)
         if bound == math.inf:
             return replace(draft, bound=bound)

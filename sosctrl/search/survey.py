@@ -32,9 +32,9 @@ _FENCE_SECONDS, _FENCE_SHARE = 25.0, 0.25  # of the time left, whichever is less
 _STEEP = 8  # a state that spans this factor, and grows in proportion to itself, is better known by its logarithm
 
 
-def as_stated(statement: Statement, tight: bool) -> Scope | None:
+def as_stated(statement: Statement, tight: bool, discount: float) -> Scope | None:
     """The scope that needs no trajectory: the stated bounds, and tubes; None if those leave something open."""
-    scope = Scope(statement, tight)
+    scope = Scope(statement, tight, discount=discount)
     if not Planner(scope, Style()).obstacle:
         return scope
     scope = implied.by_constraints(scope)
@@ -50,8 +50,8 @@ def as_stated(statement: Statement, tight: bool) -> Scope | None:
 class Survey:
     """A trajectory with a cost gives a cut-off. It need not be admissible: no proof rests on it."""
 
-    def __init__(self, statement: Statement, path: Trajectory, tight: bool) -> None:
-        self.statement, self.path, self.tight = statement, path, tight
+    def __init__(self, statement: Statement, path: Trajectory, tight: bool, discount: float) -> None:
+        self.statement, self.path, self.tight, self.discount = statement, path, tight, discount
         self.cost = None if statement.distributed or statement.infinite else path.cost
         self.logarithms = tuple(self._logarithms())
         self.surroundings = replace(Surroundings.of(statement, path, _FENCE_MARGIN), geometric=self.logarithms)
@@ -85,7 +85,7 @@ class Survey:
         return self._implied(None)
 
     def _implied(self, assumed: Limits | None) -> Scope:
-        scope = Scope(self.statement, self.tight, assumed=assumed)
+        scope = Scope(self.statement, self.tight, assumed=assumed, discount=self.discount)
         if self.cost is not None:
             rest = rest_floor(scope.known, scope.floors)
             room = abs(self.cost) if rest is None else self.cost - float(rest.subs(self.statement.symbols[0], 0))

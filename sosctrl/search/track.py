@@ -8,6 +8,7 @@ import numpy as np
 from sosctrl import clock
 from sosctrl.errors import TooLargeError
 from sosctrl.model.expansion import Singular
+from sosctrl.relaxation.build import Plan
 from sosctrl.search.ladder import Ladder, Rung
 from sosctrl.search.planner import Planner, work
 from sosctrl.solvers import choice
@@ -23,6 +24,8 @@ class Track:
         self.bound, self.idle, self.spent = -math.inf, 0, 0.0
         #: Why it cannot go on.
         self.ended: str | None = None
+        #: The last program that was solved.
+        self.solved: Plan | None = None
         self._seconds_per_work = _SECONDS_PER_WORK
         least = planner.whole.least_degree("compact")
         degree = max(least, 6 if planner.style.enveloped else 4)
@@ -41,6 +44,7 @@ class Track:
     def record(self, bound: float, seconds: float, before: float, after: float, rise: float) -> None:
         """Learn from a program: the widths of the bracket before and by it, and how much it raised this bound."""
         self.spent, self._seconds_per_work = self.spent + seconds, seconds / work(self.plan)
+        self.solved = self.plan
         self.ladder.learn(self.rung.move, before, after)
         self.idle = 0 if self.rung.move == "first" or rise > 0.03 * min(before, 0.1) else self.idle + 1
         self.bound = max(self.bound, bound)

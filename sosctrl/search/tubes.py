@@ -53,17 +53,19 @@ class Enclosure:
         return cells
 
 
-def enclosure(statement: Statement, tight: bool, backward: bool = True, fine: bool = False) -> Enclosure:
+def enclosure(
+    statement: Statement, tight: bool, backward: bool = True, fine: bool = False, forward: bool = True
+) -> Enclosure:
     """Integrate only where a state lacks a bound, or where tight boxes are asked for."""
     if not statement.horizon.is_finite or (all(map(is_finite, statement.state_box)) and not tight):
         return Enclosure(statement, Tubes(), [statement.state_box])
     steps = _FINE_STEPS if fine else _STEPS
     rates = enumerate(zip(statement.dynamics, statement.states))
     proportional = tuple(i for i, pair in rates if divided(*pair) is not None)
-    ahead, forward = _search(reach.forward_flow(statement, steps, proportional))
+    ahead, reached = _search(reach.forward_flow(statement, steps, proportional)) if forward else ((), ())
     aimed = backward and any(side != EVERYTHING for side in statement.target_box)
-    behind, left = _search(reach.backward_flow(statement, steps, forward, proportional)) if aimed else ((), ())
-    return Enclosure(statement, Tubes(ahead, behind, proportional), reach.combine(statement, forward, left))
+    behind, left = _search(reach.backward_flow(statement, steps, reached, proportional)) if aimed else ((), ())
+    return Enclosure(statement, Tubes(ahead, behind, proportional), reach.combine(statement, reached, left))
 
 
 def _search(flow: Flow) -> tuple[tuple[Box, ...], tuple[Box, ...]]:

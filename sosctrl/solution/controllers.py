@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from sosctrl.errors import InputError
-from sosctrl.solution.piecewise import Geometry, Table
+from sosctrl.solution.piecewise import Geometry, Sheets
 from sosctrl.sos import basis
 from sosctrl.sos.polynomial import Polynomial
 
@@ -22,8 +22,8 @@ class Controller:
     Where the time or a state is not finite, every input is NaN, so that no fault turns into an actuation.
     """
 
-    def __init__(self, geometry: Geometry, tables: Sequence[Table]) -> None:
-        self._geometry, self._tables = geometry, list(tables)
+    def __init__(self, sheets: Sheets) -> None:
+        self._geometry, self._sheets = sheets.geometry, sheets
 
     def __call__(self, t: Any, x: Any) -> np.ndarray:
         """The inputs along the first axis. ``x`` has the states along its first; the rest broadcast with ``t``."""
@@ -32,18 +32,15 @@ class Controller:
 
     def _law(self, t: Any, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            values = self._geometry.evaluate(self._tables, t, x)
+            values = self._sheets(t, x)
             u = self._geometry.system.saturate(t, x, self._inputs(t, x, values))
         return np.where(np.isfinite(t) & np.isfinite(x).all(axis=0) & ~np.isnan(values).any(axis=0), u, np.nan)
 
     def _inputs(self, t: Any, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         return self._geometry.inputs_from(values)
 
-    def _expressions(self) -> list[sp.Expr]:
-        return [self._geometry.expression(own) for own in zip(*(table.polynomials() for table in self._tables))]
-
     def _laws(self) -> list[sp.Expr]:
-        geometry, z = self._geometry, self._expressions()
+        geometry, z = self._geometry, self._sheets.expressions()
         scaled = [geometry.turn(j, z) if j in geometry.dials else z[j] for j in range(geometry.system.m)]
         return [middle + half * own for middle, half, own in zip(geometry.middle, geometry.half, scaled)]
 
@@ -74,8 +71,8 @@ class Controller:
 class MomentController(Controller):
     """The polynomial that solves ``M_k(gamma) c = sigma_plus - sigma_minus``."""
 
-    def __init__(self, geometry: Geometry, tables: Sequence[Table], cutoff: float) -> None:
-        super().__init__(geometry, tables)
+    def __init__(self, sheets: Sheets, cutoff: float) -> None:
+        super().__init__(sheets)
         #: Eigenvalues of the moment matrix below this share of the largest were left out.
         self.cutoff = cutoff
 
@@ -84,9 +81,11 @@ class MomentController(Controller):
 
 
 class ValueController(Controller):
-    """The input that minimises ``h + L_F v``. Its tables hold that function's coefficients in the inputs."""
+    """The input that minimises ``h + L_F v``. Its rows hold that function's coefficients in the inputs."""
 
-    def __init__(self, geometry: Geometry, slacks: Sequence[Polynomial]) -> None:
+    def __init__(
+        self, geometry: Geometry, slacks: Sequence[Sequence[Polynomial]], v: Sequence[Sequence[Polynomial]]
+    ) -> None:
         scaled, places, size = geometry.scaled, geometry.inputs, geometry.frames[0].size
         of_inputs = np.array([meaning.has(*scaled.statement.inputs) for meaning in geometry.lifting.meanings])
         groups = [tuple(i for i in group if of_inputs[i]) for group in scaled.input_groups]
@@ -99,12 +98,15 @@ class ValueController(Controller):
         if self._closed:  # the coefficients of T_1 in each input, and then of T_2
             self._powers = np.vstack([n * np.eye(size, dtype=np.int16)[places] for n in (1, 2)])
         else:
-            self._powers = np.unique(np.concatenate([slack.exponents * of_inputs for slack in slacks]), axis=0)
-        tables = []
-        for slack in slacks:
+            self._powers = np.unique(
+                np.concatenate([p.exponents * of_inputs for sheet in slacks for p in sheet]), axis=0
+            )
+
+        def coefficients(slack: Polynomial) -> list[Polynomial]:
             terms = (slack.where((slack.exponents * of_inputs == row).all(axis=1)) for row in self._powers)
-            tables.append(geometry.table([Polynomial.known(p.exponents * ~of_inputs, p.values) for p in terms]))
-        super().__init__(geometry, tables)
+            return [Polynomial.known(p.exponents * ~of_inputs, p.values) for p in terms]
+
+        super().__init__(Sheets(geometry, [list(map(coefficients, sheet)) for sheet in slacks], v))
 
     def _inputs(self, t: Any, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         if not self._closed:
@@ -147,7 +149,7 @@ class ValueController(Controller):
 
     def _laws(self) -> list[sp.Expr]:
         self._require_closed_form()
-        geometry, terms, m = self._geometry, self._expressions(), self._geometry.system.m
+        geometry, terms, m = self._geometry, self._sheets.expressions(), self._geometry.system.m
         scaled = [
             sp.Piecewise(
                 (-b / (4 * c), sp.Gt(4 * c, 0 if free else sp.Abs(b, evaluate=False), evaluate=False)),

@@ -14,7 +14,7 @@ from sosctrl.relaxation.build import Relaxation
 from sosctrl.solution.controllers import MomentController
 from sosctrl.solution.mean import states_from
 from sosctrl.solution.moments import Measures, steered_moments
-from sosctrl.solution.piecewise import Geometry, Table
+from sosctrl.solution.piecewise import Geometry, Sheets, Table
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.result import Result
 
@@ -95,7 +95,10 @@ def extract(
     runs = [run.trajectory() for run in closed_loops(system, every_law, np.tile(starts.states, len(CUTOFFS)), steps)]
     groups = [runs[i * count : (i + 1) * count] for i in range(len(CUTOFFS))]
     best = int(np.argmin([_score(group, starts.weights, 1e-3 * relaxation.cost_scale) for group in groups]))
-    return Extraction(MomentController(geometry, [own[best] for own in candidates], float(CUTOFFS[best])), groups[best])
+    return Extraction(
+        MomentController(Sheets(geometry, [[own[best].polynomials() for own in candidates]]), float(CUTOFFS[best])),
+        groups[best],
+    )
 
 
 def _candidates(geometry: Geometry, relaxation: Relaxation, form: ConicForm, measures: Measures) -> list[list[Table]]:

@@ -15,11 +15,12 @@ from sosctrl.problem.elementary import standard
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.intervals import enclose
 from sosctrl.problem.problem import Problem
-from sosctrl.relaxation.scaled import Scaled
+from sosctrl.relaxation.scaled import REGULATOR_DISCOUNT, Scaled
 from sosctrl.sos import basis
 from sosctrl.sos.polynomial import Polynomial
 
 _CHUNK = 2048
+_SETTLINGS = 1.5  # a regulator is run for this many times as long as it needs from its start
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class Geometry:
         self.problem, self.scaled, self.lifting = problem, scaled, scaled.atlas.lifting
         statement, end = problem._statement, scaled.atlas.cells[-1].times[1]
         capped = statement.free_time and end < enclose(statement.horizon)[0]  # nothing is known beyond the proof's cap
-        self.system = system_of(replace(statement, horizon=sp.Rational(end)) if capped else statement)
+        span = _SETTLINGS * REGULATOR_DISCOUNT / float(scaled.statement.discount) if statement.regulator else None
+        self.system = system_of(replace(statement, horizon=sp.Rational(end)) if capped else statement, span)
         self.frames = [piece.frame for piece in scaled.pieces]
         self.cuts = [cell.times[0] for cell in scaled.atlas.cells[1:]]
         # The remainders of envelopes are taken as zero, so a function stands for its polynomial.
@@ -98,6 +100,10 @@ class Geometry:
         return (self.lift(t, x, u).T - np.array([f.centres for f in self.frames])[pieces]) * np.array(self.slopes)[
             pieces
         ]
+
+    def point(self, x: np.ndarray) -> np.ndarray:
+        """The z of one state at the start, as a row."""
+        return self.scaled_points(0.0, x[:, None], self.middle)
 
     def table(self, polynomials: Sequence[Polynomial]) -> Table:
         return Table.of(polynomials, self.frames[0].size)
@@ -163,25 +169,62 @@ def _rows(values: Any, count: int, name: str) -> list[np.ndarray]:
     return [np.asarray(row, dtype=float) for row in values]
 
 
-class Function:
-    """A function of time and the states, polynomial on each piece of time."""
+class Sheets:
+    """Rows of polynomials that go with several v. At each point, those of the largest v hold.
 
-    def __init__(self, geometry: Geometry, polynomials: Sequence[Polynomial]) -> None:
-        self._geometry, self._polynomials = geometry, list(polynomials)
+    ``rows[k][i]`` and ``v[k][i]`` belong to sheet k and piece i. The table of a piece has the rows of every sheet, and
+    then, if there are several, each v.
+    """
+
+    def __init__(
+        self, geometry: Geometry, rows: Sequence[Sequence[Sequence[Polynomial]]], v: Sequence[Sequence[Polynomial]] = ()
+    ) -> None:
+        self.geometry, self.rows, self.v = geometry, rows, v if len(rows) > 1 else ()
+        self.width = len(rows[0][0])
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        pieces = range(len(self.geometry.frames))
+        return [
+            self.geometry.table([*(p for own in self.rows for p in own[i]), *(v[i] for v in self.v)]) for i in pieces
+        ]
+
+    def __call__(self, t: Any, x: np.ndarray, u: np.ndarray | None = None) -> np.ndarray:
+        values = self.geometry.evaluate(self.tables, t, x, u)
+        if not self.v:
+            return values
+        largest = values[-len(self.v) :].argmax(axis=0)
+        return values[largest * self.width + np.arange(self.width)[:, None], np.arange(len(largest))]
+
+    def expressions(self) -> list[sp.Expr]:
+        written = [[self.geometry.expression(own) for own in zip(*sheet)] for sheet in self.rows]
+        if not self.v:
+            return written[0]
+        v = [self.geometry.expression(sheet) for sheet in self.v]
+        wins = [sp.Ge(own, sp.Max(*v[k + 1 :], evaluate=False), evaluate=False) for k, own in enumerate(v[:-1])]
+        return [sp.Piecewise(*zip(row, [*wins, True]), evaluate=False) for row in zip(*written)]
+
+
+class Function:
+    """A function of time and the states: on each piece of time a polynomial, or the largest of several."""
+
+    def __init__(self, geometry: Geometry, *sheets: Sequence[Polynomial]) -> None:
+        self._geometry, self._sheets = geometry, sheets
 
     @cached_property
     def _tables(self) -> list[Table]:
-        return [self._geometry.table([polynomial]) for polynomial in self._polynomials]
+        return [self._geometry.table(own) for own in zip(*self._sheets)]
 
     def __call__(self, t: Any, x: Any) -> Any:
         """The values, with the states along the first axis of ``x`` and the rest broadcast with ``t``."""
         time, states, _, shape = self._geometry.points(t, x)
-        return self._geometry.evaluate(self._tables, time, states)[0].reshape(shape)[()]
+        return self._geometry.evaluate(self._tables, time, states).max(axis=0).reshape(shape)[()]
 
     def as_expr(self) -> sp.Expr:
         """The function as a SymPy expression in the problem's symbols."""
-        return self._geometry.expression(self._polynomials)
+        first, *others = (self._geometry.expression(sheet) for sheet in self._sheets)
+        return sp.Max(first, *others, evaluate=False) if others else first
 
     def __repr__(self) -> str:
-        degree = max(polynomial.degree() for polynomial in self._polynomials)
-        return f"<Function of (t, x): degree {degree} on {len(self._polynomials)} piece(s)>"
+        degree = max(polynomial.degree() for sheet in self._sheets for polynomial in sheet)
+        return f"<Function of (t, x): degree {degree} on {len(self._sheets[0])} piece(s)>"

@@ -1,14 +1,15 @@
 """From a solver's point back to the user's terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from sosctrl.certificate.parts import Witness
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.build import Relaxation
-from sosctrl.solution.extraction import extract, starts_of
+from sosctrl.solution.extraction import Starts, extract, starts_of
 from sosctrl.solution.moments import measures_of
 from sosctrl.solution.piecewise import Geometry
 from sosctrl.solution.solution import Parts
@@ -23,16 +24,27 @@ class Recovered:
     runs: list[Trajectory]  # of the moment controller, from each point that stands for the initial condition
 
 
-def recover(problem: Problem, relaxation: Relaxation, form: ConicForm, result: Result) -> Recovered:
+def recover(
+    problem: Problem,
+    relaxation: Relaxation,
+    form: ConicForm,
+    result: Result,
+    probes: Starts | None = None,
+    witness: Witness | None = None,
+) -> Recovered:
+    """Probes are starts to choose the controller on, and the first is the stated one. A witness has the proved v."""
     geometry = Geometry(problem, relaxation.scaled)
     z = result.z * relaxation.cost_scale
     measures = measures_of(relaxation, result)
-    starts = starts_of(geometry, relaxation, result)
+    starts = probes or starts_of(geometry, relaxation, result)
     extraction = extract(geometry, relaxation, form, measures, starts)
+    if probes:
+        extraction, starts = replace(extraction, runs=extraction.runs[:1]), Starts(probes.states[:, :1], np.ones(1))
+    proved = {"v": [[Polynomial.known(own.exponents, own.coefficients) for own in witness.v]]} if witness else {}
     central = np.abs(starts.states - (starts.states @ starts.weights)[:, None]).sum(axis=0).argsort()
     parts = Parts(
         geometry,
-        _functions(relaxation, z),
+        _functions(relaxation, z) | proved,
         tuple(float(multiplier.at(z).values.sum()) for multiplier in relaxation.multipliers),
         measures,
         extraction.controller,

@@ -9,15 +9,19 @@ import numpy as np
 
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.verdict import assumptions_of
+from sosctrl.control.integrate import replay
 from sosctrl.control.simulate import closed_loops, default_steps
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import InputError, SosctrlError, suggest
 from sosctrl.files import PathLike
 from sosctrl.problem.problem import Problem
 from sosctrl.solution.controllers import Controller, MomentController, ValueController
+from sosctrl.solution.laws import LAWS, LawQuality, best_law
 from sosctrl.solution.mean import Mean, mean_of
 from sosctrl.solution.moments import SIGMAS, Measures, Moments
-from sosctrl.solution.piecewise import Function, Geometry
+from sosctrl.solution.piecewise import Function, Geometry, Sheets
+from sosctrl.solution.predictive import PredictiveController
+from sosctrl.solution.region import Region
 from sosctrl.sos.polynomial import Polynomial
 
 SUMMARY_KEYS = (
@@ -43,6 +47,8 @@ SUMMARY_KEYS = (
     "conditional_bound",
     "assumptions",
     "controller_violation",
+    "value_margin",
+    "best_law",
 )
 STATUSES = ("optimal", "inaccurate", "infeasible", "limit", "failed")
 LARGEST_GAP_FLOOR = 1e-2  # a loose box inflates the cost's size, of which the floor is a share
@@ -103,9 +109,14 @@ class Solution:
     history: tuple[dict[str, Any], ...] = ()
     #: Seconds by stage. They add up to :attr:`seconds`.
     timings: Mapping[str, float] = field(default_factory=dict)
+    #: Where v and the controllers were made good. Call it with a time for the box of states then.
+    region: Region | None = None
+    #: With a region, how good each of the laws ``moments``, ``value`` and ``predictive`` is there.
+    laws: Mapping[str, LawQuality] = field(default_factory=dict)
     _gap_floor: float = LARGEST_GAP_FLOOR
     _controller_breach: str | None = None
-    _parts: Parts | None = None
+    _parts: Parts | None = None  # of the bracket's program
+    _regional_parts: tuple[Parts, ...] = ()  # the whole region's, and then those of its tiles, all on one graph
 
     @property
     def lower_bound(self) -> float | None:
@@ -122,6 +133,16 @@ class Solution:
         """The bounds and the cap on time under which the conditional bound holds."""
         limits = self.certificate.conditional.assumed if self.certificate and self.certificate.conditional else None
         return assumptions_of(self.problem._statement, limits) if limits else ()
+
+    @property
+    def value_margin(self) -> float | None:
+        """With a region: v less this is proved to be at most the cost to go, from every state in v's boxes."""
+        return max((claim.margin for claim in self.certificate.values), default=None) if self.certificate else None
+
+    @property
+    def best_law(self) -> str | None:
+        """Which of :attr:`laws` to use: the cheapest of those that keep the constraints best."""
+        return best_law(self.laws)
 
     @property
     def gap(self) -> float | None:
@@ -146,10 +167,26 @@ class Solution:
     @cached_property
     def _mean_final_time(self) -> float:
         ending = self.moments["mu_T"]
-        return float(np.clip(ending.integrate("t") / max(ending.mass, 1e-12), 0, self._solved.geometry.system.horizon))
+        return float(
+            np.clip(ending.integrate("t") / max(ending.mass, 1e-12), 0, self._measured.geometry.system.horizon)
+        )
 
     @property
     def _solved(self) -> Parts:
+        """Those that v and the controllers come from."""
+        return self._sheets[0]
+
+    @property
+    def _sheets(self) -> tuple[Parts, ...]:
+        return self._regional_parts or (self._measured,)
+
+    @property
+    def _v(self) -> list[list[Polynomial]]:
+        return [parts.functions["v"][0] for parts in self._sheets]
+
+    @property
+    def _measured(self) -> Parts:
+        """Those that the moments come from."""
         if self._parts is None:
             raise SosctrlError(f"the status is '{self.status}', and there is no value function and no controller")
         return self._parts
@@ -160,7 +197,7 @@ class Solution:
     @cached_property
     def value_function(self) -> Function:
         """v(t, x): up to the solver's accuracy, a lower bound on the cost to go."""
-        return self._functions("v")[0]
+        return Function(self._solved.geometry, *self._v)
 
     @property
     def v(self) -> Function:
@@ -185,47 +222,63 @@ class Solution:
     @cached_property
     def moments(self) -> dict[str, Any]:
         """``mu``, ``mu_T`` and ``gamma``; and ``sigma_plus``, ``sigma_minus``, ``sigma_hat``, each by input."""
-        parts = self._solved
+        parts = self._measured
         found = {name: tuple(Moments(parts.geometry, name, t) for t in own) for name, own in parts.measures.items()}
         return {name: own if name in SIGMAS else own[0] for name, own in found.items()}
 
-    @property
+    @cached_property
     def controller(self) -> MomentController:
         """The feedback law from the dual multipliers."""
-        return self._solved.controller
+        rows = [parts.controller._sheets.rows[0] for parts in self._sheets]
+        return MomentController(Sheets(self._solved.geometry, rows, self._v), self._solved.controller.cutoff)
 
     @cached_property
     def value_controller(self) -> Controller:
         """The feedback law that minimises ``h + L_F v``."""
-        return ValueController(self._solved.geometry, self._slacks)
+        return ValueController(self._solved.geometry, self._slacks, self._v)
 
     @cached_property
-    def _slacks(self) -> list[Polynomial]:
-        parts = self._solved
+    def predictive_controller(self) -> PredictiveController:
+        """A sampled law that looks ahead with v as the cost to go, and keeps the constraints."""
+        parts, system = self._solved, self._solved.geometry.system
+        if not system.m:
+            raise InputError("the problem has no inputs, so there is nothing to predict")
+        path, steps = self.trajectory, default_steps(system, parts.initial)
+        if path and path.final_time > 0:
+            usual = replay(system, path.states[:, 0], path.time, path.inputs)[0]
+        else:
+            usual = closed_loops(system, self.value_controller._law, parts.initial[:, None], steps)[0]
+        return PredictiveController(parts.geometry, self._v, parts.multipliers, self.controller._law, usual)
+
+    @cached_property
+    def _slacks(self) -> list[list[Polynomial]]:
         return [
-            Polynomial.sum([piece.cost, piece.L(v), *(g * -m for g, m in zip(piece.integrands, parts.multipliers))])
-            for piece, v in zip(parts.geometry.scaled.pieces, parts.functions["v"][0])
+            [
+                Polynomial.sum([piece.cost, piece.L(v), *(g * -m for g, m in zip(piece.integrands, parts.multipliers))])
+                for piece, v in zip(parts.geometry.scaled.pieces, parts.functions["v"][0])
+            ]
+            for parts in self._sheets
         ]
 
     @cached_property
-    def _slack_tables(self) -> list[Any]:
+    def _slack_ratio(self) -> Sheets:
         geometry = self._solved.geometry
-        pairs = zip(self._slacks, geometry.scaled.pieces)
-        return [geometry.table([slack, piece.denominator * piece.duration]) for slack, piece in pairs]
+        denominators = [piece.denominator * piece.duration for piece in geometry.scaled.pieces]
+        return Sheets(geometry, [list(zip(sheet, denominators)) for sheet in self._slacks], self._v)
 
     def slack(self, t: Any, x: Any, u: Any = None) -> Any:
         """``h + L_F v``, at ``u`` or else at its minimiser. It is zero where v is tight."""
         geometry = self._solved.geometry
         time, states, inputs, shape = geometry.points(t, x, u)
         inputs = self.value_controller._law(time, states) if inputs is None else inputs
-        numerator, denominator = geometry.evaluate(self._slack_tables, time, states, inputs)
+        numerator, denominator = self._slack_ratio(time, states, inputs)
         return (numerator / denominator).reshape(shape)[()]
 
     def simulate(self, initial: Any = None, *, law: str = "moments", steps: int | None = None) -> Trajectory:
-        """Run a feedback law, ``"moments"`` or ``"value"``, in closed loop by fixed Runge-Kutta steps.
+        """Run a feedback law, ``"moments"``, ``"value"`` or ``"predictive"``, by fixed Runge-Kutta steps.
 
         It starts from the problem's initial state unless given another. With a free final time it stops at
-        the target, or at its first near approach.
+        the target, or at its first near approach. The predictive law has its own period, and takes no ``steps``.
         """
         geometry = self._solved.geometry
         if isinstance(initial, Mapping):
@@ -236,12 +289,18 @@ class Solution:
             raise InputError("initial: expected one finite number for each state")
         if steps is not None and not (isinstance(steps, int | np.integer) and 1 <= steps <= 10**7):
             raise InputError("steps: expected a whole number from 1 to 10,000,000")
+        if law == "predictive":
+            if steps is not None:
+                raise InputError("steps: the predictive law is sampled at its own period; leave it out")
+            return self.predictive_controller._run(start[:, 0]).trajectory()
         steps = steps or default_steps(geometry.system, start[:, 0])
         return closed_loops(geometry.system, self._law(law)._law, start, steps)[0].trajectory()
 
     def _law(self, name: str) -> Controller:
-        if name not in ("moments", "value"):
-            raise InputError(f"law: unknown name '{name}'; {suggest(str(name), ('moments', 'value'))}")
+        if name == "predictive":
+            raise InputError("law: the predictive law solves a problem at each point, which is too slow to draw")
+        if name not in LAWS:
+            raise InputError(f"law: unknown name '{name}'; {suggest(str(name), LAWS)}")
         return self.controller if name == "moments" else self.value_controller
 
     @cached_property
@@ -255,10 +314,10 @@ class Solution:
             raise InputError("with an infinite horizon the moments hold no time; use simulate() for a trajectory")
         end = self._mean_final_time if self.problem._statement.free_time else self.problem.horizon
         return mean_of(
-            self._solved.geometry,
-            self._solved.measures,
+            self._measured.geometry,
+            self._measured.measures,
             self.degree,
-            max(end, 1e-9 * self._solved.geometry.system.horizon),
+            max(end, 1e-9 * self._measured.geometry.system.horizon),
         )
 
     @property
@@ -279,14 +338,26 @@ class Solution:
         statement = self.problem._statement
         return not (statement.infinite or statement.distributed or self._parts is None) and bool(self._mean.mixed)
 
-    def plot_value(self, x: Any = None, y: Any = None, *, at: Any = None, surface: bool = False, ax: Any = None) -> Any:
+    def plot_value(
+        self,
+        x: Any = None,
+        y: Any = None,
+        *,
+        at: Any = None,
+        surface: bool = False,
+        level: float | None = None,
+        law: str | None = None,
+        ax: Any = None,
+    ) -> Any:
         """Draw v over any two of time and the states, and return the Matplotlib axes.
 
         ``at`` maps the other variables to values. By default time is zero, and a state follows the trajectory.
+        With a region, the picture is cut to it. ``level`` marks the states from which the rest must cost more than
+        that, and ``law`` draws the runs on which that law was judged.
         """
         from sosctrl.output.maps import plot_value
 
-        return plot_value(self, x, y, at, surface, ax)
+        return plot_value(self, x, y, at, surface, ax, level=level, law=law)
 
     def plot_slack(self, x: Any = None, y: Any = None, *, at: Any = None, ax: Any = None) -> Any:
         """Draw the least ``h + L_F v`` over the inputs, in the manner of :meth:`plot_value`."""
@@ -315,6 +386,7 @@ class Solution:
         return summary | {
             "notes": list(self.notes),
             "assumptions": list(self.assumptions),
+            "laws": {name: law.to_dict() for name, law in self.laws.items()},
             "history": list(self.history),
             "timings": dict(self.timings),
         }

@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import fields as dataclass_fields
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,15 @@ from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import InputError, located
 from sosctrl.files import PathLike, check_format, read_json, write_text
 from sosctrl.model.atlas import Atlas
+from sosctrl.model.narrowing import discounted
 from sosctrl.problem.document import as_solved_by_version_1
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.scaled import Scaled
 from sosctrl.solution.controllers import MomentController
+from sosctrl.solution.laws import LawQuality
 from sosctrl.solution.moments import SIGMAS
-from sosctrl.solution.piecewise import Geometry
+from sosctrl.solution.piecewise import Geometry, Sheets
+from sosctrl.solution.region import Region
 from sosctrl.solution.solution import LARGEST_GAP_FLOOR, STATUSES, Parts, Solution
 from sosctrl.sos.polynomial import Polynomial
 
@@ -105,10 +109,55 @@ def encode(solution: Solution) -> dict[str, Any]:
         "problem": solution.problem._document,
         "labels": dict(solution.problem._labels),
         "figures": {key: list(value) if isinstance(value, tuple) else value for key, value in scalars.items()},
-        "trajectory": trajectory and {key: np.asarray(value).tolist() for key, value in vars(trajectory).items()},
+        "trajectory": trajectory and _plain(trajectory),
         "certificate": solution.certificate and certificates.encode(solution.certificate),
         "relaxation": solution._parts and _encode_parts(solution._parts),
+        "regional": _encode_regional(solution),
     }
+
+
+def _plain(value: Trajectory | Region) -> dict[str, Any]:
+    """A run that grew without bound is stored with zeros where it did."""
+    return {
+        key: np.nan_to_num(own, posinf=0, neginf=0).clip(-1e299, 1e299).tolist()
+        if isinstance(own, np.ndarray)
+        else list(own)
+        if isinstance(own, tuple)
+        else own
+        for key, own in vars(value).items()
+    }
+
+
+def _encode_regional(solution: Solution) -> dict[str, Any] | None:
+    if not (solution._regional_parts and solution.region):
+        return None
+    laws = {name: law.to_dict() | {"runs": list(map(_plain, law.runs))} for name, law in solution.laws.items()}
+    return {
+        "relaxations": list(map(_encode_parts, solution._regional_parts)),
+        "region": _plain(solution.region),
+        "laws": laws,
+    }
+
+
+def _decode_regional(data: Any, problem: Problem) -> dict[str, Any]:
+    fields.table(data, ("relaxations", "region", "laws"))
+    region = schema.record(
+        Region,
+        time=lambda d: fields.array(d, 1),
+        lower=lambda d: fields.array(d, 2),
+        upper=lambda d: fields.array(d, 2),
+    )(data["region"])
+    if not len(region.time) or {region.lower.shape, region.upper.shape} != {(len(problem.states), len(region.time))}:
+        raise InputError("the region does not fit the problem")
+    runs = schema.many(lambda run: _decode_trajectory(run, problem), _MANY)
+    law = schema.record(LawQuality, excess=_NUMBER, miss=_NUMBER, violation=_NUMBER, runs=runs)
+    laws = {name: law(own) for name, own in fields.table(data["laws"]).items()}
+    first, *others = fields.each(data["relaxations"], fields.table, limits.SHEETS) or [{}]
+    sheets = [_decode_parts(first, problem, VERSION, measured=False)]
+    if any(own.get(key) != first[key] for own in others for key in ("graph", "discount")):
+        raise InputError("all relaxations must have one graph")
+    sheets += [_decode_parts(own, problem, VERSION, False, sheets[0].geometry) for own in others]
+    return {"_regional_parts": tuple(sheets), "region": region, "laws": laws}
 
 
 def _encode_parts(parts: Parts) -> dict[str, Any]:
@@ -119,11 +168,12 @@ def _encode_parts(parts: Parts) -> dict[str, Any]:
         ]
 
     return {
+        "discount": float(parts.geometry.scaled.statement.discount) * parts.geometry.scaled.regulator,
         "graph": schema.encoded(parts.geometry.scaled.atlas.graph),
         "functions": {name: nested(groups) for name, groups in parts.functions.items()},
         "measures": {name: nested(groups) for name, groups in parts.measures.items()},
         "multipliers": list(parts.multipliers),
-        "controller": nested(zip(*(table.polynomials() for table in parts.controller._tables))),
+        "controller": nested(zip(*parts.controller._sheets.rows[0])),
         "cutoff": parts.controller.cutoff,
         "initial": parts.initial.tolist(),
     }
@@ -131,8 +181,11 @@ def _encode_parts(parts: Parts) -> dict[str, Any]:
 
 def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Solution:
     version = check_format(data, FORMAT, VERSION)
-    data = data | {"labels": {}} if version == 1 else data
-    fields.table(data, ("format", "version", "problem", "labels", "figures", "trajectory", "certificate", "relaxation"))
+    data = data | {"labels": {}, "regional": None} if version == 1 else data
+    fields.table(
+        data,
+        ("format", "version", "problem", "labels", "figures", "trajectory", "certificate", "relaxation", "regional"),
+    )
     document = as_solved_by_version_1(data["problem"]) if version == 1 else data["problem"]
     problem = Problem._from_document(document, None, symbols)
     with located("labels"):
@@ -151,6 +204,8 @@ def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Solutio
     for key, read in readers.items():
         with located(key):
             found["_parts" if key == "relaxation" else key] = _optional(read)(data[key])
+    with located("regional"):
+        found |= {} if data["regional"] is None else _decode_regional(data["regional"], problem)
     solution = Solution(problem=problem, **found)
     _check_claims(solution)
     if version == 1 and solution._parts and solution.controller_cost is not None:
@@ -165,6 +220,13 @@ def _check_claims(solution: Solution) -> None:
         raise InputError(f"figures: the status must be one of {', '.join(STATUSES)}")
     if (solution.status == "infeasible") != bool(solution.certificate and solution.certificate.claim == "infeasible"):
         raise InputError("figures: the status is 'infeasible' exactly where the certificate proves that")
+    claims = solution.certificate.values if solution.certificate else ()
+    for claim, parts in zip_longest(claims, solution._regional_parts) if claims else ():
+        witness = claim and claim.step.witness
+        proved = witness and [(own.exponents.tolist(), own.coefficients.tolist()) for own in witness.v]
+        shown = parts and [(own.exponents.tolist(), own.values.tolist()) for own in parts.functions["v"][0]]
+        if not (witness and parts) or shown != proved or parts.geometry.scaled.atlas.graph != witness.graph:
+            raise InputError("regional: v is not the one that the certificate is about")
     path, upper = solution.trajectory, solution.upper_bound
     backed = path is not None and path.admissible and (solution.problem._statement.distributed or path.cost == upper)
     if upper is not None and not backed:
@@ -187,25 +249,41 @@ def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
         raise InputError("the arrays do not fit the problem")
     cost, miss, violation = (_NUMBER(data[key]) for key in ("cost", "miss", "violation"))
     worst = _optional(fields.text)(data["worst"])
-    return Trajectory(time, states, inputs, *names, cost, miss, violation, worst, data["admissible"] is True)
+    return Trajectory(
+        time,
+        states,
+        inputs,
+        *names,
+        cost,
+        miss,
+        violation,
+        worst,
+        None if data["admissible"] is None else data["admissible"] is True,
+    )
 
 
-def _decode_parts(data: Any, problem: Problem, version: int) -> Parts:
-    shape = ("cells", "kept_angles") if version == 1 else ("graph",)
+def _decode_parts(
+    data: Any, problem: Problem, version: int, measured: bool = True, known: Geometry | None = None
+) -> Parts:
+    shape = ("cells", "kept_angles") if version == 1 else ("graph", "discount")
     fields.table(data, (*shape, "functions", "measures", "multipliers", "controller", "cutoff", "initial"))
     statement = problem._statement
     initial, multipliers = fields.array(data["initial"], 1), fields.array(data["multipliers"], 1)
     if len(initial) != len(statement.states) or len(multipliers) != len(statement.integral):
         raise InputError("the initial state or the multipliers do not fit the problem")
-    if version == 1:
+    if known:
+        atlas = known.scaled.atlas
+    elif version == 1:
         atlas = atlas_of(statement, fields.each(data["cells"], schema.cell, limits.PIECES), _texts(data["kept_angles"]))
     else:
-        atlas = Atlas.of(statement, schema.graph(data["graph"]))
+        atlas = Atlas.of(discounted(statement, fields.number(data["discount"])), schema.graph(data["graph"]))
     cells = atlas.cells
     listed = all(u in atlas.lifting.places for u in statement.inputs)
-    if not (cells and atlas.edges and listed and np.isfinite([cell.times for cell in cells]).all()):
+    if atlas.statement.regulator or not (
+        cells and atlas.edges and listed and np.isfinite([cell.times for cell in cells]).all()
+    ):
         raise InputError("there must be a cell and an edge, a variable for each input, and finite times")
-    geometry = Geometry(problem, Scaled(atlas))
+    geometry = known or Geometry(problem, Scaled(atlas, statement.regulator))
     size, m = geometry.frames[0].size, len(statement.inputs)
 
     def polynomial(value: Any) -> Polynomial:
@@ -221,9 +299,9 @@ def _decode_parts(data: Any, problem: Problem, version: int) -> Parts:
         return list(groups)
 
     functions = fields.table(data["functions"], ("v", "w", "p", "q"))
-    measures = fields.table(data["measures"], ("mu", "mu_T", "gamma", *SIGMAS))
+    measures = fields.table(data["measures"], ("mu", "mu_T", "gamma", *SIGMAS) * measured)
     laws = nested(data["controller"], len(geometry.steered))
-    tables = [geometry.table([law[i] for law in laws]) for i in range(len(cells))]
+    rows = [[law[i] for law in laws] for i in range(len(cells))]
     return Parts(
         geometry,
         {name: nested(value, m if name == "p" else 1) for name, value in functions.items()},
@@ -232,6 +310,6 @@ def _decode_parts(data: Any, problem: Problem, version: int) -> Parts:
             name: nested(value, m if name in SIGMAS else 1, _optional(polynomial) if name == "mu_T" else polynomial)
             for name, value in measures.items()
         },
-        MomentController(geometry, tables, fields.number(data["cutoff"])),
+        MomentController(Sheets(geometry, [rows]), fields.number(data["cutoff"])),
         initial,
     )

@@ -63,7 +63,9 @@ class Program:
         return len(self.constraints) - 1
 
     def maximise(self, number: Polynomial) -> None:
-        self.objective = np.bincount(number.columns, number.values, self.width).astype(float)
+        """Add a number to the objective."""
+        earlier = np.pad(self.objective, (0, self.width - len(self.objective)))
+        self.objective = earlier + np.bincount(number.columns, number.values, self.width)
 
     @cached_property
     def matrices(self) -> list[tuple[np.ndarray, sparse.csc_array]]:

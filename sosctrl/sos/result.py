@@ -15,6 +15,7 @@ class BackEndFailure(Exception):
 class Settings:
     tolerance: float = 2e-6  # on the gap and the residuals, relative to the objective
     unit: float = 1e-3  # an objective smaller than this counts as this large
+    project: bool = False  # whether residuals cost so much that it pays to shrink them after the last iteration
     iterations: int = 100
     ceiling: float = math.inf  # an objective above this shows that the program is unbounded
     progress: Callable[[str], None] | None = None

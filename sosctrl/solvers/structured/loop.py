@@ -9,6 +9,7 @@ from sosctrl import clock
 from sosctrl.solvers.structured.iterate import Iterate
 from sosctrl.solvers.structured.kkt import KKT
 from sosctrl.solvers.structured.newton import step
+from sosctrl.solvers.structured.projection import MOST_ROWS, projected
 from sosctrl.solvers.structured.sampled import Sampled
 from sosctrl.sos.program import Program
 from sosctrl.sos.result import Result, Settings
@@ -72,6 +73,9 @@ def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> Result:
             best.offer(point)
             if settings.progress:
                 settings.progress(f"iteration {iteration}: error {best.error:.1e}")
+    with clock.optional():
+        if settings.project and len(sampled.b) <= MOST_ROWS:
+            best.z, best.factors = projected(sampled, best.z, best.factors)
     z = np.zeros(sampled.program.width)
     z[0], z[sampled.unknowns] = 1, best.z
     late = clock.to_deadline() <= 0 and not best.finished(point)
