@@ -1,4 +1,4 @@
-"""What ``refine`` reaches on the built-in problems with default settings, each in its own process.
+"""What ``refine`` reaches on the built-in problems with ``region=0``, each in its own process.
 
     python benchmarks/brackets.py [--gap 1e-3] [--time-limit 300] [PROBLEM ...]
 
@@ -17,7 +17,7 @@ import sosctrl
 
 def job(problem: str, gap: float, time_limit: float) -> dict:
     began = time.perf_counter()
-    solution = sosctrl.refine(sosctrl.example(problem), gap, time_limit=time_limit)
+    solution = sosctrl.refine(sosctrl.example(problem), gap, region=0, time_limit=time_limit)
     return solution.to_dict() | {
         "seconds": time.perf_counter() - began,
         "verified": bool(sosctrl.verify(solution.certificate)),

@@ -32,7 +32,7 @@ class Brackets:
         if key not in self.known:
             try:
                 moved = self.problem.replace(initial=x, horizon=self.problem.horizon - t)
-                found = sosctrl.refine(moved, gap, region=0, time_limit=20)
+                found = sosctrl.refine(moved, gap, region=0, time_limit=15)
                 self.known[key] = None if found.gap is None else (found.lower_bound, found.upper_bound)
             except sosctrl.InputError:  # outside the state set
                 self.known[key] = None

@@ -17,13 +17,12 @@ import time
 
 import measure
 import peer_forms
-from sosctrl.drivers.setting import Setting
 
 import sosctrl
-from sosctrl.drivers.relax import plan_for
+from sosctrl.drivers.relax import first_planner, plan_for
 from sosctrl.relaxation.build import Relaxation
-from sosctrl.relaxation.certify import certify
-from sosctrl.solvers import choice
+from sosctrl.search.local import LocalSearch
+from sosctrl.solvers import choice, through_sumofsquares
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.residuals import assess
 from sosctrl.sos.result import Settings
@@ -35,8 +34,9 @@ GIGABYTES = 12
 
 
 def timed(problem: str, degree: int, solver: str, eliminate: bool, cap: float) -> dict:
-    setting = Setting(sosctrl.example(problem))
-    plan = plan_for(setting, degree, "paper", 1)
+    statement = sosctrl.example(problem)._statement
+    planner, _ = first_planner(statement, LocalSearch(statement))
+    plan = plan_for(planner, degree, "paper", 1)
     if solver in ("clarabel", "sumofsquares") and choice.memory(plan.size, solver) > 1e9 * GIGABYTES:
         return {"failure": f"needs about {choice.memory(plan.size, solver) / 1e9:.0f} GB"}
     relaxation = Relaxation(plan)
@@ -44,13 +44,13 @@ def timed(problem: str, degree: int, solver: str, eliminate: bool, cap: float) -
     if solver in ("structured", "sumofsquares"):
         signal.setitimer(signal.ITIMER_REAL, cap)
         began = time.perf_counter()
-        result = choice.run(solver, form, Settings())
+        result = choice.run(solver, form, Settings()) if solver == "structured" else through_sumofsquares.solve(form)
         report["seconds"] = time.perf_counter() - began
         if result is None:
             return {"failure": "no answer"}
         quality = assess(form, result)
         values = quality.sos_value, quality.moment_value
-        report["proved"] = certify(relaxation, result, setting.problem._document, setting.enclosure.tubes).bound
+        report["proved"] = planner.scope.theorem(relaxation, result).bound
     else:
         program = peer_forms.best_form(form, eliminate)
         signal.setitimer(signal.ITIMER_REAL, 1.1 * cap + 2)  # with room for the wrapper around the solver

@@ -32,7 +32,7 @@ def chain(states: int, inputs: int) -> sosctrl.Problem:
 
 def job(states: int, inputs: int, time_limit: float) -> dict:
     problem = chain(states, inputs)
-    solution = sosctrl.refine(problem, time_limit=time_limit)
+    solution = sosctrl.refine(problem, region=0, time_limit=time_limit)
     programs = (
         sosctrl.relax(problem, step["degree"], form="compact", pieces=step["pieces"]) for step in solution.history
     )

@@ -52,7 +52,7 @@ MISTAKES = [
     ("\nx = 1", "\nx = 1\n[approximation]\nabout = { x = 1 }", "no effect without taylor"),
     ("horizon = 1", "horizon = 0", "[time] horizon: must be greater than zero"),
     ("horizon = 1", "horizon = -1", "[time] horizon: must be greater than zero"),
-    ("horizon = 1", "horizon = inf", "needs a discount"),
+    ("horizon = 1", "horizon = inf\n[target]\nx = 0", "make it finite or free"),
     ("horizon = 1", "horizon = inf\ndiscount = 1\n[target]\nx = 0", "not supported with a target"),
     (
         "horizon = 1",

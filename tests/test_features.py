@@ -35,7 +35,7 @@ def test_whole_turns_count_for_a_target(states):
 def test_a_wide_bound_on_an_angle_blocks_the_short_way_round():
     problem = turning(states={"x": (-3.2, 3.2)}, initial={"x": 3}, running_cost="u^2/100", terminal_cost="sin(x)")
     x = np.linspace(-3.2, 3.2, 200001)
-    assert_brackets(sosctrl.refine(problem), np.min((x - 3) ** 2 / 100 + np.sin(x)), 1e-3, slack=1e-8)
+    assert_brackets(sosctrl.refine(problem, region=0), np.min((x - 3) ** 2 / 100 + np.sin(x)), 1e-3, slack=1e-8)
 
 
 def test_sums_multiples_and_time_inside_sin():
@@ -57,7 +57,9 @@ def test_a_ratio(rate):
 def test_a_denominator_that_only_a_constraint_keeps_from_zero():
     options = {"running_cost": 0, "terminal_cost": "x + 1/x^2", "inputs": {"u": (-1, 1)}}
     assert_brackets(sosctrl.solve(regulator(path_constraints=["x >= 0.5"], **options), 6), 1.5 * 2 ** (1 / 3), 1e-4)
-    assert_brackets(sosctrl.refine(regulator(**options)), 1.5 * 2 ** (1 / 3), 1e-3)  # the pole is never reached
+    assert_brackets(
+        sosctrl.refine(regulator(**options), region=0), 1.5 * 2 ** (1 / 3), 1e-3
+    )
 
 
 def test_the_cart_pole_is_solved_with_its_real_dynamics():
@@ -112,7 +114,7 @@ def test_a_heading_as_two_inputs_on_a_circle():
 
 
 def test_a_region_of_initial_states():
-    solution = sosctrl.refine(sosctrl.example("region"))
+    solution = sosctrl.refine(sosctrl.example("region"), region=0)
     assert_brackets(solution, np.tanh(1) / 3, 1e-3)
     x = np.linspace(-1, 1, 9)
     assert solution.v(0, x) == pytest.approx(np.tanh(1) * x**2, abs=1e-3)

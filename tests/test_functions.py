@@ -55,7 +55,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_a_function_is_certified_as_written(case):
     changes, optimum = CASES[case]
-    solution = sosctrl.refine(regulator(**changes), 1e-3 if optimum else 1, time_limit=100)
+    solution = sosctrl.refine(regulator(**changes), 1e-3 if optimum else 1, time_limit=100, region=0)
     assert not solution.approximate and solution.upper_bound is not None
     assert_brackets(solution, optimum, 1e-3)
 

@@ -179,7 +179,7 @@ def test_a_denominator_that_is_tied_to_the_final_time():
         horizon=3,
         free_time=True,
     )
-    assert_brackets(sosctrl.refine(problem), -0.25, 1e-3)
+    assert_brackets(sosctrl.refine(problem, region=0), -0.25, 1e-3)
 
 
 def test_replace_changes_bounds_and_costs():

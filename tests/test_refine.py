@@ -17,7 +17,7 @@ mixed_constraint non_affine isoperimetric brockett dubins"""
 @pytest.mark.parametrize("name", NAMES.split())
 def test_the_bracket_closes_on_the_reference(name):
     lines = []
-    solution = sosctrl.refine(sosctrl.example(name), progress=lines.append)
+    solution = sosctrl.refine(sosctrl.example(name), progress=lines.append, region=0)
     assert solution.status == "optimal" and solution.gap <= 1e-3
     assert_brackets(solution, OPTIMA[name], 1e-3, slack=2e-5)
     assert len(lines) == len(solution.history)
@@ -100,5 +100,18 @@ def test_ctrl_c_returns_the_best_so_far():
 
 
 def test_refine_proves_infeasibility():
-    solution = sosctrl.refine(sosctrl.example("min_time").replace(horizon=2.7))
+    solution = sosctrl.refine(sosctrl.example("min_time").replace(horizon=2.7), region=0)
     assert solution.status == "infeasible" and sosctrl.verify(solution.certificate)
+
+
+def test_an_infimum_that_needs_chattering_is_followed_by_switching():
+    problem = regulator(inputs={"u": (-1, 1)}, initial=[0.5], running_cost="x^2 + 1 - u^2")
+    solution = sosctrl.refine(problem, region=0)
+    assert_brackets(solution, 0.5**3 / 3, 1e-3)
+    assert solution.gap <= 1e-3 and "chatters" in " ".join(solution.notes)
+
+
+def test_inputs_from_a_set_in_two_parts():
+    problem = regulator(path_constraints=["u^2 == 4"], target=[0.2], running_cost="x^2")
+    path = sosctrl.refine(problem, 0.05, region=0).trajectory
+    assert np.abs(path.inputs) == pytest.approx(2) and path.cost == pytest.approx((1 + 0.2**3) / 6, rel=1e-2)

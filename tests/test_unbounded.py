@@ -39,7 +39,7 @@ CASES = {
 
 @functools.cache
 def refined(case):
-    return sosctrl.refine(regulator(**CASES[case][0]), time_limit=100)
+    return sosctrl.refine(regulator(**CASES[case][0]), time_limit=100, region=0)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -160,6 +160,6 @@ def test_an_irrational_coefficient_does_not_hide_growth():
 
 def test_a_mixed_equality_gets_a_trajectory():
     problem = regulator(inputs={"u": (-3, 3), "w": (-3, 3)}, running_cost="w + u^2", path_constraints=["w == x^2"])
-    solution = sosctrl.refine(problem)
+    solution = sosctrl.refine(problem, region=0)
     assert solution.upper_bound is not None
     assert_brackets(solution, REGULATOR_OPTIMUM, 1e-3)

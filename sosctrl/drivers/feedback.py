@@ -29,6 +29,7 @@ _FIRST_DEGREE = 6
 _TUBE_WORK, _BESIDE, _MOST_TUBE_WORK = 6e9, 1.6, 1.5e10
 _BOX_WORK = 6e10  # of all the programs for a box together
 _TIGHT, _SLOW = 8e-3, 0.75  # the search ends once v is this close to local optima, or gains less than this factor
+_TIGHT_ON_A_TILE = 1e-3  # and a tile where the whole box's v is this close needs none of its own
 _LEAK, _GROWTH, _MOST_GROWTHS = 2e-2, 2.0, 3  # a face with exits grows while this much mass leaves by it
 
 
@@ -62,7 +63,8 @@ def best_feedback(
     with clock.optional():
         for number, tile in enumerate(tiles if sheets else (), 1):
             assert best is not None
-            if tile.probes and (own := _solve(problem, tile, best.planner, best.program.relaxation.plan)):
+            needed = tile.probes and best.program.shortfall(best.result, tile.probes) > _TIGHT_ON_A_TILE
+            if needed and (own := _solve(problem, tile, best.planner, best.program.relaxation.plan)):
                 sheets += own.sheets()
                 _report(progress, own, f"tile {number} of {len(tiles)}")
     return Feedback(regional, sheets) if sheets else None

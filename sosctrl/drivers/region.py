@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from sosctrl import clock
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import ValueClaim
+from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import InputError, shorten, suggest
 from sosctrl.problem.intervals import Interval
 from sosctrl.problem.printing import name_of
@@ -98,12 +99,12 @@ class RegionalProgram:
             rest=None if regional.rest is None else self.geometry.point(regional.rest),
         )
 
-    def shortfall(self, result: Result) -> float:
+    def shortfall(self, result: Result, probes: Sequence[Trajectory] = ()) -> float:
         """How far v is below the probes' costs, at worst."""
         v = Function(
             self.geometry, [own.at(result.z * self.relaxation.cost_scale) for own in self.relaxation.v.values()]
         )
-        runs = self.regional.probes or [self.regional.path]
+        runs = probes or self.regional.probes or [self.regional.path]
         return max(((run.cost or 0.0) - v(0, run.states[:, 0])) / self.regional.scale for run in runs)
 
     def sheet(self, form: ConicForm, result: Result, certify: bool = True) -> "Sheet | None":

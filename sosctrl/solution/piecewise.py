@@ -201,8 +201,11 @@ class Sheets:
         if not self.v:
             return written[0]
         v = [self.geometry.expression(sheet) for sheet in self.v]
-        wins = [sp.Ge(own, sp.Max(*v[k + 1 :], evaluate=False), evaluate=False) for k, own in enumerate(v[:-1])]
-        return [sp.Piecewise(*zip(row, [*wins, True]), evaluate=False) for row in zip(*written)]
+        rows = written[-1]
+        for k in reversed(range(len(v) - 1)):  # by steps, since SymPy would take ages over such conditions in a Piecewise
+            wins = sp.Heaviside(v[k] - sp.Max(*v[k + 1 :], evaluate=False), 1, evaluate=False)
+            rows = [wins * own + (1 - wins) * later for own, later in zip(written[k], rows)]
+        return rows
 
 
 class Function:

@@ -14,7 +14,7 @@ from sosctrl import clock
 from sosctrl.solvers.structured.sampled import Sampled
 
 MOST_ROWS = 6000  # the system is dense
-_STEPS, _PATIENCE = 25, 3
+_STEPS, _PATIENCE, _ENOUGH = 15, 2, 1e-10
 _SHIFT = 1e-14
 
 
@@ -23,7 +23,10 @@ def projected(sampled: Sampled, z: np.ndarray, factors: list[np.ndarray]) -> tup
     B = np.zeros((len(sampled.b), len(z)))
     for equation in sampled.equations:
         B[equation.rows, equation.columns] = equation.B
-    weights, outer = [family.roots**2 * family.signs for _, family in families], B @ B.T
+    # The residuals of constraints that only steer the objective do not matter.
+    names = [sampled.program.constraints[index].name for stack in sampled.stacks for index in stack.members]
+    rows = np.concatenate([np.r_[own.rows] for own, name in zip(sampled.equations, names) if name not in ("seed", "cap")])
+    weights, outer = [family.roots**2 * family.signs for _, family in families], B[rows] @ B[rows].T
     best, least, idle = (z, factors), np.inf, 0
     for _ in range(_STEPS):
         clock.check()
@@ -33,15 +36,17 @@ def projected(sampled: Sampled, z: np.ndarray, factors: list[np.ndarray]) -> tup
             residual[stack.rows] -= (g * (Q**2).sum(axis=-1)).sum(axis=1).ravel()
             size, shared = len(stack.points), family.P @ family.P.T
             for start, own in zip(range(stack.rows.start, stack.rows.stop, size), Q * g[..., None]):
-                M[start : start + size, start : start + size] += 4 * shared * sum(part @ part.T for part in own)
-        length = float(np.linalg.norm(residual))
+                if (first := int(np.searchsorted(rows, start))) < len(rows) and rows[first] == start:
+                    M[first : first + size, first : first + size] += 4 * shared * sum(part @ part.T for part in own)
+        length = float(np.linalg.norm(residual[rows]))
         idle = 0 if length < 0.7 * least else idle + 1
         best, least = ((z, factors), length) if length < least else (best, least)
-        if idle == _PATIENCE:
+        if idle == _PATIENCE or length < _ENOUGH:
             break
         M[np.diag_indices_from(M)] *= 1 + _SHIFT * len(M) ** 0.5
         try:
-            y = linalg.cho_solve(linalg.cho_factor(M, overwrite_a=True), residual)
+            y = np.zeros(len(residual))
+            y[rows] = linalg.cho_solve(linalg.cho_factor(M.T, overwrite_a=True), residual[rows])
         except (np.linalg.LinAlgError, ValueError):
             break
         z = z - y @ B
