@@ -20,6 +20,7 @@ from sosctrl.sos.polynomial import Polynomial
 
 _SAMPLES, _SAMPLES_WITHOUT_END = 72, 150  # over a whole run
 _KEPT = 1e-5  # a plan keeps the constraints if its breach is below this
+_ENDING = 1.5  # and may last this many lookaheads, since v is least exact where it is steep, next to the target
 _NEAR_THE_END = 0.5  # with a free time, plans that finish are tried from this share of the usual duration on
 
 
@@ -105,11 +106,13 @@ class PredictiveController:
         if guess and not plan.breach < _KEPT:
             plan = min(plan, self._solve(self._piloted(t, x), x), key=lambda own: own.cost)
         if statement.free_time and not plan.final and t + self.lookahead > _NEAR_THE_END * self._duration:
-            ending = self._solve(
-                replace(plan, final=True), x, np.ones(INTERVALS), min(self.lookahead, left) / INTERVALS
-            )
-            if ending.breach < _KEPT and ending.lengths.sum() < self.lookahead - self.period:
-                plan = self._solve(self._on_the_grid(ending), x) if self._is_time_to_end(ending, plan) else plan
+            longest = min(_ENDING * self.lookahead, left) / INTERVALS
+            # The first interval keeps its length: that input is the one that is held.
+            ending = self._solve(replace(plan, final=True), x, np.r_[0, np.ones(INTERVALS - 1)], longest)
+            if ending.breach < _KEPT and self._is_time_to_end(ending, plan):
+                in_sight = ending.lengths.sum() < self.lookahead - self.period
+                plan = self._on_the_grid(ending)
+                plan = self._solve(plan, x) if in_sight else replace(plan, final=False)
         self._last = plan if np.isfinite(plan.cost) else None
         return self._last or self._piloted(t, x)
 
@@ -175,7 +178,8 @@ class PredictiveController:
             return self._problem.solve(
                 guess, x, numbers, box, np.zeros(INTERVALS) if shares is None else shares, longest
             )
-        # With a free time the last interval has any length, and one is added or dropped where that hits a limit.
+        # With a free time the last interval has any length. One is added where that is not enough, and otherwise one
+        # is dropped: an interval that idles at the target is a local minimum.
         best, last, left = None, max(int(np.count_nonzero(guess.lengths)) - 1, 0), self._system.horizon - guess.time
         for _ in range(INTERVALS):
             longest = max(min(self.period, left - last * self.period), 0)
@@ -184,8 +188,8 @@ class PredictiveController:
             if best and plan.cost >= best.cost - 1e-9 * abs(best.cost):
                 break
             best, guess = plan, plan if np.isfinite(plan.cost) else guess
-            move = int(plan.lengths[last] > 0.999 * self.period) - int(plan.lengths[last] < 1e-3 * self.period)
-            if not move or not 0 <= (last := last + move) < INTERVALS:
+            last += 1 if plan.lengths[last] > 0.999 * self.period else -1
+            if not 0 <= last < INTERVALS:
                 break
         assert best is not None
         return best
