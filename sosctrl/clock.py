@@ -51,6 +51,7 @@ class Job:
 
 
 _job: ContextVar[Job | None] = ContextVar("job", default=None)
+_finished: ContextVar[Job | None] = ContextVar("finished", default=None)
 _own_deadline: ContextVar[float | None] = ContextVar("deadline", default=None)
 
 
@@ -72,6 +73,12 @@ def job(seconds: float) -> Iterator[Job]:
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
         _job.reset(token)
+        _finished.set(running)
+
+
+def left_of_last_job() -> float:
+    """Seconds until the second deadline of the job that has just ended."""
+    return (_finished.get() or Job()).last_call - time.monotonic()
 
 
 def timings() -> dict[str, float]:

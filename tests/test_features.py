@@ -57,9 +57,7 @@ def test_a_ratio(rate):
 def test_a_denominator_that_only_a_constraint_keeps_from_zero():
     options = {"running_cost": 0, "terminal_cost": "x + 1/x^2", "inputs": {"u": (-1, 1)}}
     assert_brackets(sosctrl.solve(regulator(path_constraints=["x >= 0.5"], **options), 6), 1.5 * 2 ** (1 / 3), 1e-4)
-    assert_brackets(
-        sosctrl.refine(regulator(**options), region=0), 1.5 * 2 ** (1 / 3), 1e-3
-    )
+    assert_brackets(sosctrl.refine(regulator(**options), region=0), 1.5 * 2 ** (1 / 3), 1e-3)
 
 
 def test_the_cart_pole_is_solved_with_its_real_dynamics():

@@ -40,6 +40,17 @@ def test_files_of_format_version_1_still_open():
     assert solution.simulate().cost == pytest.approx(solution.controller_cost)
 
 
+def test_files_of_format_version_2_still_open():
+    folder = ROOT / "tests" / "formats" / "2"
+    for solution in (
+        sosctrl.load_solution(folder / "solution.json"),
+        pickle.loads((folder / "solution.pickle").read_bytes()),
+    ):
+        assert solution.lower_bound == pytest.approx(np.tanh(1), rel=1e-2) and solution.best_law in solution.laws
+        assert solution.v(0, 1.05) == pytest.approx(np.tanh(1) * 1.05**2, rel=2e-2) and solution.value_margin < 1e-3
+        assert solution.simulate().cost == pytest.approx(solution.controller_cost)
+
+
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("tests/formats/*/certificate*.json")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
@@ -104,7 +115,7 @@ def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
 
 @pytest.mark.parametrize("fresh", [False, True])
 def test_a_failed_rename_leaves_no_mixture_of_two_results(solved, tmp_path, monkeypatch, fresh):
-    monkeypatch.setattr("sosctrl.output.folder.report_html", lambda solution: solution.problem.name)
+    monkeypatch.setattr("sosctrl.output.folder.report_html", lambda solution, seconds: solution.problem.name)
     if not fresh:
         solved("region", 4, polish=False).write(tmp_path)
     before, rename = contents(tmp_path), os.replace
@@ -142,7 +153,7 @@ def test_a_changed_solution_is_refused(solved, tmp_path, change, message):
 
 @pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()])
 def test_a_failed_write_leaves_the_earlier_result(solved, tmp_path, monkeypatch, failure):
-    monkeypatch.setattr("sosctrl.output.folder.report_html", lambda solution: solution.problem.name)
+    monkeypatch.setattr("sosctrl.output.folder.report_html", lambda solution, seconds: solution.problem.name)
     solved("region", 4, polish=False).write(tmp_path)
     before, calls = contents(tmp_path), iter(range(99))
 
@@ -164,7 +175,7 @@ def test_a_kill_while_writing_leaves_the_earlier_file(tmp_path):
 
 
 def test_an_earlier_certificate_is_set_aside_not_left_or_lost(tmp_path, monkeypatch):
-    monkeypatch.setattr("sosctrl.output.folder.report_html", lambda solution: "report")
+    monkeypatch.setattr("sosctrl.output.folder.report_html", lambda solution, seconds: "report")
     sosctrl.solve(regulator(), 2, polish=False).write(tmp_path)
     sosctrl.solve(regulator(), 2, polish=False, certify=False).write(tmp_path)
     assert not (tmp_path / "certificate.json").exists()

@@ -11,9 +11,11 @@ from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from typing import Any
 
 import sosctrl
+from sosctrl import clock
 from sosctrl.errors import InputError, SosctrlError, suggest
 from sosctrl.files import prepare_folder, write_text
 
+_PICTURE_SECONDS = 1.5  # what a picture that was just begun may still take
 _QUIET_SECONDS = 2.0
 
 
@@ -69,11 +71,13 @@ def _show(arguments: Namespace, text: object, figures: dict[str, Any]) -> None:
 def _run(arguments: Namespace, job: Callable[..., "sosctrl.Solution"], **options: Any) -> "sosctrl.Solution":
     problem = _problem(arguments.problem)
     folder = None if arguments.out is None else prepare_folder(arguments.out)
+    if folder:  # Matplotlib loads slowly, and must not do so after the time is up
+        from sosctrl.output.folder import write_folder
     with _quiet():
         solution = job(problem, **options)
     try:
         if folder:
-            solution.write(folder)
+            write_folder(solution, folder, clock.left_of_last_job() - _PICTURE_SECONDS)
             _say(f"Wrote {folder / 'report.html'} and the files beside it.")
     except SosctrlError:
         _say(str(solution))  # a full disk must not cost the figures too

@@ -31,6 +31,7 @@ _BOX_WORK = 6e10  # of all the programs for a box together
 _TIGHT, _SLOW = 8e-3, 0.75  # the search ends once v is this close to local optima, or gains less than this factor
 _TIGHT_ON_A_TILE = 1e-3  # and a tile where the whole box's v is this close needs none of its own
 _LEAK, _GROWTH, _MOST_GROWTHS = 2e-2, 2.0, 3  # a face with exits grows while this much mass leaves by it
+_FAR = 0.25  # and twice over while v is this far from local optima
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def _climb(problem: Problem, regional: Regional, track: Track) -> Iterator[_Solv
             leaks_of(planner.scope, solved.program.relaxation, solved.result),
         )
         if leaks.max() > _LEAK and growths < _MOST_GROWTHS:
-            regional.grow(np.where(leaks > _LEAK, _GROWTH, 1.0))
+            regional.grow(np.where(leaks > _LEAK, _GROWTH ** (1 + (shortfall > _FAR)), 1.0))
             planner, growths = regional.planner(track.planner.style), growths + 1
         elif _TIGHT < shortfall < _SLOW * earlier:
             place, earlier = place + 1, shortfall

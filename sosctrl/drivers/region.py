@@ -33,6 +33,7 @@ from sosctrl.sos.result import Result
 
 DEFAULT_SHARE = 0.15
 _SAMPLE = 4  # starts from which each law is judged
+_JUDGING_SECONDS = 20  # a law whose runs are not done by then is left out
 
 
 @dataclass(frozen=True)
@@ -154,7 +155,7 @@ class Feedback:
                 regional = replace(regional, _controller_breach=run.worst, **figures)
             starts = [probe.states[:, 0] for probe in self.regional.probes[:_SAMPLE] or [self.regional.path]]
             values = regional.v(0, np.array(starts).T)
-            with clock.optional():
+            with clock.optional(_JUDGING_SECONDS):
                 for law in LAWS if solution.problem.inputs else ():
                     runs = [regional.simulate(start, law=law) for start in starts]
                     laws[law] = LawQuality.of(runs, values, 0.05 * self.regional.scale)

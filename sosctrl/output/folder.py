@@ -1,6 +1,8 @@
 """The files of ``--out``."""
 
 import json
+import math
+import time
 
 from sosctrl.control.trajectory import to_csv
 from sosctrl.files import PathLike, prepare_folder, write_files
@@ -9,13 +11,14 @@ from sosctrl.solution.solution import Solution
 from sosctrl.solution.storage import encode
 
 
-def write_folder(solution: Solution, path: PathLike) -> None:
-    folder, stored = prepare_folder(path), encode(solution)
+def write_folder(solution: Solution, path: PathLike, seconds: float = math.inf) -> None:
+    """After so many seconds the report gets no more pictures. All else is written in any case."""
+    deadline, folder, stored = time.monotonic() + seconds, prepare_folder(path), encode(solution)
     contents = {
         "solution.json": json.dumps(stored, allow_nan=False),
         "certificate.json": stored["certificate"] and json.dumps(stored["certificate"], allow_nan=False),
         "trajectory.csv": to_csv(solution._shown_trajectory) if solution._parts or solution.trajectory else None,
-        "report.html": report_html(solution),
+        "report.html": report_html(solution, deadline - time.monotonic()),
         "result.json": json.dumps(solution.to_dict(), indent=2, allow_nan=False) + "\n",
     }
     write_files({folder / name: text for name, text in contents.items() if text})

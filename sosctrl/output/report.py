@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from sosctrl import __version__
+from sosctrl import __version__, clock
 from sosctrl.output import maps
 from sosctrl.output.notation import problem_html
 from sosctrl.output.plane import Plane
@@ -21,12 +21,18 @@ from sosctrl.output.summary import law_text, summary_html
 from sosctrl.solution.solution import Solution
 
 _FRAMES = 9
+_NO_TIME = "<p>There was no time left to draw them. <code>sosctrl.load_solution(...).write(folder)</code> does.</p>"
 
 
-def report_html(solution: Solution) -> str:
+def report_html(solution: Solution, seconds: float) -> str:
     template = Template((resources.files("sosctrl.output") / "report.html").read_text(encoding="utf-8"))
     check = " Check the proof with <code>sosctrl verify certificate.json</code>." * bool(solution.certificate)
-    sections = _sections(solution) if solution._parts or solution.trajectory else ()
+    sections, complete = list[tuple[str, str]](), False
+    with clock.optional(seconds):
+        for section in _sections(solution) if solution._parts or solution.trajectory else ():
+            sections.append(section)
+        complete = True
+    sections += [("More pictures", _NO_TIME)] * (not complete)
     return template.substitute(
         title=escape(solution.problem.name or "Optimal control problem"),
         problem=problem_html(solution.problem._statement),
@@ -83,6 +89,7 @@ def _value_frames(solution: Solution) -> str:
 
 
 def _image(draw: Callable[..., Any], description: str, rows: int = 1, extra: str = "") -> str:
+    clock.check()
     figure, picture = Figure(figsize=(6.4, 4.8), layout="constrained"), io.BytesIO()
     draw(ax=figure.subplots(rows, sharex=True))
     figure.savefig(picture, format="png", dpi=110)

@@ -202,7 +202,9 @@ class Sheets:
             return written[0]
         v = [self.geometry.expression(sheet) for sheet in self.v]
         rows = written[-1]
-        for k in reversed(range(len(v) - 1)):  # by steps, since SymPy would take ages over such conditions in a Piecewise
+        for k in reversed(
+            range(len(v) - 1)
+        ):  # by steps, since SymPy would take ages over such conditions in a Piecewise
             wins = sp.Heaviside(v[k] - sp.Max(*v[k + 1 :], evaluate=False), 1, evaluate=False)
             rows = [wins * own + (1 - wins) * later for own, later in zip(written[k], rows)]
         return rows

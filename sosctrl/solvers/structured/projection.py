@@ -25,7 +25,9 @@ def projected(sampled: Sampled, z: np.ndarray, factors: list[np.ndarray]) -> tup
         B[equation.rows, equation.columns] = equation.B
     # The residuals of constraints that only steer the objective do not matter.
     names = [sampled.program.constraints[index].name for stack in sampled.stacks for index in stack.members]
-    rows = np.concatenate([np.r_[own.rows] for own, name in zip(sampled.equations, names) if name not in ("seed", "cap")])
+    rows = np.concatenate(
+        [np.r_[own.rows] for own, name in zip(sampled.equations, names) if name not in ("seed", "cap")]
+    )
     weights, outer = [family.roots**2 * family.signs for _, family in families], B[rows] @ B[rows].T
     best, least, idle = (z, factors), np.inf, 0
     for _ in range(_STEPS):
