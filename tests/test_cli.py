@@ -42,7 +42,7 @@ def test_an_example_is_a_file_to_start_from(cli, tmp_path):
 
 
 def test_refine_shows_the_bracket_and_says_when_it_is_too_wide(cli):
-    status, out, err = cli("refine", "lqr", "--json")
+    status, out, err = cli("refine", "lqr", "--region", 0, "--json")
     assert status == 0 and out["gap"] <= 1e-3 and "gap" in err
     status, out, _ = cli("refine", "fishing", "--time-limit", 1e-9, "--json")
     assert (status, out["status"]) == (1, "limit")

@@ -57,7 +57,17 @@ def test_a_dask_cluster(cli):
 
 def test_the_command_line_sweeps_a_parameter(cli, tmp_path):
     status, out, _ = cli(
-        "sweep", "bryson_denham", "--parameter", "limit=1/9,1/8", "--gap", 1e-3, "--out", tmp_path, "--json"
+        "sweep",
+        "bryson_denham",
+        "--parameter",
+        "limit=1/9,1/8",
+        "--gap",
+        1e-3,
+        "--region",
+        0,
+        "--out",
+        tmp_path,
+        "--json",
     )
     assert status == 0 and (tmp_path / "sweep.json").exists()
     assert [case["result"]["upper_bound"] for case in out["cases"]] == pytest.approx([4, 32 / 9], rel=1e-4)

@@ -45,10 +45,12 @@ class Bracket:
         return upper is not None and bound > upper + 1e-5 * abs(upper)
 
     def width(self, bound: float) -> float:
-        """The gap from a bound to the best upper one, or where there can be none, to the controller's cost."""
+        """The gap from a bound to the best upper one, or where there can be none, to an estimate of the optimum."""
         if self.shown is None or not math.isfinite(bound):
             return math.inf
         upper = self.local.upper_bound if self.local.has_upper_bounds else self.shown.controller_cost
+        if self.statement.regulator and self.local.path.cost is not None:
+            upper = self.local.path.cost  # of a local optimum, until it has settled
         gap = relative_gap(bound, upper, self.shown._gap_floor)
         return math.inf if gap is None else gap if self.local.has_upper_bounds else abs(gap)
 

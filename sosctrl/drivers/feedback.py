@@ -27,6 +27,7 @@ _RUNGS_WITHOUT_END = tuple((degree, 1) for degree in (2, 4, 6, 8, 12, 16, 18, 20
 _FIRST_DEGREE = 6
 # A program for a tube may have this work, or this many times the bracket's up to the third figure.
 _TUBE_WORK, _BESIDE, _MOST_TUBE_WORK = 6e9, 1.6, 1.5e10
+_PATIENCE = 60  # seconds of the whole job, after which a tube gets no further program
 _BOX_WORK = 6e10  # of all the programs for a box together
 _TIGHT, _SLOW = 8e-3, 0.75  # the search ends once v is this close to local optima, or gains less than this factor
 _TIGHT_ON_A_TILE = 1e-3  # and a tile where the whole box's v is this close needs none of its own
@@ -89,6 +90,8 @@ def _climb(problem: Problem, regional: Regional, track: Track) -> Iterator[_Solv
     place = next((k for k, rung in enumerate(rungs) if rung >= wanted or not plan_at(k + 1)), 0)
     while planner and (plan := plan_at(place)) and (solved := _solve(problem, regional, planner, plan)):
         yield solved
+        if not boxed and sum(clock.timings().values()) > _PATIENCE:
+            return
         shortfall, leaks = (
             solved.program.shortfall(solved.result),
             leaks_of(planner.scope, solved.program.relaxation, solved.result),

@@ -33,6 +33,7 @@ _HOPELESS = 10 * WIDE  # boxes this many times as wide as the motion are not eve
 _RESURVEY = 0.03  # a trajectory that is this much cheaper is worth new boxes
 _HANDICAP = 4  # a track that is behind gets this many times less time than the leader
 _LEAK, _GROWTH, _MOST_GROWTHS = 1e-2, 2.5, 8  # a face with exits grows while this much mass leaves by it
+_CREEPING = 10  # gaps: a regulator's search ends if a program gains less, and would need several more
 _FALLBACK_SHARE = 0.5  # of the time limit, after which a conditional bound is sought too
 
 
@@ -168,6 +169,8 @@ class _Search:
         width = self.bracket.width(proved.bound if proved else -math.inf)
         if self.local.has_upper_bounds:
             return width <= self.gap
+        if self.bracket.statement.regulator:  # next to a ridge of the cost to go, the bound creeps up without end
+            return width <= self.gap / 2 or 0 < rise <= min(_CREEPING * self.gap, width / 3)
         # A mean that is right to the gap can hide larger errors in v, so go well below it.
         return width <= self.gap / 30 or (rise <= self.gap / 30 and track.idle > 1)
 
