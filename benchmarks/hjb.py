@@ -6,7 +6,9 @@ The grid solution is dynamic programming: a step of the midpoint rule from each 
 bilinear interpolation where it lands. A state from which no run stays in the box costs infinity.
 """
 
+import sys
 import time
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -70,7 +72,7 @@ def main() -> None:
     for name, solve in (("van_der_pol", van_der_pol), ("balance", balance)):
         axes, truth = solve()
         began = time.perf_counter()
-        solution = sosctrl.refine(sosctrl.example(name), region="box")
+        solution = sosctrl.refine(sosctrl.example(name), region="box", progress=partial(print, file=sys.stderr))
         seconds, finite = time.perf_counter() - began, np.isfinite(truth)
         v, truth = solution.v(0, np.meshgrid(*axes, indexing="ij"))[finite], truth[finite]
         distance = 100 * np.abs(v - truth).mean() / truth.mean()

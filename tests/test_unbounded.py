@@ -61,6 +61,7 @@ def test_a_cost_without_a_floor_gets_a_conditional_bound_only(cli, tmp_path):
     assert status == 0 and "No lower bound is proved" in text and figures["assumptions"][0] in text
     loaded = sosctrl.load_solution(tmp_path / "solution.json")
     assert loaded.to_dict() == figures and "proved only if" in str(loaded)
+    assert any("margin of v is conditional" in note for note in loaded.notes)
     data = stored(loaded)
     theorem = data["conditional"]
     promoted = data | {"claim": "lower_bound", "bound": theorem.pop("bound"), "theorem": theorem, "conditional": None}

@@ -29,6 +29,7 @@ _FIRST_DEGREE = 6
 _TUBE_WORK, _BESIDE, _MOST_TUBE_WORK = 6e9, 1.6, 1.5e10
 _PATIENCE = 60  # seconds of the whole job, after which a tube gets no further program
 _BOX_WORK = 6e10  # of all the programs for a box together
+_WITHOUT_END = 4  # times as much where there is no end, since no pieces help there and the degree must do it all
 _TIGHT, _SLOW = 8e-3, 0.75  # the search ends once v is this close to local optima, or gains less than this factor
 _TIGHT_ON_A_TILE = 1e-3  # and a tile where the whole box's v is this close needs none of its own
 _LEAK, _GROWTH, _MOST_GROWTHS = 2e-2, 2.0, 3  # a face with exits grows while this much mass leaves by it
@@ -74,7 +75,8 @@ def best_feedback(
 
 def _climb(problem: Problem, regional: Regional, track: Track) -> Iterator[_Solved]:
     bracket, boxed = track.solved or track.plan, len(regional.tiles()) + 1 if regional.boxed else 0
-    most = _BOX_WORK / boxed if boxed else min(max(_TUBE_WORK, _BESIDE * work(bracket)), _MOST_TUBE_WORK)
+    box_work = _BOX_WORK * (_WITHOUT_END if regional.statement.infinite else 1)
+    most = box_work / boxed if boxed else min(max(_TUBE_WORK, _BESIDE * work(bracket)), _MOST_TUBE_WORK)
     rungs = list(_RUNGS_WITHOUT_END if regional.statement.infinite else _BOX_RUNGS if boxed else _RUNGS)
     planner, growths, earlier = regional.planner(track.planner.style), 0, math.inf
     if planner is None:

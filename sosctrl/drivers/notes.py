@@ -31,6 +31,8 @@ def _notes(solution: Solution, local: LocalSearch, options: Options, refined: bo
             "The conditional bound is proved only for trajectories that meet its assumptions, so a better one could "
             "lie outside them. If they are true of your system, state them as bounds, and it becomes a lower bound."
         )
+    if solution.certificate and any(claim.assumed for claim in solution.certificate.values):
+        yield "The margin of v is conditional: it holds for trajectories in a box, which the certificate states."
     if not options.certify and solution.certificate is None:
         yield "Certification was turned off, so there is no lower bound."
     if solution.status == "infeasible":

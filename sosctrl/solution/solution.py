@@ -136,7 +136,10 @@ class Solution:
 
     @property
     def value_margin(self) -> float | None:
-        """With a region: v less this is proved to be at most the cost to go, from every state in v's boxes."""
+        """With a region: v less this is proved to be at most the cost to go, from every state in v's boxes.
+
+        Where that holds only for trajectories that keep to a box, a note says so.
+        """
         return max((claim.margin for claim in self.certificate.values), default=None) if self.certificate else None
 
     @property
