@@ -33,7 +33,7 @@ from sosctrl.sos.result import Result
 
 DEFAULT_SHARE = 0.15
 _SAMPLE = 4  # starts from which each law is judged
-_JUDGING_SECONDS = 20  # a law whose runs are not done by then is left out
+_JUDGING_SECONDS = 12  # a law whose runs are not done by then is left out
 
 
 @dataclass(frozen=True)

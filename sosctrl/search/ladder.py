@@ -56,7 +56,9 @@ class Ladder:
         """Lower is better: the cheapest move that should finish, or else the steepest gain for its growth in work."""
         if rung.move not in self.shrink:
             return 2, growth
-        if self.shrink[rung.move] <= wanted and growth < 8:
+        # Once many pieces gain little, more gain less still: the degree has set a floor.
+        tired = rung.move == "pieces" and len(rung.cuts) > 2 * _MANY and self.shrink["pieces"] > _TIRED
+        if self.shrink[rung.move] <= wanted and growth < 8 and not tired:
             return 0, growth
         return 1, math.log(self.shrink[rung.move]) / math.log(max(growth, 1.6))
 
