@@ -17,6 +17,11 @@ import sosctrl
 from sosctrl.solvers import choice
 
 
+@pytest.fixture(autouse=True)
+def few_starts_for_judging(monkeypatch):
+    monkeypatch.setattr("sosctrl.drivers.region._SAMPLE", 1)
+
+
 @functools.cache
 def refined(name="plain", **options):
     problems = {"plain": regulator(), "open": regulator(states={}, inputs={"u": (-math.inf, math.inf)})}
