@@ -1,29 +1,31 @@
 """The checker: from a theorem's steps to the bound that they prove. docs/certificates.rst gives the argument.
 
 Each step takes the trajectories that no earlier one has dealt with, and either shows that all keep to narrower
-limits, or bounds the cost of those that do not. The last bounds the rest. What is proved is the least of these
-bounds and the cut-off.
+limits, or bounds the cost of those that do not. A split makes two branches, and each branch ends with a bound on
+the rest. What is proved is the least of all these bounds and the cut-off.
 """
 
 import math
+from collections.abc import Sequence
 from typing import TypeAlias
+from weakref import WeakKeyDictionary
 
 import sympy as sp
 from flint import arb
 
 from sosctrl.certificate.claims import witnessed_bound
-from sosctrl.certificate.parts import Step, Theorem, ValueClaim
+from sosctrl.certificate.parts import STEPS, Step, Theorem, ValueClaim
 from sosctrl.errors import InputError
 from sosctrl.model import reach
 from sosctrl.model.atlas import Atlas
-from sosctrl.model.cover import confirm_cover
-from sosctrl.model.narrowing import confirm_floors, confirm_implied, discounted, narrowed, rest_floor
+from sosctrl.model.cover import confirm_cover, confirm_layers
+from sosctrl.model.narrowing import confirm_floors, confirm_implied, discounted, narrowed, opposite, rest_floor
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.intervals import around, enclose, holds, is_empty
 from sosctrl.problem.statement import Statement
 
 Outcome: TypeAlias = tuple[float, dict[str, float]]
-Memo: TypeAlias = dict[tuple[Step, float], Outcome]
+Memo: TypeAlias = WeakKeyDictionary[Step, tuple[Statement, float, Outcome]]
 
 
 def proved_bound(statement: Statement, theorem: Theorem, memo: Memo | None = None) -> Outcome:
@@ -32,20 +34,28 @@ def proved_bound(statement: Statement, theorem: Theorem, memo: Memo | None = Non
     Raises InputError where the theorem does not fit its problem. A search, whose theorems share their first steps,
     may keep what those proved in a memo.
     """
-    kinds = [step.kind for step in theorem.steps]
-    if kinds[-1:] != ["bound"] or "bound" in kinds[:-1]:
-        raise InputError("the last step, and no other, must bound the cost")
     # The least of two means can be above the mean of the least.
-    if statement.distributed and (theorem.cutoff < math.inf or "fence" in kinds):
-        raise InputError("a cut-off or a fence cannot be used with an initial distribution")
-    known = _granted(statement, theorem)
-    outcomes, memo = list[Outcome](), {} if memo is None else memo
-    for step in theorem.steps:
-        outcomes.append(memo.get((step, theorem.cutoff)) or step_bound(known, step, theorem.cutoff))
+    if statement.distributed and (theorem.cutoff < math.inf or {"fence", "shrink", "split"} & {s.kind for s in theorem.steps}):
+        raise InputError("a cut-off, a fence or a split cannot be used with an initial distribution")
+    return bound_by_steps(_granted(statement, theorem), theorem.steps, theorem.cutoff, memo)
+
+
+def bound_by_steps(known: Statement, steps: Sequence[Step], cutoff: float, memo: Memo | None = None) -> Outcome:
+    branches, outcomes, memo = [known], list[Outcome](), Memo() if memo is None else memo
+    for step in steps:
+        if not branches:
+            raise InputError("a step follows the bound of the last branch")
+        known = branches.pop()
+        if step not in memo or memo[step][:2] != (known, cutoff):
+            memo[step] = known, cutoff, step_bound(known, step, cutoff)
+        outcomes.append(memo[step][2])
+        if step.kind == "split":
+            branches.append(narrowed(known, opposite(known, step.limits)))
         if step.kind != "bound":
-            memo[step, theorem.cutoff] = outcomes[-1]
-        known = narrowed(known, step.limits)
-    return min([*outcomes[::-1], (theorem.cutoff, {})], key=lambda outcome: outcome[0])
+            branches.append(narrowed(known, step.limits))
+    if branches:
+        raise InputError("the last step of each branch must bound the cost")
+    return min([*outcomes[::-1], (cutoff, {})], key=lambda outcome: outcome[0])
 
 
 def proved_margin(statement: Statement, claim: ValueClaim) -> float:
@@ -66,11 +76,15 @@ def step_bound(known: Statement, step: Step, cutoff: float) -> Outcome:
     """What the trajectories that this step disposes of cost at least, unless they cost more than the cut-off."""
     confirm_floors(known, step.floors)
     inner = narrowed(known, step.limits)
+    if not step.limits.used(known) <= STEPS[step.kind]:
+        raise InputError(f"a step of the kind '{step.kind}' may limit only: {', '.join(sorted(STEPS[step.kind]))}")
+    if step.kind == "split":
+        return math.inf, {}
     if step.kind == "constraints":
         confirm_implied(known, step.limits, step.floors, cutoff)
         return math.inf, {}
     if step.kind == "tubes":
-        _confirm_tubes(known, inner, step.tubes)
+        _confirm_tubes(known, inner, step)
         return math.inf, {}
     if step.witness is None:
         floor = rest_floor(known, step.floors)
@@ -78,14 +92,19 @@ def step_bound(known: Statement, step: Step, cutoff: float) -> Outcome:
             raise InputError("the cost has no floor")
         return enclose(floor.xreplace({TIME: sp.S.Zero}))[0], {}
     atlas = Atlas.of(known, step.witness.graph)
-    confirm_cover(known, inner, step.tubes, atlas, endings=step.kind == "bound")
+    if step.kind == "shrink":
+        confirm_layers(known, step.limits.corridor, step.tubes, atlas)
+    else:
+        confirm_cover(known, inner, step.tubes, atlas, endings=step.kind == "bound")
     bound, losses = witnessed_bound(atlas, step.witness, step.floors)
     if not step.witness.costs:
         bound = math.inf if bound > 0 else -math.inf
     return bound, losses
 
 
-def _confirm_tubes(known: Statement, inner: Statement, tubes: reach.Tubes) -> None:
-    same = (known.input_ranges, known.target, known.horizon) == (inner.input_ranges, inner.target, inner.horizon)
-    if not same or not all(holds(inner.state_box, box) or is_empty(box) for box in reach.confirmed(known, tubes)):
+def _confirm_tubes(known: Statement, inner: Statement, step: Step) -> None:
+    boxes = reach.confirmed(known, step.tubes)
+    spans = ((box, reach.during(known, boxes, times)) for times, box in step.limits.corridor)
+    kept = all(reached is None or holds(box, reached) for box, reached in spans)
+    if not (kept and all(holds(inner.state_box, box) or is_empty(box) for box in boxes)):
         raise InputError("the tubes do not keep to the limits of their step")

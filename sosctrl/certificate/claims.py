@@ -46,6 +46,7 @@ def witnessed_bound(atlas: Atlas, witness: Witness, floors: Floors) -> tuple[flo
 
     bound = sum((ball(c.level) * rational(m) for c, m in zip(statement.integral, witness.multipliers)), arb(0))
     last: dict[str, arb] = {}
+    crossings: dict[str, arb] = {}
     for name, (way, chart) in zip(names, atlas.edges):
         if name in losses:
             raise InputError(f"there are two edges for the {name}")
@@ -60,11 +61,12 @@ def witnessed_bound(atlas: Atlas, witness: Witness, floors: Floors) -> tuple[flo
         cost = chart.ratios([_cost_of(way, statement, witness, floors)])
         claim = cost.numerators[0] + cost.denominator * chart.one.exactly(after - before)
         loss = weight * shortfall(name, claim, chart, cost.floor)
-        (last if way.target is None else losses)[name] = loss.max(last.get(name, arb(0)))
-    if last:  # a trajectory ends or leaves once
-        worst = max(last, key=lambda name: around(last[name])[1])
-        losses[worst] = arb(around(last[worst])[1])
-    for name in witness.proofs.keys() - losses.keys() - last.keys():
+        own = crossings if way.kind == "crossing" else last if way.target is None else losses
+        own[name] = loss.max(own.get(name, arb(0)))
+    for own in filter(None, (crossings, last)):  # a trajectory crosses once, and ends or leaves once
+        worst = max(own, key=lambda name: around(own[name])[1])
+        losses[worst] = arb(around(own[worst])[1])
+    for name in witness.proofs.keys() - losses.keys() - last.keys() - crossings.keys():
         raise InputError(f"the proof '{name[:40]}' belongs to no part of this problem")
     return around(bound - sum(losses.values()))[0], {name: around(loss)[1] for name, loss in losses.items()}
 

@@ -9,7 +9,15 @@ from sosctrl.model.graph import Graph
 from sosctrl.model.narrowing import Floors, Limits
 from sosctrl.model.reach import Tubes
 
-STEPS = ("constraints", "tubes", "fence", "bound")
+# Each kind of step, with the limits that it can set.
+STEPS = {
+    "constraints": {"states", "inputs", "target", "horizon"},
+    "tubes": {"states", "corridor"},
+    "fence": {"states", "horizon"},
+    "shrink": {"corridor"},
+    "split": {"target", "horizon", "corridor"},
+    "bound": {"states", "horizon"},
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +62,10 @@ class Witness:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One of ``STEPS``. It disposes of the trajectories that leave its limits, or, as the last, of all the rest."""
+    """One of ``STEPS``. It disposes of the trajectories that leave its limits; a bound, of all the rest as well.
+
+    A split puts them off instead, until the steps that follow it have come to a bound.
+    """
 
     kind: str
     limits: Limits

@@ -83,10 +83,13 @@ def _square(weights: tuple[str, ...], basis: np.ndarray, factor: np.ndarray) -> 
     return Square(weights, basis, factor)
 
 
-def _edge(data: Any) -> tuple[Passage, Patch]:
-    if not isinstance(data, list) or len(data) != 2:
-        raise InputError("expected a passage and its set")
-    return _passage(data[0]), _patch(data[1])
+def _pair(first: Reader[Any], second: Reader[Any], what: str) -> Reader[tuple[Any, Any]]:
+    def read(data: Any) -> tuple[Any, Any]:
+        if not isinstance(data, list) or len(data) != 2:
+            raise InputError(f"expected {what}")
+        return first(data[0]), second(data[1])
+
+    return read
 
 
 _flag = _one_of((True, False))
@@ -126,7 +129,7 @@ graph = record(
     variables=many(record(Variable, function=_one_of(FUNCTIONS), of=fields.text), limits.LIFTED_VARIABLES),
     coordinates=fields.whole,
     cells=many(_patch, limits.PIECES),
-    edges=many(_edge, limits.EDGES),
+    edges=many(_pair(_passage, _patch, "a passage and its set"), limits.EDGES),
 )
 _witness = record(
     Witness,
@@ -138,10 +141,24 @@ _witness = record(
     proofs=proofs,
 )
 _ceiling, _floor = optional(fields.number, math.inf), optional(fields.number, -math.inf)
-trajectory_limits = record(Limits, states=box, inputs=box, target=box, horizon=_ceiling)
+_limits = record(
+    Limits,
+    states=box,
+    inputs=box,
+    target=box,
+    horizon=_ceiling,
+    earliest=fields.number,
+    corridor=many(_pair(fields.interval, box, "a span of time and its box"), limits.TUBE_STEPS),
+)
+
+
+def trajectory_limits(data: Any) -> Limits:
+    return _limits({"earliest": 0, "corridor": []} | fields.table(data))
+
+
 _step = record(
     Step,
-    kind=_one_of(STEPS),
+    kind=_one_of(tuple(STEPS)),
     limits=trajectory_limits,
     floors=record(Floors, running=_floor, terminal=_floor, integrands=many(fields.interval, 10 * limits.CONSTRAINTS)),
     tubes=record(Tubes, forward=tube, backward=tube, proportional=many(fields.whole, limits.VARIABLES)),

@@ -1,6 +1,7 @@
 """Verifying a certificate, and saying in words what it proves."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sosctrl.certificate.check import proved_bound, proved_margin
@@ -10,9 +11,11 @@ from sosctrl.errors import InputError, located
 from sosctrl.files import PathLike, read_json
 from sosctrl.model.narrowing import Limits
 from sosctrl.problem.describing import describe
-from sosctrl.problem.intervals import enclose
+from sosctrl.problem.intervals import Box, enclose
 from sosctrl.problem.reading import interpret
 from sosctrl.problem.statement import Statement
+
+WHILE = "while "  # begins each assumption that holds for a span of time only
 
 
 @dataclass(frozen=True)
@@ -115,9 +118,18 @@ def assumptions_of(statement: Statement, limits: Limits) -> tuple[str, ...]:
     """Whatever the limits ask beyond the problem's own bounds."""
     symbols = [*statement.states, *statement.inputs, *(f"{x}(T)" for x in statement.states)]
     stated = statement.state_box + statement.input_box + statement.target_box
-    relations = []
-    for symbol, (lower, upper), own in zip(symbols, limits.states + limits.inputs + limits.target, stated):
-        if lower > own[0] or upper < own[1]:
-            relations.append(f"{lower!r} <= " * (lower > own[0]) + str(symbol) + f" <= {upper!r}" * (upper < own[1]))
-    capped = limits.horizon < enclose(statement.horizon)[0]
-    return (*relations, *[f"the final time <= {limits.horizon!r}"] * capped)
+    relations = _relations(symbols, limits.states + limits.inputs + limits.target, stated)
+    relations += [f"the final time <= {limits.horizon!r}"] * (limits.horizon < enclose(statement.horizon)[0])
+    relations += [f"the final time >= {limits.earliest!r}"] * (limits.earliest > 0)
+    for (first, last), box in limits.corridor:
+        if own := _relations(statement.states, box, statement.state_box):
+            relations.append(f"{WHILE}{first!r} <= t <= {last!r}: {', '.join(own)}")
+    return tuple(relations)
+
+
+def _relations(symbols: Sequence[object], box: Box, stated: Box) -> list[str]:
+    return [
+        f"{lower!r} <= " * (lower > own[0]) + str(symbol) + f" <= {upper!r}" * (upper < own[1])
+        for symbol, (lower, upper), own in zip(symbols, box, stated)
+        if lower > own[0] or upper < own[1]
+    ]

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 from sosctrl.errors import InputError
 from sosctrl.model import reach
 from sosctrl.model.atlas import Atlas, Cell
+from sosctrl.model.corridor import at_instant
 from sosctrl.model.graph import Passage
-from sosctrl.problem.intervals import Box, enclose, holds, is_empty, meet
+from sosctrl.problem.intervals import Box, Interval, enclose, holds, is_empty, meet
 from sosctrl.problem.statement import Statement
 
 
@@ -22,16 +23,38 @@ def passages(
     for i, cell in enumerate(cells):
         found = []
         if endings and not inner.infinite and (inner.free_time or i == len(cells) - 1):
-            times = cell.times if inner.free_time else meet(cell.times, enclose(inner.horizon))
+            times = meet(cell.times, (inner.earliest, math.inf) if inner.free_time else enclose(inner.horizon))
             found.append((Passage("ending", i, None), (times, *map(meet, cell.box, inner.target_box))))
         if i > 0:
             instant = (cell.times[0], cell.times[0])
-            found.append((Passage("junction", i - 1, i), (instant, *map(meet, cells[i - 1].box, cell.box))))
+            shared = map(meet, map(meet, cells[i - 1].box, cell.box), at_instant(inner, cell.times[0]))
+            found.append((Passage("junction", i - 1, i), (instant, *shared)))
         yield from ((way, box) for way, box in found if not is_empty(box))
     for k, start in enumerate(inner.starts):
         yield Passage("start", k, 0), ((0.0, 0.0), *map(meet, cells[0].box, start.box))
     for i, cell in enumerate(cells):
         yield from ((Passage("exit", i, None), box) for box in _exits(outer, inner, boxes, cell, i == len(cells) - 1))
+
+
+def layered(
+    statement: Statement, cells: Sequence[Cell], corridor: Sequence[tuple[Interval, Box]]
+) -> Iterator[tuple[Passage, Box]]:
+    """The edges of two layers of these cells. A trajectory crosses to the second when it is outside the corridor."""
+    count = len(cells)
+    for way, box in passages(statement, statement, [statement.state_box], cells, endings=True):
+        if way.kind != "ending":
+            yield way, box
+        if way.kind != "start":
+            yield Passage(way.kind, way.source + count, way.target and way.target + count), box
+    places = {cell.times: i for i, cell in enumerate(cells)}
+    for times, sides in corridor:
+        if times not in places:
+            raise InputError("each box of the corridor needs a cell with the same span of time")
+        i, box = places[times], cells[places[times]].box
+        for k, ((lower, upper), own) in enumerate(zip(sides, box)):
+            for slab in ((own[0], min(lower, own[1])), (max(upper, own[0]), own[1])):
+                if slab[0] < slab[1] or (slab[0] == slab[1] and not lower <= slab[0] <= upper):
+                    yield Passage("crossing", i, i + count), (times, *box[:k], slab, *box[k + 1 :])
 
 
 def _exits(outer: Statement, inner: Statement, boxes: Sequence[Box], cell: Cell, last: bool) -> Iterator[Box]:
@@ -47,25 +70,46 @@ def _exits(outer: Statement, inner: Statement, boxes: Sequence[Box], cell: Cell,
 
 
 def confirm_cover(outer: Statement, inner: Statement, tubes: reach.Tubes, atlas: Atlas, endings: bool) -> None:
-    if inner.regulator:
-        raise InputError("a graph for a regulator needs a discount")
-    if (outer.input_ranges, outer.target) != (inner.input_ranges, inner.target):
-        raise InputError("a graph may limit only the states and the time")
-    if not atlas.cells or not _follow_one_another(inner, atlas.cells):
-        raise InputError("the cells do not cover the horizon, one after another")
     for start in outer.starts:
         if not holds(inner.state_box, tuple(map(meet, start.box, outer.state_box))):
             raise InputError("the limits do not hold the start")
-    boxes = reach.confirmed(inner, tubes)
+    boxes = _confirm_cells(inner, tubes, atlas, len(atlas.cells))
+    _confirm_edges(atlas, list(passages(outer, inner, boxes, atlas.cells, endings)))
+    # A backward tube holds only those trajectories that reach the target within the limits. Forward tubes alone
+    # could show that all do, but that is a step of its own.
+    if tubes.backward and (not endings or (outer.state_box, outer.horizon) != (inner.state_box, inner.horizon)):
+        raise InputError("a backward tube cannot be used where trajectories may leave")
+
+
+def confirm_layers(
+    statement: Statement, corridor: Sequence[tuple[Interval, Box]], tubes: reach.Tubes, atlas: Atlas
+) -> None:
+    count = len(atlas.cells) // 2
+    if statement.infinite or atlas.cells[:count] != atlas.cells[count:]:
+        raise InputError("a shrinking needs an end, and the same cells twice")
+    _confirm_cells(statement, tubes, atlas, count)
+    _confirm_edges(atlas, list(layered(statement, atlas.cells[:count], corridor)))
+
+
+def _confirm_cells(statement: Statement, tubes: reach.Tubes, atlas: Atlas, layer: int) -> list[Box]:
+    """Returns the boxes that the tubes prove."""
+    if statement.regulator:
+        raise InputError("a graph for a regulator needs a discount")
+    if not layer or not _follow_one_another(statement, atlas.cells[:layer]):
+        raise InputError("the cells do not cover the horizon, one after another")
+    boxes = reach.confirmed(statement, tubes)
     for i, (cell, chart) in enumerate(zip(atlas.cells, atlas.running)):
-        needed = (*(reach.during(inner, boxes, cell.times) or cell.box), *inner.input_box)
-        for symbol, side, values in zip(inner.symbols[1:], chart.box[1:], needed):
+        needed = (*(reach.during(statement, boxes, cell.times) or cell.box), *statement.input_box)
+        for symbol, side, values in zip(statement.symbols[1:], chart.box[1:], needed):
             if not holds([side], [values]):
                 raise InputError(f"the box of cell {i} is not shown to hold every admissible value of {symbol}")
+    return boxes
+
+
+def _confirm_edges(atlas: Atlas, needs: Sequence[tuple[Passage, Box]]) -> None:
     given: dict[Passage, list[Box]] = {}
     for way, chart in atlas.edges:
-        given.setdefault(way, []).append(chart.box[: 1 + len(inner.states)])
-    needs = list(passages(outer, inner, boxes, atlas.cells, endings))
+        given.setdefault(way, []).append(chart.box[: 1 + len(atlas.statement.states)])
     for way, box in needs:
         if is_empty(box):
             raise InputError("the box of cell 0 does not hold the start")
@@ -73,10 +117,6 @@ def confirm_cover(outer: Statement, inner: Statement, tubes: reach.Tubes, atlas:
             raise InputError(f"no edge covers the {way.kind} {way.source}")
     if given.keys() - {way for way, _ in needs}:
         raise InputError("an edge belongs to no part of this problem")
-    # A backward tube holds only those trajectories that reach the target within the limits. Forward tubes alone
-    # could show that all do, but that is a step of its own.
-    if tubes.backward and (not endings or (outer.state_box, outer.horizon) != (inner.state_box, inner.horizon)):
-        raise InputError("a backward tube cannot be used where trajectories may leave")
 
 
 def _follow_one_another(statement: Statement, cells: Sequence[Cell]) -> bool:

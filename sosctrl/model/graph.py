@@ -9,7 +9,7 @@ from sosctrl.problem.intervals import Box, Interval
 
 FUNCTIONS = ("value", "cos", "sin", "sign")
 FACTS = ("path", "initial", "terminal", "fixed", "lower", "upper", "circle", "arc", "root", "sign")
-EDGES = ("start", "junction", "ending", "exit")
+EDGES = ("start", "junction", "ending", "exit", "crossing")
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,8 @@ class Patch:
 class Passage:
     """A way from one v to the next, on which ``v before <= cost + v after`` is claimed.
 
-    A start comes from the floor of that number. An ending and an exit lead nowhere.
+    A start comes from the floor of that number. An ending and an exit lead nowhere. A crossing leads to the
+    same time and state in a second layer of cells.
     """
 
     kind: str
@@ -80,8 +81,8 @@ class Graph:
 
     @property
     def edge_names(self) -> list[str]:
-        """What each edge's proof is called. A cell has one junction into it and one ending, but many exits."""
+        """What each edge's proof is called. A cell has one junction into it and one ending, but many others."""
         return [
-            f"{way.kind} {place if way.kind == 'exit' else way.target if way.kind == 'junction' else way.source}"
+            f"{way.kind} {place if way.kind in ('exit', 'crossing') else way.target if way.kind == 'junction' else way.source}"
             for place, (way, _) in enumerate(self.edges)
         ]

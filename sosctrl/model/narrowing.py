@@ -14,17 +14,26 @@ from sosctrl.problem.statement import Condition, Range, Statement
 
 @dataclass(frozen=True)
 class Limits:
-    """Boxes for the states, the inputs and the last state, and a cap on a free final time."""
+    """Boxes for the states, the inputs and the last state, and the latest and the earliest free final time.
+
+    The corridor has more boxes for the state, each of which holds only over its span of time.
+    """
 
     states: Box
     inputs: Box
     target: Box
     horizon: float
+    earliest: float = 0.0
+    corridor: tuple[tuple[Interval, Box], ...] = ()
 
     @classmethod
     def none(cls, statement: Statement) -> "Limits":
         free = (EVERYTHING,) * len(statement.states)
         return cls(free, (EVERYTHING,) * len(statement.inputs), free, math.inf)
+
+    def used(self, statement: Statement) -> set[str]:
+        """The names of the fields that limit something."""
+        return {name for name, nothing in vars(Limits.none(statement)).items() if getattr(self, name) != nothing}
 
 
 @dataclass(frozen=True)
@@ -39,21 +48,44 @@ class Floors:
 def narrowed(statement: Statement, limits: Limits) -> Statement:
     """The problem on just the trajectories that keep to the limits."""
     counts = [len(statement.states), len(statement.inputs), len(statement.states)]
-    if [len(limits.states), len(limits.inputs), len(limits.target)] != counts:
+    boxes = (limits.states, limits.inputs, limits.target, *(box for _, box in limits.corridor))
+    if list(map(len, boxes)) != counts + counts[:1] * len(limits.corridor):
         raise InputError("limits need one interval for each state and each input")
     capped = limits.horizon < enclose(statement.horizon)[0]
     if capped and not (statement.free_time and limits.horizon > 0):
         raise InputError("only a free final time can be capped, and only above zero")
+    if (limits.earliest and not statement.free_time) or (limits.corridor and statement.infinite):
+        raise InputError("an earliest end needs a free final time, and a corridor needs an end")
     result = replace(
         statement,
         state_ranges=_cut(statement.state_ranges, statement.state_box, limits.states),
         input_ranges=_cut(statement.input_ranges, statement.input_box, limits.inputs),
         target=_cut(statement.target, statement.target_box, limits.target),
         horizon=sp.Rational(limits.horizon) if capped else statement.horizon,
+        earliest=max(statement.earliest, limits.earliest),
+        corridor=statement.corridor + limits.corridor,
     )
     if is_empty(result.state_box + result.input_box + result.target_box):
         raise InputError("the limits leave nothing of the problem's bounds")
     return result
+
+
+def opposite(statement: Statement, limits: Limits) -> Limits:
+    """For limits with just one finite end, those that every trajectory keeps to which breaks them."""
+    none, used = Limits.none(statement), limits.used(statement)
+
+    def flipped(box: Box) -> Box:
+        if sum(math.isfinite(end) for side in box for end in side) != 1 or is_empty(box):
+            raise InputError("a split needs a box with one finite end")
+        return tuple(side if side == EVERYTHING else (side[1], math.inf) if side[1] < math.inf else (-math.inf, side[0]) for side in box)
+
+    if used == {"horizon"}:
+        return replace(none, earliest=limits.horizon)
+    if used == {"target"}:
+        return replace(none, target=flipped(limits.target))
+    if used == {"corridor"} and len(limits.corridor) == 1 and len(set(limits.corridor[0][0])) == 1:
+        return replace(none, corridor=((limits.corridor[0][0], flipped(limits.corridor[0][1])),))
+    raise InputError("a split must be on the final time, on a last state, or on a state at one instant")
 
 
 def discounted(statement: Statement, rate: float) -> Statement:

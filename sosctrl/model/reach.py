@@ -4,6 +4,7 @@ The evidence is a tube: one box for each equal step of time, claimed to hold the
 step. A flow follows such a claim and either confirms each step or stops.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ import sympy as sp
 from flint import arb, arb_mat
 
 from sosctrl.errors import InputError
+from sosctrl.model.corridor import held
 from sosctrl.model.lifting import divided
 from sosctrl.problem import intervals
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, add, hull, is_empty, meet, multiply
@@ -46,6 +48,16 @@ class Flow:
         self.state = tuple(map(meet, origin, statement.state_box))
         self.done = 0
         self._linear = self._linear_steps(self.state)
+        self._begin_step()
+
+    def _begin_step(self) -> None:
+        """Find the times that this step can lie at, and what is known of the state then."""
+        since = multiply((self.done, self.done + 1), self.step)
+        if self.backward:
+            latest = intervals.enclose(self.statement.horizon)
+            first, last = add((self.statement.earliest, latest[1]) if self.statement.free_time else latest, (-since[1], -since[0]))
+            since = (max(first, 0.0), max(last, 0.0))
+        self._times, self._bounds = since, held(self.statement, since)
 
     def _rate(self, index: int, box: Sequence[Interval]) -> Interval:
         return self.rates[index](self._now(box))
@@ -58,14 +70,11 @@ class Flow:
         return multiply(self.state[index], intervals.monotone(multiply(times, g), "exp"))
 
     def _now(self, box: Sequence[Interval]) -> Box:
-        first, last = self.done, self.done + 1
-        if self.backward:
-            first, last = 0 if self.statement.free_time else self.steps - last, self.steps - first
-        return (multiply((first, last), self.step), *box, *self.statement.input_box)
+        return (self._times, *box, *self.statement.input_box)
 
     def sweep(self, claim: Box) -> Box:
         """Where the state goes during this step, for as long as it stays in the claimed box."""
-        inside = tuple(map(meet, claim, self.statement.state_box))
+        inside = tuple(map(meet, claim, self._bounds))
         during = (0.0, self.step[1])
         return tuple(add(side, multiply(during, self._rate(i, inside))) for i, side in enumerate(self.state))
 
@@ -73,12 +82,12 @@ class Flow:
         """No solution can be the first to leave: each face is out of reach, or is beyond a state bound."""
         return all(
             (low < reached[0] or low <= bound[0]) and (reached[1] < high or bound[1] <= high)
-            for (low, high), reached, bound in zip(claim, swept, self.statement.state_box)
+            for (low, high), reached, bound in zip(claim, swept, self._bounds)
         ) and all(low <= now[0] and now[1] <= high for (low, high), now in zip(claim, self.state))
 
     def advance(self, swept: Box) -> Box:
         """Take a confirmed step. Returns a box that holds the state during it."""
-        during = tuple(map(meet, map(meet, swept, self.statement.state_box), next(self._linear)))
+        during = tuple(map(meet, map(meet, swept, self._bounds), next(self._linear)))
         during = tuple(meet(side, self._grown(i, during, (0.0, self.step[1]))) for i, side in enumerate(during))
         following = []
         for i, (low, high) in enumerate(self.state):
@@ -98,6 +107,7 @@ class Flow:
         if following and not is_empty(following):
             self.state = tuple(following)
         self.done += 1
+        self._begin_step()
         return self.state if is_empty(during) else during
 
     def _linear_steps(self, origin: Box) -> Iterator[Box]:
@@ -190,8 +200,9 @@ def _follow(flow: Flow, tube: Sequence[Box]) -> list[Box]:
 
 def combine(statement: Statement, forward: Sequence[Box], backward: Sequence[Box]) -> list[Box]:
     left = list(backward)
-    for k in range(1, len(left) if statement.free_time else 0):  # the end may come sooner than the horizon
-        left[k] = hull(left[k - 1 : k + 1])
+    if statement.free_time and left:  # the end may come sooner than the horizon, by up to so many steps
+        sooner = math.ceil(len(left) * (1 - statement.earliest / float(statement.horizon))) + 1
+        left = [hull(backward[max(k - max(sooner, 0), 0) : k + 1]) for k in range(len(left))]
     if not (forward and left):
         return list(forward or left[::-1] or [statement.state_box])
     return [tuple(map(meet, a, b)) for a, b in zip(forward, left[::-1])]
@@ -202,5 +213,6 @@ def during(statement: Statement, boxes: Sequence[Box], times: Interval) -> Box |
     if not statement.infinite:
         step = intervals.enclose(statement.horizon / len(boxes))
         boxes = [box for k, box in enumerate(boxes) if not is_empty([meet(multiply((k, k + 1), step), times)])]
-    occupied = [box for box in boxes if not is_empty(box)]
+    bounds = held(statement, times)
+    occupied = [inside for box in boxes if not is_empty(inside := tuple(map(meet, box, bounds)))]
     return hull(occupied) if occupied else None

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import sympy as sp
 
 from sosctrl.problem.expressions import TIME
-from sosctrl.problem.intervals import Box, span
+from sosctrl.problem.intervals import Box, Interval, span
 
 Range: TypeAlias = tuple[sp.Expr, sp.Expr]
 
@@ -60,6 +60,9 @@ class Statement:
     terminal: tuple[Condition, ...]
     integral: tuple[Condition, ...]
     taylor: int | None
+    #: What a proof has shown or assumed since: boxes that hold the state over spans of time, and no end before a time.
+    corridor: tuple[tuple[Interval, Box], ...] = ()
+    earliest: float = 0.0
 
     @property
     def symbols(self) -> tuple[sp.Symbol, ...]:

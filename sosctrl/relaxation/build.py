@@ -10,9 +10,11 @@ from flint import arb
 
 from sosctrl.model.expectation import expectation, random_variables
 from sosctrl.model.narrowing import Floors, rest_floor
-from sosctrl.relaxation.cases import Cases, Share, remainder_modules, without_remainders
+from sosctrl.relaxation.cases import Share, around_remainders, remainder_modules, without_remainders
+from sosctrl.relaxation.cliques import Cliques
 from sosctrl.relaxation.forms import FORMS, Running
 from sosctrl.relaxation.frame import Frame
+from sosctrl.relaxation.layout import Layout
 from sosctrl.relaxation.scaled import Link, Scaled
 from sosctrl.relaxation.seeds import Seed, mean_floor, value_at
 from sosctrl.sos import basis
@@ -29,16 +31,27 @@ class Claim:
     frame: Frame
     shares: list[Share]
     scale: float = 1.0
-    cases: list[Share] = field(default_factory=list)  # of an edge: the shares whose multipliers add up to its measure
+    groups: list[list[Share]] = field(default_factory=list)  # of an edge: each one's multipliers add up to its measure
+
+    def mass(self, moments: Sequence[np.ndarray]) -> float:
+        return float(sum(moments[share.constraint][0] for share in self.groups[-1]))
 
 
 class Plan:
     """The modules of a relaxation, and so its size, with nothing assembled. Exits are charged by the floors."""
 
-    def __init__(self, scaled: Scaled, form: str, degree: int, floors: Floors, extra: int = 0) -> None:
-        self.scaled, self.form, self.degree, self.floors = scaled, form, degree, floors
-        self.forms = [FORMS[form](scaled, index, degree, extra) for index in range(len(scaled.pieces))]
-        self.cases = {link.name: Cases(link.frame, link.frame.inputs, [], degree) for link in scaled.links}
+    def __init__(
+        self, scaled: Scaled, form: str, degree: int, floors: Floors, extra: int = 0, layout: Layout | None = None
+    ) -> None:
+        self.scaled, self.form, self.degree, self.floors, self.layout = scaled, form, degree, floors, layout or Layout()
+        self.forms = [FORMS[form](scaled, index, degree, extra, self.layout) for index in range(len(scaled.pieces))]
+        self.cliques = {link.name: self._split(link) for link in scaled.links}
+
+    def _split(self, link: Link) -> Cliques:
+        arrangement = self.layout.on(link.frame)
+        supports = [*link.cost.supports, *(own | link.denominator.variables for own in arrangement.supports)]
+        supports += around_remainders(arrangement, supports).values()
+        return Cliques(arrangement, supports, [link.frame.inputs], [link.cost], self.degree)
 
     @property
     def can_gain_in_inputs(self) -> bool:
@@ -49,13 +62,18 @@ class Plan:
 
     @cached_property
     def size(self) -> Size:
-        each = self.forms[0].Q.dimension
-        constraints = [(module, count * each) for form in self.forms for module, count in form.modules()]
-        for link in self.scaled.links:
-            modules = self.cases[link.name].modules + remainder_modules(link.frame, self.degree)
-            if link.way.kind != "start":
-                constraints += [(module, each if link.way.target is None else 2 * each) for module in modules]
-        return Size.of(constraints, len(self.forms), max(columns for _, columns in constraints))
+        constraints = [pair for form in self.forms for pair in form.modules()]
+        each = self.forms[0].steering(-1).dimension
+        for link in (link for link in self.scaled.links if link.way.kind != "start"):
+            cliques, arrangement = self.cliques[link.name], self.layout.on(link.frame)
+            columns = each if link.way.target is None else 2 * each
+            constraints += [(module, min(columns, 8 * self.degree * module.dimension)) for module in cliques.modules]
+            around = around_remainders(arrangement, link.cost.supports)
+            constraints += [(module, columns) for module in remainder_modules(arrangement, around, self.degree)]
+        widest, across = max(columns for _, columns in constraints), len(self.forms[0].arrangement.groups)
+        # The unknowns form a grid of pieces by groups, which is a chain of slices along its longer side.
+        slices = sorted((len(self.forms), across))
+        return Size.of(constraints, slices[1], widest * (slices[0] + 1) // 2)
 
 
 class Relaxation:
@@ -169,9 +187,11 @@ class Relaxation:
         if way.target is not None:
             rise += pieces[way.target].frame.seen_from(self.v[way.target], frame)
         cost = self._rest(frame) if way.kind == "exit" else link.cost * self._weight
-        claim, shares = without_remainders(self.program, frame, cost + link.denominator * rise, self.plan.degree)
-        cases = self.plan.cases[link.name].require(self.program, "mu_T" if way.kind == "ending" else link.name, claim)
-        self.claims[link.name] = Claim(frame, shares + cases, cases=cases)
+        claim = cost + link.denominator * rise
+        claim, shares = without_remainders(self.program, self.plan.layout.on(frame), claim, self.plan.degree)
+        name = "mu_T" if way.kind == "ending" else link.name
+        groups = self.plan.cliques[link.name].require(self.program, name, claim)
+        self.claims[link.name] = Claim(frame, shares + [share for own in groups for share in own], groups=groups)
 
     def _rest(self, frame: Frame) -> Polynomial:
         """The floor on the cost after an exit, as the checker will work it out."""
@@ -209,7 +229,7 @@ class Relaxation:
         floor = self.scaled.pieces[0].frame.seen_from(self.v[0], frame)
         random = [i for i in random_variables(frame.chart, start) if i in frame.states]
         if len(random) < len(frame.coordinates):
-            caps = self.plan.cases[link.name].modules[0].caps
+            caps = self.plan.cliques[link.name].modules[-1].caps
             floor = self.program.unknown(Polynomial.generic(basis.up_to(frame.size, random, self.plan.degree, caps)))
             self._add_edge(link, floor)
         self.starts.append(floor)

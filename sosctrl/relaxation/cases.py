@@ -3,18 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from sosctrl.errors import TooLargeError
 from sosctrl.relaxation.frame import Frame, at_corner
-from sosctrl.sos import basis
+from sosctrl.relaxation.layout import Arrangement
 from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
 from sosctrl.sos.program import Program
 
-_MOST_CORNERS = 10
+_MOST_CORNERS, _CHEAP_CORNERS = 10, 3
 
 
 @dataclass(frozen=True)
@@ -29,23 +30,33 @@ class Share:
 
 
 class Cases:
-    """A group of a frame's inputs. Squares have full degree in the states, and in these no more than the data have.
+    """Some states, in which squares have the full degree, and some inputs, in which they have no more than the data.
 
     A sign is one of two values, and an input that enters linearly needs checking only at its two ends, so each
     corner of those gets a constraint of its own. ``extra`` raises the degree of the squares in the other inputs,
-    where the least may not be enough.
+    where the least may not be enough. A state that enters v linearly counts as an input here.
     """
 
     def __init__(
-        self, frame: Frame, inputs: Sequence[int], data: Sequence[Polynomial], degree: int, extra: int = 0
+        self,
+        frame: Frame,
+        states: Sequence[int],
+        inputs: Sequence[int],
+        data: Sequence[Polynomial],
+        degree: int,
+        extra: int = 0,
+        mild: Sequence[int] = (),
     ) -> None:
-        self.frame, self.inputs = frame, tuple(inputs)
+        self.frame, self.states, self.inputs, self.degree = frame, tuple(states), tuple(inputs), degree
+        self.mild = mild
+        constraints = [g for g in frame.constraints if g.variables <= {*states, *inputs}]
         corners = [i for i in inputs if i in frame.signs]
+        for i in sorted(set(inputs) - {*frame.signs, *frame.chart.unconfined}):
+            linear = max((p.degree([i]) for p in data), default=0) == 1 and not any(g.degree([i]) for g in constraints)
+            corners += [i] * (linear and (len(corners) < _CHEAP_CORNERS or len(corners) == len(inputs) - 1))
         squared = tuple(i for i in inputs if i not in corners)
         order = max((p.degree(squared) for p in data), default=0)
-        constrained = [g.degree(squared) for g in frame.constraints if g.variables <= {*frame.states, *inputs}]
-        if len(squared) == order == 1 and not any(constrained) and squared[0] not in frame.chart.unconfined:
-            corners, squared = [*corners, *squared], ()
+        constrained = [g.degree(squared) for g in constraints]
         if len(corners) > _MOST_CORNERS:
             raise TooLargeError(f"more than {_MOST_CORNERS} terms in abs, min or max interact, which is the limit")
         self.half_order = (max([order, *constrained]) + 1) // 2 if squared else 0
@@ -57,10 +68,14 @@ class Cases:
         )
         self.can_gain = bool(self.half_order and not free and (rooted or not alone))
         self.half_order += (extra + rooted) * self.can_gain
-        grading = (frame.states, degree // 2), (squared if self.half_order else (), self.half_order)
+        grading = (self.states, degree // 2), (squared if self.half_order else (), self.half_order)
         self.corners = [dict(zip(corners, ends)) for ends in product((1, -1), repeat=len(corners))]
-        shared = None if frame.signs else frame.module(grading)
-        self.modules = [shared or frame.module(grading, corner) for corner in self.corners]
+        shared = None if frame.signs else frame.module(grading, mild=mild)
+        self.modules = [shared or frame.module(grading, corner, mild) for corner in self.corners]
+
+    @cached_property
+    def state_module(self) -> Module:
+        return self.frame.state_module(self.degree, self.states, self.mild)
 
     def require(self, program: Program, name: str, expression: Polynomial) -> list[Share]:
         return [
@@ -75,25 +90,27 @@ class Cases:
 
 
 def without_remainders(
-    program: Program, frame: Frame, expression: Polynomial, most: int
+    program: Program, arrangement: Arrangement, expression: Polynomial, most: int
 ) -> tuple[Polynomial, list[Share]]:
     """Each term ``e G`` in a remainder e is replaced by ``-B``, with B an unknown for which ``B +- G >= 0``.
 
     G has a much lower degree than the whole may have, so this costs little. Products of remainders are left to the
     residual.
     """
+    frame = arrangement.frame
     if not frame.remainders:
         return expression, []
     parts, shares = [expression.without(frame.remainders)], []
     linear = expression.where(expression.exponents[:, frame.remainders].sum(axis=1) == 1)
     for e in sorted(linear.variables.intersection(frame.remainders)):
         G = linear.derivative(e)
-        G = G.where(G.exponents[:, frame.states].sum(axis=1) <= most)  # the rest is rounding
-        degree = 2 * math.ceil(G.degree(frame.states) / 2)
-        cases = Cases(frame, sorted(G.variables.intersection(frame.inputs)), [G], degree)
-        B = program.unknown(Polynomial.generic(basis.up_to(frame.size, frame.states, degree, cases.modules[0].caps)))
+        G = G.where(G.exponents[:, arrangement.states].sum(axis=1) <= most)  # the rest is rounding
+        states = [i for i in arrangement.states if i in G.variables or not arrangement.sparse]
+        degree = 2 * math.ceil(G.degree(states) / 2)
+        cases = Cases(frame, states, sorted(G.variables.difference(states)), [G], degree, mild=arrangement.mild)
+        B = program.unknown(Polynomial.generic(cases.state_module.space))
         if len((growth := cases.margin(1.0)).values):
-            B += growth * program.unknown(Polynomial.generic(basis.up_to(frame.size, frame.states, degree)))
+            B += growth * program.unknown(Polynomial.generic(cases.state_module.space))
         for sign in (1, -1):
             own = cases.require(program, "remainder", B + G * float(sign))
             shares += [Share(share.constraint, ((e, sign), *share.sides)) for share in own]
@@ -101,9 +118,20 @@ def without_remainders(
     return Polynomial.sum(parts), shares
 
 
-def remainder_modules(frame: Frame, degree: int) -> list[Module]:
+def around_remainders(arrangement: Arrangement, supports: Sequence[set[int]]) -> dict[int, set[int]]:
+    """The states that :func:`without_remainders` will need for each remainder, given the variables of the terms."""
+    states = set(arrangement.states)
+    return {
+        e: states & set().union(*(own for own in supports if e in own)) if arrangement.sparse else states
+        for e in arrangement.frame.remainders
+    }
+
+
+def remainder_modules(arrangement: Arrangement, around: dict[int, set[int]], degree: int) -> list[Module]:
     """About those that :func:`without_remainders` will need, for the size of a program."""
-    orders = [
-        len(scale.less.coefficients) - 1 for e in frame.remainders if (scale := frame.chart.scales[e]) and scale.less
-    ]
-    return [frame.state_module(max(degree - order + 1, 0)) for order in orders for _ in "+-"]
+    frame, modules = arrangement.frame, []
+    for e, states in around.items():
+        if (scale := frame.chart.scales[e]) and scale.less:
+            lower = max(degree - len(scale.less.coefficients) + 2, 0)
+            modules += [frame.state_module(lower, sorted(states), arrangement.mild)] * 2
+    return modules

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from sosctrl.relaxation.cases import Cases, Share, remainder_modules, without_remainders
+from sosctrl.relaxation.cases import Cases, Share, around_remainders, remainder_modules, without_remainders
+from sosctrl.relaxation.cliques import Cliques
+from sosctrl.relaxation.layout import Layout
 from sosctrl.relaxation.scaled import Scaled
-from sosctrl.sos import basis
 from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
 from sosctrl.sos.program import Program, kernel
@@ -32,29 +33,36 @@ class Form(ABC):
 
     counted: tuple[int, ...] | None = None  # the variables that count towards the degree; None for all
 
-    def __init__(self, scaled: Scaled, index: int, degree: int, extra: int) -> None:
+    def __init__(self, scaled: Scaled, index: int, degree: int, extra: int, layout: Layout) -> None:
         self.piece, self.ending, self.degree = scaled.pieces[index], scaled.endings[index], degree
         self.frame, self.extra = self.piece.frame, extra
         self.parts: list[Cases] = []
-        self.Q = self.frame.state_module(degree)
+        self.arrangement = layout.on(self.frame)
+        self.Q = self.frame.state_module(degree, self.arrangement.states, self.arrangement.mild)
+
+    def steering(self, variable: int) -> Module:
+        """The module of the states that an input's law may depend on."""
+        return self.Q
 
     @abstractmethod
     def modules(self) -> list[tuple[Module, int]]:
-        """Each constraint's module, and how many polynomials of ``Q``'s space are unknown in it."""
+        """Each constraint's module, and about how many unknowns it holds."""
 
     @abstractmethod
     def require(self, program: Program, h: Polynomial, require_ending: Callable[[Polynomial], None]) -> Running:
         """Declare this piece's v, and constrain it by the running cost h and by ``v <= H`` where it may end."""
 
-    def span(self) -> Polynomial:
-        """The polynomials whose L_F, and whose value at the end, stay within the relaxation's degree."""
+    def spans(self) -> list[Polynomial]:
+        """For each summand of v, the polynomials whose L_F, and whose value at the end, stay within the degree."""
         top = self.degree - (self.ending.denominator.degree(self.ending.frame.states) if self.ending else 0)
+        counted, mild = slice(None) if self.counted is None else self.counted, self.arrangement.mild
 
         def overflow(v: Polynomial) -> Polynomial:
-            image = self.Q.reduce(self.piece.L(v))
-            return image.where(image.exponents[:, self.counted or slice(None)].sum(axis=1) > self.degree)
+            exponents = (image := self.Q.reduce(self.piece.L(v))).exponents
+            return image.where((exponents[:, counted].sum(axis=1) > self.degree) | (exponents[:, mild].sum(axis=1) > 2))
 
-        return kernel(basis.up_to(self.frame.size, self.frame.coordinates, top, self.Q.caps), overflow)
+        spans = (kernel(rows, overflow) for rows in self.arrangement.summands(top, self.Q.caps))
+        return [span for span in spans if len(span.values)]
 
 
 class PaperForm(Form):
@@ -63,12 +71,12 @@ class PaperForm(Form):
         return self.frame.module(((self.frame.states + self.frame.inputs, self.degree // 2),))
 
     def modules(self) -> list[tuple[Module, int]]:
-        m = len(self.frame.inputs)
-        return [(self.Q_u, 2), (self.Q, 2 + m), *[(self.Q, 2), (self.Q, 2), (self.Q, 1)] * m]
+        m, each = len(self.frame.inputs), self.Q.dimension
+        return [(self.Q_u, 2 * each), *((self.Q, count * each) for count in (2 + m, *(2, 2, 1) * m))]
 
     def require(self, program: Program, h: Polynomial, require_ending: Callable[[Polynomial], None]) -> Running:
         """The six lines of (D_k), each named for its multiplier."""
-        L_F, inputs, span = self.piece.L, self.frame.inputs, self.span()
+        L_F, inputs, (span,) = self.piece.L, self.frame.inputs, self.spans()
         Q, Q_u = self.Q, self.Q_u
 
         # The unknowns are w and v + w, so that each constraint holds only one of the two.
@@ -98,31 +106,44 @@ class PaperForm(Form):
 class CompactForm(Form):
     """Full degree in (t, x), and in the inputs no more than the data have; w, p and q are zero.
 
-    Inputs that do not interact get their constraints apart, and share the part without inputs through unknown
-    polynomials.
+    Inputs that do not interact get their constraints apart, and so do the groups of a layout.
     """
 
-    def __init__(self, scaled: Scaled, index: int, degree: int, extra: int) -> None:
-        super().__init__(scaled, index, degree, extra)
-        self.counted, self._margin = self.frame.states, _MARGIN / len(scaled.pieces)
-        used = set().union(*(p.variables for p in self.piece.data + self.frame.constraints))
+    def __init__(self, scaled: Scaled, index: int, degree: int, extra: int, layout: Layout) -> None:
+        super().__init__(scaled, index, degree, extra, layout)
+        piece, arrangement = self.piece, self.arrangement
+        self.counted, self._margin = arrangement.states, _MARGIN / len(scaled.pieces)
+        used = set().union(*(p.variables for p in piece.data + self.frame.constraints))
         groups = [[i for i in group if i in self.frame.inputs] for group in scaled.input_groups]
-        groups = [group for group in groups if used.intersection(group)] or [[]]
-        self.parts = [Cases(self.frame, group, self.piece.data, degree, extra) for group in groups]
+        supports = arrangement.moved_by([velocity.supports for velocity in piece.velocities])
+        supports += [own | piece.decay.variables for own in arrangement.supports]
+        supports += [own for p in (piece.cost, *piece.integrands) for own in p.supports]
+        self._around = around_remainders(arrangement, supports)
+        self.cliques = Cliques(
+            arrangement,
+            [*supports, *self._around.values()],
+            [group for group in groups if used.intersection(group)],
+            piece.data,
+            degree,
+            extra,
+        )
+        self.parts = self.cliques.parts
+
+    def steering(self, variable: int) -> Module:
+        return self.cliques.holding(variable).state_module
 
     def modules(self) -> list[tuple[Module, int]]:
-        last, count = self.parts[-1], len(self.parts)
-        own = [(module, count if part is last else 2) for part in self.parts for module in part.modules]
-        return own + [(module, 1) for module in remainder_modules(self.frame, self.degree)]
+        own = [
+            (module, part.state_module.dimension + self.cliques.passed(k))
+            for k, part in enumerate(self.parts)
+            for module in part.modules
+        ]
+        return own + [(m, m.dimension) for m in remainder_modules(self.arrangement, self._around, self.degree)]
 
     def require(self, program: Program, h: Polynomial, require_ending: Callable[[Polynomial], None]) -> Running:
-        v = program.unknown(self.span())
-        slack, shares = without_remainders(program, self.frame, h + self.piece.L(v), self.degree)
-        rest, groups = slack.without(self.frame.inputs), []
-        for part in self.parts:
-            taken = rest if part is self.parts[-1] else program.unknown(Polynomial.generic(self.Q.space))
-            own, rest = taken + slack - slack.without(part.inputs), rest - taken
-            groups.append(part.require(program, "mu", own - part.margin(self._margin)))
+        v = Polynomial.sum(map(program.unknown, self.spans()))
+        slack, shares = without_remainders(program, self.arrangement, h + self.piece.L(v), self.degree)
+        groups = self.cliques.require(program, "mu", slack, self._margin)
         require_ending(v)
         return Running(v, [*shares, *(share for group in groups for share in group)], groups=groups)
 

@@ -1,6 +1,6 @@
 """An exact chart seen in floating point."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -90,7 +90,7 @@ class Frame:
         sizes = [abs(float(value)) for value in exact.coeffs()]
         return self.polynomial(exact).norm() < 0.99 * sum(sizes)
 
-    def module(self, grading: Grading, corner: Mapping[int, int] | None = None) -> Module:
+    def module(self, grading: Grading, corner: Mapping[int, int] | None = None, mild: Sequence[int] = ()) -> Module:
         """The module of the set's constraints on just the graded variables, where others are 1 or -1."""
         variables = {i for group, _ in grading for i in group}
         one = Polynomial.constant(self.size, 1.0)
@@ -100,10 +100,10 @@ class Frame:
         weights = [w for w in weights if w.polynomial.variables <= variables and not self._holds_anyway(w.polynomial)]
         equalities = [(j, at_corner(e, corner or {})) for j, e in self.equalities]
         equalities = [(j, e) for j, e in equalities if e.variables <= variables and e.norm()]
-        return Module(self.size, grading, box + weights, equalities)
+        return Module(self.size, grading, box + weights, equalities, mild)
 
-    def state_module(self, degree: int) -> Module:
-        return self.module(((self.states, degree // 2),))
+    def state_module(self, degree: int, states: Sequence[int] | None = None, mild: Sequence[int] = ()) -> Module:
+        return self.module(((self.states if states is None else tuple(states), degree // 2),), mild=mild)
 
     def _implied(self, variables: set[int]) -> set[int]:
         """On a circle the bounds of s follow from those of c, and on a whole circle c has none."""

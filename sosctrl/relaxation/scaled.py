@@ -10,6 +10,7 @@ import sympy as sp
 from sosctrl.model.atlas import Atlas
 from sosctrl.model.chart import Chart
 from sosctrl.model.graph import Passage
+from sosctrl.relaxation.cliques import merged
 from sosctrl.relaxation.frame import Frame
 from sosctrl.sos.polynomial import Polynomial
 
@@ -33,7 +34,7 @@ class Piece:
 
     def L(self, v: Polynomial) -> Polynomial:
         """L_F v, less the discount times v."""
-        moving = (self.velocities[i] * v.derivative(i) for i in self.frame.coordinates)
+        moving = (self.velocities[i] * v.derivative(i) for i in sorted(v.variables))
         return Polynomial.sum([-self.decay * v, *moving])
 
     @property
@@ -104,15 +105,11 @@ class Scaled:
         groups, lifting = [{i} for i in self.inputs], self.atlas.lifting
         real = {i for i in self.inputs if lifting.meanings[i].has(*self.statement.inputs)}
         for piece in self.pieces:
-            rows = (row for p in piece.data for row in np.unique(p.exponents > 0, axis=0))
-            links = [set(np.flatnonzero(row).tolist()) for row in rows] + [g.variables for g in piece.frame.constraints]
+            links = [own for p in piece.data for own in p.supports] + [g.variables for g in piece.frame.constraints]
             facts, first = piece.frame.chart.patch.facts, set(sorted(real)[:1])
             stated = (w.polynomial for w in piece.frame.inequalities if facts[int(w.label[0][1:])].source == "path")
             links += [g.variables | first for g in stated if g.variables.isdisjoint(real)]
-            for link in links:
-                joined = [group for group in groups if group & link]
-                if len(joined) > 1:
-                    groups = [group for group in groups if not group & link] + [set().union(*joined)]
+            groups = merged(groups, links)
         return sorted(tuple(sorted(group)) for group in groups)
 
     def input_degree(self, inputs: tuple[int, ...]) -> int:

@@ -102,7 +102,7 @@ def leaks_of(scope: Scope, relaxation: Relaxation, result: Result) -> np.ndarray
     leaks, inner = np.zeros((2, len(scope.known.symbols))), running_box(scope.inner)
     for link in relaxation.scaled.links:
         if link.way.kind == "exit":
-            mass = sum(result.moments[share.constraint][0] for share in relaxation.claims[link.name].cases)
+            mass = relaxation.claims[link.name].mass(result.moments)
             faces = ((side, i) for i in range(1 + len(scope.known.states)) for side in (0, 1))
             box = link.frame.chart.box
             side, i = next(((s, i) for s, i in faces if box[i] == (inner[i][s],) * 2), (1, 0))

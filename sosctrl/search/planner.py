@@ -7,6 +7,7 @@ from functools import cached_property
 from sosctrl.model.expansion import Singular
 from sosctrl.model.graph import Patch
 from sosctrl.relaxation.build import Plan
+from sosctrl.relaxation.layout import Layout
 from sosctrl.relaxation.scaled import Scaled
 from sosctrl.search.scope import Scope
 from sosctrl.search.variables import Style
@@ -53,7 +54,9 @@ class Planner:
     def even_cuts(self, pieces: int) -> tuple[float, ...]:
         return () if self.scope.inner.infinite else tuple(self.horizon * k / pieces for k in range(1, pieces))
 
-    def plan(self, degree: int, cuts: Sequence[float], form: str = "compact", extra: int = 0) -> Plan:
+    def plan(
+        self, degree: int, cuts: Sequence[float], form: str = "compact", extra: int = 0, layout: Layout | None = None
+    ) -> Plan:
         """The compact form stands in where the paper's does not apply."""
         enveloped = any(scale and scale.less for patch in self._patches for scale in patch.scales)
         for lowered in range(degree, 0, -2):  # denominators may leave envelopes less room than was thought
@@ -61,7 +64,7 @@ class Planner:
             form = "compact" if scaled.obstacle_to_paper_form else form
             if scaled.least_degree(form) <= degree:
                 break
-        return Plan(scaled, form, max(degree, scaled.least_degree(form)), self.scope.floors, extra)
+        return Plan(scaled, form, max(degree, scaled.least_degree(form)), self.scope.floors, extra, layout)
 
 
 def work(plan: Plan) -> float:

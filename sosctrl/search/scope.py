@@ -46,7 +46,7 @@ class Scope:
     #: Whether the proof must hold from any state, and not only from the start.
     anywhere: bool = False
     discount: float = 0.0
-    memo: Memo = field(default_factory=dict)
+    memo: Memo = field(default_factory=Memo)
 
     @cached_property
     def known(self) -> Statement:
@@ -97,10 +97,15 @@ class Scope:
 
         def confirmed(witness: Witness) -> Scope | None:
             step = self.step("fence", witness)
-            outcome = self.memo[step, self.cutoff] = step_bound(self.known, step, self.cutoff)
-            return self.then(step) if outcome[0] >= self.cutoff else None
+            return self.if_proved(step)
 
         return _first_bounded(relaxation, result, confirmed)
+
+    def if_proved(self, step: Step) -> "Scope | None":
+        """With one more step, if every trajectory that it disposes of costs more than the cut-off."""
+        outcome = step_bound(self.known, step, self.cutoff)
+        self.memo[step] = self.known, self.cutoff, outcome
+        return self.then(step) if outcome[0] >= self.cutoff else None
 
     def value_claim(self, relaxation: Relaxation, result: Result) -> ValueClaim | None:
         def proved(witness: Witness) -> ValueClaim:

@@ -13,9 +13,11 @@ from sosctrl.control.trajectory import Trajectory
 from sosctrl.relaxation.build import Relaxation
 from sosctrl.solution.controllers import MomentController
 from sosctrl.solution.mean import states_from
-from sosctrl.solution.moments import Measures, steered_moments
+from sosctrl.solution.moments import Measures, measure_of, steered_moments
 from sosctrl.solution.piecewise import Geometry, Sheets, Table
 from sosctrl.sos.conic import ConicForm
+from sosctrl.sos.module import Module
+from sosctrl.sos.polynomial import Polynomial
 from sosctrl.sos.result import Result
 
 CUTOFFS = 10.0 ** -np.arange(1, 8.1, 0.5)
@@ -69,13 +71,9 @@ def _chosen(geometry: Geometry, relaxation: Relaxation, result: Result, k: int) 
     claim = relaxation.claims.get(f"start {k}")
     if claim is None:
         return np.zeros(geometry.system.n)
-    moments, frame = np.zeros(claim.frame.size), claim.frame
-    for share in claim.cases:
-        space = relaxation.program.constraints[share.constraint].module.space
-        linear = space.sum(axis=1) == 1
-        moments += result.moments[share.constraint][linear] @ space[linear]
-    mass = sum(result.moments[share.constraint][0] for share in claim.cases)
-    lifted = frame.centres + frame.radii * moments / max(mass, 1e-12)
+    frame, measure = claim.frame, measure_of(relaxation, result, claim.groups)
+    means = measure.coefficients(np.eye(frame.size, dtype=np.int16)) / max(claim.mass(result.moments), 1e-12)
+    lifted = frame.centres + frame.radii * means
     return states_from(geometry, lifted[:, None], k)[:, 0]
 
 
@@ -105,14 +103,20 @@ def _candidates(geometry: Geometry, relaxation: Relaxation, form: ConicForm, mea
     """By piece and cut-off, the solution of ``M_k(gamma) c = sigma_plus - sigma_minus``."""
     candidates = []
     for i, own in enumerate(relaxation.plan.forms):
-        exponents = own.Q.exponents(own.Q.blocks[0].degrees)
         gamma, weighted = measures["gamma"][0][i], steered_moments(geometry, measures, i)
         assert gamma is not None
-        right = np.reshape([measure.coefficients(exponents) for measure in weighted], (-1, len(exponents)))
-        values, vectors = np.linalg.eigh(form.maps(own.Q).localiser(0, gamma.coefficients(own.Q.space)))
-        kept = (values > max(cutoff * values[-1], 0) for cutoff in CUTOFFS)
-        candidates.append([Table(exponents, right @ (vectors[:, k] / values[k]) @ vectors[:, k].T) for k in kept])
+        laws = [_laws(form, own.steering(place), gamma, mean) for place, mean in zip(geometry.steered, weighted)]
+        exponents = geometry.table([law[-1] for law in laws]).exponents
+        rows = ([law[k].coefficients(exponents) for law in laws] for k in range(len(CUTOFFS)))
+        candidates.append([Table(exponents, np.reshape(own, (-1, len(exponents)))) for own in rows])
     return candidates
+
+
+def _laws(form: ConicForm, module: Module, gamma: Polynomial, weighted: Polynomial) -> list[Polynomial]:
+    exponents = module.exponents(module.blocks[0].degrees)
+    values, vectors = np.linalg.eigh(form.maps(module).localiser(0, gamma.coefficients(module.space)))
+    right, kept = weighted.coefficients(exponents), (values > max(cutoff * values[-1], 0) for cutoff in CUTOFFS)
+    return [Polynomial.known(exponents, right @ (vectors[:, k] / values[k]) @ vectors[:, k].T) for k in kept]
 
 
 def _score(runs: Sequence[Trajectory], weights: np.ndarray, unit: float) -> float:

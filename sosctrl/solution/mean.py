@@ -87,12 +87,12 @@ def _fit(geometry: Geometry, measures: Measures, piece: int, degree: int) -> tup
         own = moments(gamma, Polynomial.generic(basis.up_to(frame.size, [0], 2 * order)), 2 * order + 1)
         a, b = np.indices((order + 1, order + 1))
         gram = (own[a + b] + own[abs(a - b)]) / 2
-    series = np.linalg.pinv(gram, 1e-5, hermitian=True) @ np.array(right).T
+    series = np.linalg.pinv(gram, 1e-5, hermitian=True) @ np.nan_to_num(right).T
     second = np.zeros((count, count))
     for i in frame.coordinates:
         products = Polynomial.generic(np.eye(count, frame.size, dtype=np.int16)) * frame.z(i)
         second[i] = moments(gamma, products.where(np.isin(products.columns, frame.coordinates)), count)
-    return series, second - (np.array(right) @ series)[:count, :count], mass
+    return series, np.nan_to_num(second - (np.array(right) @ series)[:count, :count]), mass
 
 
 def _unlifted(geometry: Geometry, time: np.ndarray, lifted: np.ndarray) -> Trajectory:

@@ -16,7 +16,6 @@ from sosctrl.problem.functions import exact_form
 from sosctrl.problem.printing import to_text, unambiguous
 from sosctrl.relaxation.build import Relaxation
 from sosctrl.relaxation.cases import Share
-from sosctrl.relaxation.forms import Running
 from sosctrl.relaxation.frame import Frame
 from sosctrl.solution.piecewise import Geometry
 from sosctrl.sos import basis
@@ -31,54 +30,54 @@ SIGMAS = ("sigma_plus", "sigma_minus", "sigma_hat")
 
 
 def measures_of(relaxation: Relaxation, result: Result) -> Measures:
-    constraints, pieces = relaxation.program.constraints, relaxation.scaled.pieces
-    found = [Polynomial.known(c.module.space, values) for c, values in zip(constraints, result.moments)]
-    by_piece = [
-        _of_piece(running, found, piece.frame, form.Q.space)
-        for running, piece, form in zip(relaxation.running, pieces, relaxation.plan.forms)
-    ]
+    by_piece = [_of_piece(relaxation, result, piece) for piece in range(len(relaxation.running))]
     measures: Measures = {
         name: [list(parts) for parts in zip(*(own[name] for own in by_piece))] for name in by_piece[0]
     }
     endings = (
-        _joined([relaxation.claims[link.name].cases], found) if link else None for link in relaxation.scaled.endings
+        measure_of(relaxation, result, relaxation.claims[link.name].groups) if link else None
+        for link in relaxation.scaled.endings
     )
     return measures | {"mu_T": [list(endings)]}
 
 
-def _of_piece(
-    running: Running, found: list[Polynomial], frame: Frame, space: np.ndarray
-) -> dict[str, list[Polynomial]]:
+def _table(relaxation: Relaxation, result: Result, constraint: int) -> Polynomial:
+    return Polynomial.known(relaxation.program.constraints[constraint].module.space, result.moments[constraint])
+
+
+def _of_piece(relaxation: Relaxation, result: Result, piece: int) -> dict[str, list[Polynomial]]:
+    running, form = relaxation.running[piece], relaxation.plan.forms[piece]
+    frame = form.frame
     inputs = [frame.chart.lifting.places[u] for u in frame.chart.lifting.statement.inputs]
     if running.measures:
-        own = {name: [found[index] for index in indices] for name, indices in running.measures.items()}
+        own = {name: [_table(relaxation, result, k) for k in indices] for name, indices in running.measures.items()}
         mu, gamma = own["mu"][0], own["gamma"][0]
         sigmas = {u: [own[name][j] for name in SIGMAS] for j, u in enumerate(frame.inputs)}
     else:
-        mu = _joined(running.groups, found)
-        gamma = Polynomial.known(space, mu.coefficients(space))
-        sigmas = {}
+        mu = measure_of(relaxation, result, running.groups)
+        gamma, sigmas = mu.without(frame.inputs), {}
         for u in frame.inputs:  # sigma_plus and sigma_minus weigh mu by (1 + u)/2 and (1 - u)/2
-            mean = mu.coefficients(space + frame.z(u).exponents)
-            sigmas[u] = [Polynomial.known(space, (gamma.values + sign * mean) / 2) for sign in (1, -1)] + [gamma * 0.0]
+            space = form.steering(u).space
+            mass, mean = mu.coefficients(space), mu.coefficients(space + frame.z(u).exponents)
+            sigmas[u] = [Polynomial.known(space, (mass + sign * mean) / 2) for sign in (1, -1)] + [gamma * 0.0]
     pinned = [gamma * 0.0, gamma * 0.0, gamma]
     return {"mu": [mu], "gamma": [gamma]} | {
         n: [sigmas.get(u, pinned)[k] for u in inputs] for k, n in enumerate(SIGMAS)
     }
 
 
-def _joined(groups: Sequence[Sequence[Share]], found: list[Polynomial]) -> Polynomial:
-    """One measure from that of each case. Each group of inputs has its own, all with the same marginal in (t, x)."""
-    parts = []
+def measure_of(relaxation: Relaxation, result: Result, groups: Sequence[Sequence[Share]]) -> Polynomial:
+    """One measure from that of each case. Each clique has its own, and they agree in the variables that they share."""
+    parts, coordinates = [], relaxation.scaled.atlas.lifting.coordinates
     for shares in groups:
         rows, values, corners = [], [], [i for i, _ in shares[0].sides]
-        for share, powers in product(shares, product(range(3), repeat=len(corners))):
+        # Of a state that is checked only at its two ends, just the mean says anything.
+        for share, powers in product(shares, product(*(range(2 if i < coordinates else 3) for i in corners))):
             if sum(powers) <= max(2, len(corners)):
-                rows.append(found[share.constraint].exponents.copy())
+                table = _table(relaxation, result, share.constraint)
+                rows.append(table.exponents.copy())
                 rows[-1][:, corners] = powers
-                values.append(
-                    found[share.constraint].values * math.prod(s**n for (_, s), n in zip(share.sides, powers))
-                )
+                values.append(table.values * math.prod(s**n for (_, s), n in zip(share.sides, powers)))
         exponents, row_of = np.unique(np.concatenate(rows), axis=0, return_inverse=True)
         parts.append(Polynomial.known(exponents, np.bincount(row_of.ravel(), np.concatenate(values))))
     exponents, first = np.unique(np.concatenate([part.exponents for part in parts]), axis=0, return_index=True)
@@ -114,12 +113,12 @@ class Part:
         return self.frame.module(((self.frame.states, 1), (self.frame.inputs, 1)))
 
     def apply(self, polynomial: Polynomial, count: int = 1) -> np.ndarray:
-        """The table's value on each column of a polynomial."""
+        """The table's value on each column of a polynomial; NaN where it lacks a moment."""
         terms = self._module.reduce(polynomial.without(self.frame.remainders))
         rows = basis.locate(self.table.exponents, terms.exponents)
-        if np.abs(terms.values[rows < 0]).sum() > 1e-12 * terms.norm():
-            raise InputError("this measure has no such moment: the degree is too high, or a variable is not its own")
-        return np.bincount(terms.columns, terms.values * self.table.values[rows] * (rows >= 0), count)
+        missing = np.bincount(terms.columns, np.abs(terms.values) * (rows < 0), count) > 1e-12 * terms.norm()
+        values = np.bincount(terms.columns, terms.values * self.table.values[rows] * (rows >= 0), count)
+        return np.where(missing, np.nan, values)
 
 
 class Moments:
@@ -155,6 +154,8 @@ class Moments:
             if not ratio.denominator.middle.is_one():
                 raise InputError(f"{shorten(polynomial)} is not a polynomial")
             total += float(part.apply(part.frame.polynomial(ratio.numerators[0].middle) * part.density)[0])
+        if math.isnan(total):
+            raise InputError("this measure has no such moment: the degree is too high, or a variable is not its own")
         return total
 
     def __getitem__(self, powers: Sequence[int]) -> float:

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from functools import cache
+from typing import TypeAlias
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 # Rows are sorted and matched by a random linear hash. A collision, at odds of 2^-64 a pair, could spoil a
 # solve but never a bound: the checker does not use this module.
-_HASH = np.random.default_rng(0).integers(-(2**63), 2**63, size=256)
+_HASH = np.random.default_rng(0).integers(-(2**63), 2**63, size=512)
+
+Low: TypeAlias = tuple[tuple[int, ...], int]  # some variables, and the degree that they may have together
 
 
 def keys(exponents: np.ndarray, columns: np.ndarray | int = 0) -> np.ndarray:
@@ -23,11 +26,15 @@ def locate(table: np.ndarray, exponents: np.ndarray) -> np.ndarray:
     return np.where(known[found] == wanted, found, -1)
 
 
-def up_to(size: int, variables: Sequence[int], degree: int, caps: dict[int, int] | None = None) -> np.ndarray:
+def up_to(
+    size: int, variables: Sequence[int], degree: int, caps: dict[int, int] | None = None, low: Low = ((), 0)
+) -> np.ndarray:
     """All exponents in the variables up to a total degree, lowest first, and below any cap on a variable."""
     rows = np.zeros((int(degree >= 0), size), dtype=np.int16)
     for variable in variables:
         room = np.minimum(degree - rows.sum(axis=1) + 1, (caps or {}).get(variable, degree + 1))
+        if variable in low[0]:
+            room = np.minimum(room, low[1] - rows[:, list(low[0])].sum(axis=1) + 1)
         rows = np.repeat(rows, room, axis=0)
         rows[:, variable] = counting(room)
     return rows[np.argsort(rows.sum(axis=1), kind="stable")]

@@ -87,7 +87,7 @@ def _block_maps(module: Module, block: Block) -> tuple[np.ndarray, sparse.csc_ar
     clock.check()
     exponents = module.exponents(block.degrees)
     change = Polynomial.generic(exponents).to_monomials().matrix(exponents, block.side).toarray()
-    doubled = basis.tensor([basis.up_to(module.size, g, 2 * k) for (g, _), k in zip(module.grading, block.degrees)])
+    doubled = module.exponents([2 * k for k in block.degrees], reduced=False)
     weight = block.weight.polynomial.to_monomials()
     terms = Polynomial(
         basis.tensor([doubled, weight.exponents]),

@@ -26,7 +26,10 @@ class Weight:
 
 @dataclass(frozen=True)
 class Block:
-    """One term ``weight * T' X T`` with X positive semidefinite; ``degrees`` is the basis's by group."""
+    """One term ``weight * T' X T`` with X positive semidefinite; ``degrees`` is the basis's by group.
+
+    One more degree follows those of the groups: that in the module's mild variables.
+    """
 
     weight: Weight
     degrees: tuple[int, ...]
@@ -38,6 +41,7 @@ class Module:
 
     An equality is divided out where it can be: the space then has fewer dimensions, and the moment
     matrices keep an interior. The rest are ``loose``, and need a multiplier among the unknowns.
+    The ``mild`` variables, of the first group and in no equality, have at most the second degree together.
     Sizes are counted without building anything, so that a program can be refused before it takes memory.
     """
 
@@ -47,8 +51,12 @@ class Module:
         grading: Grading,
         weights: Sequence[Weight],
         equalities: Sequence[tuple[int, Polynomial]],
+        mild: Sequence[int] = (),
     ) -> None:
         self.size, self.grading = size, tuple(group for group in grading if group[0]) or (((), 0),)
+        self.mild = tuple(i for i in mild if i in self.grading[0][0]) if self.grading[0][1] > 1 else ()
+        #: Each set of variables whose degree is limited, with that of the Gram basis.
+        self.limited = (*self.grading, (self.mild, 1))
         self.rules: list[Rule] = []
         self.loose: list[tuple[int, Polynomial]] = []
         for label, equality in equalities:
@@ -59,10 +67,10 @@ class Module:
                 self.loose.append((label, equality))
         self.blocks = []
         for weight in (Weight((), Polynomial.constant(size, 1.0)), *weights):
-            degrees = tuple(k - (weight.polynomial.degree(group) + 1) // 2 for group, k in self.grading)
+            degrees = tuple(k - (weight.polynomial.degree(group) + 1) // 2 for group, k in self.limited)
             if min(degrees) >= 0:
                 self.blocks.append(Block(weight, degrees, self._count(degrees)))
-        self.degrees = tuple(2 * k for _, k in self.grading)
+        self.degrees = tuple(2 * k for _, k in self.limited)
         self.dimension = self._count(self.degrees)
 
     def _rule(self, label: int, equality: Polynomial) -> Rule | None:
@@ -70,14 +78,21 @@ class Module:
         group = next((g for g, _ in self.grading if equality.variables <= set(g)), None)
         power = equality.degree()
         top = equality.where(equality.exponents.sum(axis=1) == power)
-        if group is None or not power or any(rule.variable in top.variables for rule in self.rules):
+        taken = {*self.mild, *(rule.variable for rule in self.rules)}
+        if group is None or not power or not taken.isdisjoint(top.variables) or equality.degree(self.mild):
             return None
         pure = np.abs(top.values) * (top.exponents.max(axis=1) == power)
         if pure.max() < 1e-2 * np.abs(equality.values).max():
             return None
         variable = int(top.exponents[pure > pure.max() * (1 - 1e-9)].argmax(axis=1).max())
         rule = Rule(variable, power, equality.exponents.tobytes() + equality.values.tobytes(), label, equality)
-        rules = (*self._rules_in(group), rule)
+        rules: tuple[Rule, ...] = (rule,)
+        while others := [
+            other
+            for other in self._rules_in(group)
+            if other not in rules and any(other.polynomial.variables & r.polynomial.variables for r in rules)
+        ]:
+            rules = (*others, *rules)
         involved = tuple(sorted(set().union(*(r.polynomial.variables for r in rules))))
         return None if unisolvent(self.size, involved, max(power + 1, 4), rules) is None else rule
 
@@ -89,18 +104,19 @@ class Module:
         return {rule.variable: rule.power for rule in self.rules}
 
     def _count(self, degrees: Sequence[int]) -> int:
-        return math.prod(self.count(group, degree) for (group, _), degree in zip(self.grading, degrees))
+        return math.prod(self._count_in(group, k, degrees[-1]) for (group, _), k in zip(self.grading, degrees))
 
-    def count(self, variables: Sequence[int], degree: int) -> int:
+    def _count_in(self, variables: Sequence[int], degree: int, mild_degree: int) -> int:
         """The number of basis polynomials in some variables, up to a degree."""
-        by_degree = np.ones(1)
-        for variable in variables:
-            by_degree = np.convolve(by_degree, np.ones(self.caps.get(variable, degree + 1)))
+        mild, caps = sum(i in self.mild for i in variables), self.caps
+        by_degree = np.array([math.comb(mild + n - 1, n) for n in range(mild_degree + 1)] if mild else [1], dtype=float)
+        for variable in (i for i in variables if i not in self.mild):
+            by_degree = np.convolve(by_degree, np.ones(caps.get(variable, degree + 1)))[: degree + 1]
         return int(by_degree[: degree + 1].sum())
 
-    def exponents(self, degrees: Sequence[int]) -> np.ndarray:
-        groups = zip(self.grading, degrees)
-        return basis.tensor([basis.up_to(self.size, group, degree, self.caps) for (group, _), degree in groups])
+    def exponents(self, degrees: Sequence[int], reduced: bool = True) -> np.ndarray:
+        caps, low = self.caps if reduced else None, (self.mild, degrees[-1])
+        return basis.tensor([basis.up_to(self.size, g, k, caps, low) for (g, _), k in zip(self.grading, degrees)])
 
     @cached_property
     def space(self) -> np.ndarray:
@@ -110,13 +126,13 @@ class Module:
     @cached_property
     def signature(self) -> Hashable:
         """Equal for modules with the same space and the same Gram bases."""
-        return self.size, self.grading, tuple(self.rules), tuple(block.degrees for block in self.blocks)
+        return self.size, self.limited, tuple(self.rules), tuple(block.degrees for block in self.blocks)
 
     def points(self) -> np.ndarray:
         """Points at which agreeing is the same as being equal in the space."""
         factors = []
         for group, k in self.grading:
-            points = unisolvent(self.size, group, 2 * k, self._rules_in(group))
+            points = unisolvent(self.size, group, 2 * k, self._rules_in(group), (self.mild, 2))
             if points is None:
                 raise np.linalg.LinAlgError("an equality constraint leaves too few points to sample")
             factors.append(points)

@@ -24,14 +24,16 @@ class Rule:
     polynomial: Polynomial = field(compare=False)
 
 
-@lru_cache(maxsize=64)
-def unisolvent(size: int, variables: tuple[int, ...], degree: int, rules: tuple[Rule, ...]) -> np.ndarray | None:
+@lru_cache(maxsize=512)
+def unisolvent(
+    size: int, variables: tuple[int, ...], degree: int, rules: tuple[Rule, ...], low: basis.Low = ((), 0)
+) -> np.ndarray | None:
     """As many points as the space has dimensions, all on the zero set of the rules; None if it is too thin.
 
     LU with row pivoting picks them from Chebyshev-distributed candidates, which keeps interpolation well
     conditioned. Single precision is enough to choose, at half the time and memory.
     """
-    exponents = basis.up_to(size, variables, degree, {rule.variable: rule.power for rule in rules})
+    exponents = basis.up_to(size, variables, degree, {rule.variable: rule.power for rule in rules}, low)
     count = len(exponents)
     wanted = 2 * count + 20
     candidates = np.zeros((wanted * (4 if rules else 1), size))

@@ -60,6 +60,13 @@ class Polynomial:
     def variables(self) -> set[int]:
         return set(np.flatnonzero(self.exponents.any(axis=0)).tolist())
 
+    @property
+    def supports(self) -> list[set[int]]:
+        """The distinct sets of variables that its terms have."""
+        used = self.exponents > 0
+        rows = used[np.unique(basis.keys(used), return_index=True)[1]]
+        return [set(np.flatnonzero(row).tolist()) for row in rows]
+
     def norm(self) -> float:
         return float(np.abs(self.values).sum())
 

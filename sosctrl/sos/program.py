@@ -49,7 +49,7 @@ class Program:
         clock.check()
         multipliers = []
         for label, equality in module.loose:
-            degrees = [top - equality.degree(group) for top, (group, _) in zip(module.degrees, module.grading)]
+            degrees = [top - equality.degree(group) for top, (group, _) in zip(module.degrees, module.limited)]
             if min(degrees) >= 0:
                 multipliers.append((label, self.unknown(Polynomial.generic(module.exponents(degrees)))))
                 expression -= multipliers[-1][1] * equality
