@@ -42,8 +42,7 @@ def count_operations() -> list[float]:
         for part in kkt.parts:
             n, U = part.T.shape
             total += U**2 * sum(Q.shape[0] * Q.shape[2] for Q in part.Q) + U**3 / 3 + U**2 * n + U * n**2
-        for j, others in kkt.free.later.items():
-            own, rest = len(kkt.free.blocks[j, j]), sum(len(kkt.free.blocks[i, j]) for i in others)
+        for rest, own in (panel.below.shape for panel in kkt.free.panels):
             total += own**3 / 3 + own**2 * rest + own * rest**2
         counts.append(total)
 

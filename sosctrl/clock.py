@@ -76,6 +76,16 @@ def job(seconds: float) -> Iterator[Job]:
         _finished.set(running)
 
 
+@contextmanager
+def job_unless_running(seconds: float) -> Iterator[Job]:
+    """For work that may be part of a job here, or be sent to another process."""
+    if running := _job.get():
+        yield running
+    else:
+        with job(seconds) as running:
+            yield running
+
+
 def left_of_last_job() -> float:
     """Seconds until the second deadline of the job that has just ended."""
     return (_finished.get() or Job()).last_call - time.monotonic()
@@ -83,6 +93,10 @@ def left_of_last_job() -> float:
 
 def timings() -> dict[str, float]:
     return _current().timings()
+
+
+def elapsed() -> float:
+    return sum(timings().values())
 
 
 def to_deadline() -> float:

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _ADDRESS_SPACE_RESERVE = 300e6  # for the stacks and buffers that threads and BLAS map once work begins
 _DASK_SHARE = 0.8  # of a worker's limit, at which Dask pauses it
 
@@ -29,7 +29,7 @@ def cores() -> int:
 
 def requested_threads() -> int:
     """What the environment asks of BLAS, or else every core."""
-    return int(min(cores(), *map(_setting, _THREAD_SETTINGS)))
+    return int(min(cores(), *map(_setting, THREAD_SETTINGS)))
 
 
 def free_memory() -> float:

@@ -83,16 +83,21 @@ def test_dense_cholesky_and_division(side):
     np.testing.assert_allclose(T @ np.tril(L).T, B, atol=1e-10)
 
 
-def test_a_chain_of_blocks_is_solved_without_fill():
-    rng, labels = np.random.default_rng(0), np.repeat(np.arange(30), 3)
-    supports = [np.arange(3 * k, 3 * k + 6) for k in range(29)]
-    terms, whole = [(A := rng.normal(size=(6, 8))) @ A.T for _ in supports], np.zeros((90, 90))
+@pytest.mark.parametrize(("size", "across"), [(3, 1), (3, 5), (40, 3), (210, 1)])
+def test_a_grid_of_blocks_is_solved_with_little_fill(size, across):
+    rng, length = np.random.default_rng(0), 150 if size == 3 else 6
+    places = np.arange(length * across).reshape(length, across)
+    pairs = [*zip(places[:-1].ravel(), places[1:].ravel()), *zip(places[:, :-1].ravel(), places[:, 1:].ravel())]
+    supports = [np.concatenate([size * k + np.arange(size) for k in pair]) for pair in pairs]
+    whole = np.zeros((places.size * size,) * 2)
+    terms = [(A := rng.normal(size=(2 * size, 3 * size))) @ A.T for _ in supports]
     for support, term in zip(supports, terms):
         whole[np.ix_(support, support)] += term
-    matrix, right = BlockMatrix(labels, supports), rng.normal(size=90)
-    matrix.fill(lambda block, k, rows, columns: block.__iadd__(terms[k][rows, columns]))
+    matrix, right = BlockMatrix(np.repeat(places.ravel(), size), supports), rng.normal(size=len(whole))
+    ordered = [term[np.ix_(order, order)] for term, order in zip(terms, matrix.orders)]
+    matrix.fill(lambda k, block, rows, columns: block.__iadd__(ordered[k][rows, columns]))
     matrix.factor()
-    assert len(matrix.blocks) == 59
+    assert sum(panel.diagonal.size + panel.below.size for panel in matrix.panels) < 0.6 * whole.size
     assert whole @ matrix.solve(right) == pytest.approx(right)
 
 

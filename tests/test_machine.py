@@ -177,7 +177,7 @@ sosctrl.solve(problem, 8)"""
 def test_a_blas_that_cannot_be_asked_leaves_every_core(cgroups, monkeypatch):
     cgroups("", {})
     monkeypatch.setattr(threads, "_pools", list)
-    for name in machine._THREAD_SETTINGS:
+    for name in machine.THREAD_SETTINGS:
         monkeypatch.delenv(name, raising=False)
     with threads.single_threaded_blas() as count:
         assert count == 64

@@ -1,4 +1,5 @@
 import pytest
+from forcing import after_random_moves, escape
 from random_problems import open_case, random_case, violation
 
 import sosctrl
@@ -18,3 +19,12 @@ def test_nor_is_it_with_functions_and_without_bounds(seed):
     solution = sosctrl.solve(problem, time_limit=20, **options)
     assert violation(solution, cost) <= 0
     assert sosctrl.verify(solution.certificate)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_nor_after_shrinking_and_branching_around_a_false_trajectory(seed):
+    problem, _, cost = random_case(seed)
+    certificate, best = after_random_moves(problem, seed) or pytest.skip("this problem needs a fence first")
+    assert sosctrl.verify(certificate)
+    assert certificate.bound <= min(cost, best.cost + 1e-5 * abs(best.cost))
+    assert escape(best, certificate.theorem.steps) < 1e-3

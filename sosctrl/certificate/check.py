@@ -35,7 +35,9 @@ def proved_bound(statement: Statement, theorem: Theorem, memo: Memo | None = Non
     may keep what those proved in a memo.
     """
     # The least of two means can be above the mean of the least.
-    if statement.distributed and (theorem.cutoff < math.inf or {"fence", "shrink", "split"} & {s.kind for s in theorem.steps}):
+    if statement.distributed and (
+        theorem.cutoff < math.inf or {"fence", "shrink", "split"} & {s.kind for s in theorem.steps}
+    ):
         raise InputError("a cut-off, a fence or a split cannot be used with an initial distribution")
     return bound_by_steps(_granted(statement, theorem), theorem.steps, theorem.cutoff, memo)
 

@@ -15,6 +15,7 @@ from sosctrl.errors import InputError
 from sosctrl.model.enclosed import Enclosed
 
 _BITS = 60
+_UNITS = (1, 4, 16, 64)
 
 
 class Unbounded(InputError):
@@ -137,7 +138,12 @@ def least_value(residual: Enclosed, signs: Sequence[int]) -> fmpq | None:
         coefficients[key] = [middle, sum(map(abs, terms.values()), fmpq(0))]
     for exponents, value in residual.error.terms():
         coefficients[tuple(int(exponents[i]) for i in free)][1] += value
-    return _dominated({key: own for key, own in coefficients.items() if any(own)}, len(free))
+    # The unit of an unconfined variable is arbitrary, and a larger one spares the highest powers.
+    rescaled = (
+        {key: [value * unit ** sum(key) for value in own] for key, own in coefficients.items() if any(own)}
+        for unit in (_UNITS if free else _UNITS[:1])
+    )
+    return max((value for own in rescaled if (value := _dominated(own, len(free))) is not None), default=None)
 
 
 def _dominated(coefficients: dict[tuple[int, ...], list[fmpq]], count: int) -> fmpq | None:

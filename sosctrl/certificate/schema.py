@@ -165,5 +165,6 @@ _step = record(
     witness=optional(_witness),
 )
 _granted = {"assumed": optional(trajectory_limits), "discount": fields.number}
-theorem = record(Theorem, bound=_ceiling, steps=many(_step, limits.STEPS), cutoff=_ceiling, **_granted)
+steps = many(_step, limits.STEPS)
+theorem = record(Theorem, bound=_ceiling, steps=steps, cutoff=_ceiling, **_granted)
 value_claim = record(ValueClaim, margin=fields.number, step=_step, **_granted)

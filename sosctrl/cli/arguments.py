@@ -60,6 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
     solve.add_argument("--no-certify", action="store_true", help="do not prove the lower bound")
     solve.add_argument("--no-polish", action="store_true", help="do not seek an upper bound")
     refine = command("refine", "narrow the bracket until the gap is reached")
+    refine.add_argument("--dask", metavar="ADDRESS", help="run the branches on this Dask scheduler")
     command("verify", "check a certificate exactly, with no solver", "certificate")
     assess = command("assess", "is your own control admissible, and how far from optimal?")
     assess.add_argument("trajectory", metavar="CSV", help="a table with a column t and one for each input")
@@ -85,8 +86,9 @@ def build_parser() -> argparse.ArgumentParser:
     for own in (solve, refine, sweep):
         where = "where v and the controllers are made good: a share of each range, box, or x=LO:HI,..."
         own.add_argument("--region", type=_region, metavar="R", help=f"{where} (default: 0.15 to refine, else 0)")
-    for own in (solve, refine):
-        own.add_argument("--out", metavar="DIR", help="write result, certificate, trajectory, solution and report")
+    files = "write result, certificate, trajectory, solution and report"
+    solve.add_argument("--out", metavar="DIR", help=files)
+    refine.add_argument("--out", metavar="DIR", help=f"{files}; save the search as it goes, and go on from here")
 
     summary = "list the built-in problems, or print one to start from"
     commands.add_parser("examples", help=summary, description=summary).add_argument("name", nargs="?", metavar="NAME")

@@ -99,7 +99,12 @@ def solve(arguments: Namespace) -> int:
 
 
 def refine(arguments: Namespace) -> int:
-    solution = _run(arguments, sosctrl.refine, progress=_say, **_given(arguments, "gap", "region", "time_limit"))
+    with ExitStack() as stack:
+        options = _given(arguments, "gap", "region", "time_limit") | {"folder": arguments.out}
+        if arguments.dask:
+            with _quiet():
+                options["executor"] = stack.enter_context(_dask_client(arguments.dask))
+        solution = _run(arguments, sosctrl.refine, progress=_say, **options)
     return int(not _succeeded(solution, arguments.gap))
 
 

@@ -83,6 +83,11 @@ class Polisher:
             self._waiting = sorted([*self._waiting, found], key=_cost)
             self.sketch = min(found, self.sketch or found, key=_cost)
 
+    def adopt(self, path: Trajectory) -> None:
+        if self._offer(path)[0] is self.best:
+            self.sketch = self._best_solved = self.best
+            self._best_coarse = _cost(path)
+
     def finish(self, fallbacks: Iterable[Trajectory] = ()) -> None:
         """Finish the coarse optima that promise more than the best so far. Failing all, try the guesses."""
         while self.is_busy:

@@ -12,14 +12,17 @@ from sosctrl import clock
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import Theorem
 from sosctrl.control.trajectory import Trajectory
+from sosctrl.drivers.bracket import merit
 from sosctrl.drivers.region import Feedback, RegionalProgram
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.build import Plan, Relaxation
+from sosctrl.search.branching import Spread
 from sosctrl.search.fences import leaks_of
 from sosctrl.search.planner import Planner
 from sosctrl.solution.piecewise import Geometry
 from sosctrl.solution.recovery import recover
 from sosctrl.solution.solution import LARGEST_GAP_FLOOR, Solution
+from sosctrl.solution.spreads import spreads_of
 from sosctrl.solvers import choice
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.program import Program
@@ -28,6 +31,7 @@ from sosctrl.sos.result import BackEndFailure, Result, Settings
 
 OPTIMAL, USABLE = 2e-4, 2e-2  # the largest errors that count as optimal and as inaccurate
 GAP_FLOOR = 1e-5  # of the cost's size on the box
+_BEYOND = 0.05  # of a bound that is enough: how far above it the program may go
 _FALLBACK_BYTES = 2e9  # beyond this Clarabel would run for many minutes
 
 
@@ -51,6 +55,7 @@ class Attempt:
     """``solution`` is always the best that can be said so far, so the clock may end the work at any stage.
 
     ``rest`` is the state at which a regulator settles, and ``beside`` adds a region's relaxation to the program.
+    The solver stops at a bound that is ``enough``.
     """
 
     def __init__(
@@ -61,14 +66,17 @@ class Attempt:
         options: Options,
         rest: np.ndarray | None = None,
         beside: Callable[[Program], RegionalProgram] | None = None,
+        enough: float = math.inf,
     ) -> None:
         self.problem, self.planner, self.scope, self.plan, self.options = problem, planner, planner.scope, plan, options
-        self.rest, self.beside = rest, beside
+        self.rest, self.beside, self.enough = rest, beside, enough
         self.feedback: Feedback | None = None
         self.settings = Settings(project=plan.scaled.regulator, progress=options.progress)
         self.runs: list[Trajectory] = []
         #: The mass that left by each face, where the graph has exits.
         self.leaks = np.zeros(1)
+        #: How widely the moments are spread on each edge.
+        self.spreads: list[Spread] = []
         self.solution = Solution(
             problem=problem,
             status="limit",
@@ -91,11 +99,13 @@ class Attempt:
 
     def _run(self) -> None:
         rest = None if self.rest is None else Geometry(self.problem, self.plan.scaled).point(self.rest)
-        form = ConicForm((relaxation := Relaxation(self.plan, rest=rest)).program)
+        goal = self.enough + _BEYOND * abs(self.enough) if self.enough < math.inf else None
+        form = ConicForm((relaxation := Relaxation(self.plan, goal=goal, rest=rest)).program)
         regional = self.beside and self.beside(form.program)
         # A cut-off may be below the optimum, which leaves no trajectory; then a bound above it is enough.
         ceiling = 2 * min(self.plan.scaled.ceiling, abs(self.scope.cutoff)) / relaxation.cost_scale + 1
         ceiling += 2 * regional.relaxation.scaled.ceiling / regional.relaxation.cost_scale if regional else 0
+        ceiling = min(ceiling, self.enough / relaxation.cost_scale)
         outcome = self._solve(self.solution.solver, form, replace(self.settings, ceiling=ceiling))
         too_high = outcome.quality is not None and outcome.quality.sos_value > ceiling / 2
         if (outcome.error > OPTIMAL * 10 or too_high) and self._refute(outcome.solver):
@@ -116,6 +126,9 @@ class Attempt:
         self.leaks = leaks_of(self.scope, relaxation, result)
         with clock.stage("certify"):
             self._adopt(self.scope.theorem(relaxation, result) if self.options.certify else None)
+        if merit(self.solution) >= self.enough:
+            return
+        self.spreads = spreads_of(relaxation, result)
         with clock.stage("controller"):
             recovered = recover(self.problem, relaxation, form, result)
         self.runs = recovered.runs

@@ -30,6 +30,10 @@ class Bracket:
         elif theorem:
             self.theorem = max(self.theorem or theorem, theorem, key=lambda own: own.bound)
 
+    def prefer(self, conditional: Theorem | None) -> None:
+        """A conditional bound that is close enough is better for assuming less, even if it is a little lower."""
+        self.conditional = conditional or self.conditional
+
     def offer(self, solution: Solution) -> None:
         if solution.certificate:
             self.offer_theorem(solution.certificate.theorem or solution.certificate.conditional)

@@ -74,9 +74,9 @@ def best_feedback(
 
 
 def _climb(problem: Problem, regional: Regional, track: Track) -> Iterator[_Solved]:
-    bracket, boxed = track.solved or track.plan, len(regional.tiles()) + 1 if regional.boxed else 0
+    bracket, boxed = track.solved or track.first, len(regional.tiles()) + 1 if regional.boxed else 0
     box_work = _BOX_WORK * (_WITHOUT_END if regional.statement.infinite else 1)
-    most = box_work / boxed if boxed else min(max(_TUBE_WORK, _BESIDE * work(bracket)), _MOST_TUBE_WORK)
+    most = box_work / boxed if boxed else min(max(_TUBE_WORK, _BESIDE * bracket.work), _MOST_TUBE_WORK)
     rungs = list(_RUNGS_WITHOUT_END if regional.statement.infinite else _BOX_RUNGS if boxed else _RUNGS)
     planner, growths, earlier = regional.planner(track.planner.style), 0, math.inf
     if planner is None:
@@ -88,11 +88,13 @@ def _climb(problem: Problem, regional: Regional, track: Track) -> Iterator[_Solv
         fits = plan and work(plan) <= most and choice.memory(plan.size, "structured") < choice.available_memory()
         return plan if fits else None
 
-    wanted = (math.inf, 0) if boxed else (max(bracket.degree, _FIRST_DEGREE), 1 if regional.statement.infinite else 8)
+    wanted = (
+        (math.inf, 0) if boxed else (max(bracket.rung.degree, _FIRST_DEGREE), 1 if regional.statement.infinite else 8)
+    )
     place = next((k for k, rung in enumerate(rungs) if rung >= wanted or not plan_at(k + 1)), 0)
     while planner and (plan := plan_at(place)) and (solved := _solve(problem, regional, planner, plan)):
         yield solved
-        if not boxed and sum(clock.timings().values()) > _PATIENCE:
+        if not boxed and clock.elapsed() > _PATIENCE:
             return
         shortfall, leaks = (
             solved.program.shortfall(solved.result),
@@ -118,5 +120,5 @@ def _solve(problem: Problem, regional: Regional, planner: Planner, plan: Plan) -
 def _report(progress: Callable[[str], None] | None, solved: _Solved, where: str) -> None:
     if progress:
         plan, shortfall = solved.program.relaxation.plan, max(solved.program.shortfall(solved.result), 0)
-        rung = f"{sum(clock.timings().values()):6.1f} s  degree {plan.degree:2}, {len(plan.forms):3} piece(s)"
+        rung = f"{clock.elapsed():6.1f} s  degree {plan.degree:2}, {len(plan.forms):3} piece(s)"
         progress(f"{rung}  v on {where}: up to {100 * shortfall:.1f} % below local optima")

@@ -1,7 +1,7 @@
-"""Where along a trajectory the gap sits."""
+"""Where along a trajectory, and in which states, the gap sits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -23,3 +23,14 @@ def gap_shares(solution: Solution, cuts: Sequence[float], path: Trajectory | Non
             x = resample(path.time, path.states, times[i : i + 1])[:, 0]
             shares[i - 1 : i + 1] += (solution.v(times[i], x) - solution.v(np.nextafter(times[i], 0), x)) / 2
     return np.nan_to_num(np.maximum(shares, 0))
+
+
+def state_weights(solution: Solution, names: Collection[str], path: Trajectory) -> dict[str, float]:
+    """How much v changes along a trajectory if each of these states is off by all its motion, as a share of the cost."""
+    parts, weights = solution._measured, {}
+    for state, motion in zip(parts.geometry.lifting.statement.states, np.ptp(path.states, axis=1)):
+        if state.name in names and (i := parts.geometry.lifting.places.get(state)) is not None:
+            pieces = zip(parts.functions["v"][0], parts.geometry.slopes)
+            slope = max(v.derivative(i).norm() * slopes[i] for v, slopes in pieces)
+            weights[state.name] = float(slope * motion / max(abs(path.cost or 0.0), solution._gap_floor))
+    return weights

@@ -10,13 +10,13 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import loky
 import numpy as np
 
 from sosctrl import machine
 from sosctrl.drivers.options import statement_of, whole_number
 from sosctrl.drivers.refine import refine
 from sosctrl.drivers.solve import solve
+from sosctrl.drivers.workers import executor_of, local_pool
 from sosctrl.errors import InputError, SosctrlError, suggest
 from sosctrl.files import PathLike, prepare_folder
 from sosctrl.problem.printing import name_of, to_text
@@ -25,9 +25,6 @@ from sosctrl.solution.solution import Solution
 from sosctrl.solution.storage import load_solution
 
 _SOLVE_OPTIONS = ("degree", "form", "pieces", "region", "solver", "certify", "polish", "time_limit")
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
 
 
 @dataclass(frozen=True)
@@ -80,8 +77,8 @@ def sweep(
         raise InputError("workers: expected a whole number from 1 up, and no executor of your own")
     cases = _cases(problem, degrees, parameters, initial)
     run = _Run(problem, cases, options, None if folder is None else prepare_folder(folder), progress)
-    if executor is not None:
-        run.on(executor.get_executor() if hasattr(executor, "get_executor") else executor, run.pending())
+    if given := executor_of(executor):
+        run.on(given, run.pending())
     elif run.pending():
         run.locally(run.pending(), min(workers or machine.cores(), len(run.pending())))
         for index in sorted(run.broken):  # a worker that dies takes its pool along, so find out whose it was
@@ -190,7 +187,7 @@ class _Run:
                 future.cancel()
 
     def locally(self, indices: list[int], workers: int) -> None:
-        pool = loky.ProcessPoolExecutor(workers, env=_ONE_THREAD if workers > 1 else None)
+        pool = local_pool(workers)
         try:
             self.on(pool, indices)
         finally:

@@ -91,7 +91,7 @@ def confirm_layers(
     _confirm_edges(atlas, list(layered(statement, atlas.cells[:count], corridor)))
 
 
-def _confirm_cells(statement: Statement, tubes: reach.Tubes, atlas: Atlas, layer: int) -> list[Box]:
+def _confirm_cells(statement: Statement, tubes: reach.Tubes, atlas: Atlas, layer: int) -> Sequence[Box]:
     """Returns the boxes that the tubes prove."""
     if statement.regulator:
         raise InputError("a graph for a regulator needs a discount")

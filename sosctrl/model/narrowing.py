@@ -77,7 +77,10 @@ def opposite(statement: Statement, limits: Limits) -> Limits:
     def flipped(box: Box) -> Box:
         if sum(math.isfinite(end) for side in box for end in side) != 1 or is_empty(box):
             raise InputError("a split needs a box with one finite end")
-        return tuple(side if side == EVERYTHING else (side[1], math.inf) if side[1] < math.inf else (-math.inf, side[0]) for side in box)
+        return tuple(
+            side if side == EVERYTHING else (side[1], math.inf) if side[1] < math.inf else (-math.inf, side[0])
+            for side in box
+        )
 
     if used == {"horizon"}:
         return replace(none, earliest=limits.horizon)

@@ -7,6 +7,7 @@ step. A flow follows such a claim and either confirms each step or stops.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import sympy as sp
 from flint import arb, arb_mat
@@ -55,7 +56,9 @@ class Flow:
         since = multiply((self.done, self.done + 1), self.step)
         if self.backward:
             latest = intervals.enclose(self.statement.horizon)
-            first, last = add((self.statement.earliest, latest[1]) if self.statement.free_time else latest, (-since[1], -since[0]))
+            first, last = add(
+                (self.statement.earliest, latest[1]) if self.statement.free_time else latest, (-since[1], -since[0])
+            )
             since = (max(first, 0.0), max(last, 0.0))
         self._times, self._bounds = since, held(self.statement, since)
 
@@ -174,7 +177,8 @@ def backward_flow(statement: Statement, steps: int, forward: Sequence[Box], prop
     return Flow(statement, ending, steps, True, proportional)
 
 
-def confirmed(statement: Statement, tubes: Tubes) -> list[Box]:
+@lru_cache(maxsize=16)
+def confirmed(statement: Statement, tubes: Tubes) -> tuple[Box, ...]:
     """For each equal step of time, a box that holds every admissible trajectory."""
     steps = max(len(tubes.forward), len(tubes.backward))
     if steps and (statement.horizon == sp.oo or {len(tubes.forward), len(tubes.backward)} - {0, steps}):
@@ -184,7 +188,7 @@ def confirmed(statement: Statement, tubes: Tubes) -> list[Box]:
     own = tubes.proportional
     forward = _follow(forward_flow(statement, steps, own), tubes.forward) if tubes.forward else []
     backward = _follow(backward_flow(statement, steps, forward, own), tubes.backward) if tubes.backward else []
-    return combine(statement, forward, backward)
+    return tuple(combine(statement, forward, backward))
 
 
 def _follow(flow: Flow, tube: Sequence[Box]) -> list[Box]:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
-from sosctrl.certificate.verdict import assumptions_of
+from sosctrl.certificate.verdict import WHILE, assumptions_of
 from sosctrl.control.breaches import CROSSED, TOLERANCE
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.solution.laws import LawQuality
@@ -58,8 +58,15 @@ def law_text(law: LawQuality) -> str:
 def _lower_rows(s: Solution) -> list[tuple[str, str]]:
     table = [("lower bound", lower_text(s.lower_bound) + "  (proved)" * (s.lower_bound is not None))]
     if s.conditional_bound is not None:
-        table.append(("conditional", f"{lower_text(s.conditional_bound)}  (proved only if {'; '.join(s.assumptions)})"))
+        table.append(("conditional", f"{lower_text(s.conditional_bound)}  (proved only if {_briefly(s.assumptions)})"))
     return table
+
+
+def _briefly(assumptions: Sequence[str]) -> str:
+    """A corridor has too many boxes to read here."""
+    spans = sum(text.startswith(WHILE) for text in assumptions)
+    corridor = [f"the state keeps to a narrow corridor of {spans} boxes around the trajectory, which verify lists"]
+    return "; ".join([text for text in assumptions if not text.startswith(WHILE)] + corridor * bool(spans))
 
 
 def rows(solution: Solution) -> list[tuple[str, str]]:
@@ -110,7 +117,8 @@ def progress_line(entry: Mapping[str, Any]) -> str:
     bracket = f"[{lower_text(entry['lower_bound'])}, {upper_text(entry['upper_bound'])}]"
     rung = f"degree {entry['degree']:2}, {entry['pieces']:3} piece(s)"
     conditional = f"  conditional {lower_text(entry['conditional_bound'])}" * (entry["conditional_bound"] is not None)
-    return f"{entry['seconds']:6.1f} s  {rung}  {bracket:<28} gap {gap_text(entry['gap'])}{conditional}"
+    limit = f"; limited by {entry['limit']}" * bool(entry["limit"])
+    return f"{entry['seconds']:6.1f} s  {entry['move']:<7}{rung}  {bracket:<28} gap {gap_text(entry['gap'])}{conditional}{limit}"
 
 
 def case_line(case: Any) -> str:

@@ -50,7 +50,7 @@ class Plan:
     def _split(self, link: Link) -> Cliques:
         arrangement = self.layout.on(link.frame)
         supports = [*link.cost.supports, *(own | link.denominator.variables for own in arrangement.supports)]
-        supports += around_remainders(arrangement, supports).values()
+        supports += [own & set(arrangement.states) for own in around_remainders(arrangement, supports).values()]
         return Cliques(arrangement, supports, [link.frame.inputs], [link.cost], self.degree)
 
     @property
@@ -69,7 +69,9 @@ class Plan:
             columns = each if link.way.target is None else 2 * each
             constraints += [(module, min(columns, 8 * self.degree * module.dimension)) for module in cliques.modules]
             around = around_remainders(arrangement, link.cost.supports)
-            constraints += [(module, columns) for module in remainder_modules(arrangement, around, self.degree)]
+            constraints += [
+                (module, columns) for module in remainder_modules(arrangement, around, [link.cost], self.degree)
+            ]
         widest, across = max(columns for _, columns in constraints), len(self.forms[0].arrangement.groups)
         # The unknowns form a grid of pieces by groups, which is a chain of slices along its longer side.
         slices = sorted((len(self.forms), across))
@@ -80,6 +82,7 @@ class Relaxation:
     """With ``costs`` off, the program seeks a proof of infeasibility: a positive bound on a cost of zero.
 
     A ``goal`` is a bound that is enough. It keeps a program finite whose cost may have no trajectory to bound.
+    A graph with crossings must reach the goal, and lets their claims fail by as little as it can in sum.
     ``seeds`` join the start in the objective. ``rest`` is where a regulator settles: v is at most zero there anyway,
     but saying so spares the solver a measure that stays there for as long as the discount allows.
     """
@@ -103,6 +106,8 @@ class Relaxation:
         self.v: dict[int, Polynomial] = {}
         self.running: list[Running] = []
         self.starts: list[Polynomial] = []
+        #: By how much each crossing's claim may fail.
+        self.shortfalls: dict[str, Polynomial] = {}
         self._weight, self._numbers = costs / self.cost_scale, Module(self.program.size, (), [], [])
         self.multipliers, levels = self._integral_multipliers()
         bound = levels
@@ -113,7 +118,10 @@ class Relaxation:
                 bound += self._add_start(link)
             elif link.way.kind != "ending":
                 self._add_edge(link, self.v[link.way.source])
-        if goal is not None:
+        if goal is not None and self.shortfalls:
+            self._at_least_zero("goal", bound - self._number(goal / self.cost_scale))
+            bound = Polynomial.sum(self.shortfalls.values()) * (-1 / len(self.shortfalls))
+        elif goal is not None:
             self._at_least_zero("cap", self._number(goal / self.cost_scale) - bound)
         if rest is not None:
             self._at_least_zero("rest", -value_at(self.v[0], rest))
@@ -188,6 +196,10 @@ class Relaxation:
             rise += pieces[way.target].frame.seen_from(self.v[way.target], frame)
         cost = self._rest(frame) if way.kind == "exit" else link.cost * self._weight
         claim = cost + link.denominator * rise
+        if way.kind == "crossing":
+            shortfall = self.shortfalls[link.name] = self._unknown_number()
+            self._at_least_zero("shortfall", shortfall)
+            claim += shortfall
         claim, shares = without_remainders(self.program, self.plan.layout.on(frame), claim, self.plan.degree)
         name = "mu_T" if way.kind == "ending" else link.name
         groups = self.plan.cliques[link.name].require(self.program, name, claim)

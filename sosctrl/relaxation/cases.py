@@ -119,19 +119,21 @@ def without_remainders(
 
 
 def around_remainders(arrangement: Arrangement, supports: Sequence[set[int]]) -> dict[int, set[int]]:
-    """The states that :func:`without_remainders` will need for each remainder, given the variables of the terms."""
-    states = set(arrangement.states)
-    return {
-        e: states & set().union(*(own for own in supports if e in own)) if arrangement.sparse else states
-        for e in arrangement.frame.remainders
-    }
+    """The variables that :func:`without_remainders` will need for each remainder, given those of the terms."""
+    frame, always = arrangement.frame, set() if arrangement.sparse else set(arrangement.states)
+    return {e: always.union(*(own for own in supports if e in own)) - set(frame.remainders) for e in frame.remainders}
 
 
-def remainder_modules(arrangement: Arrangement, around: dict[int, set[int]], degree: int) -> list[Module]:
+def remainder_modules(
+    arrangement: Arrangement, around: dict[int, set[int]], data: Sequence[Polynomial], degree: int
+) -> list[Module]:
     """About those that :func:`without_remainders` will need, for the size of a program."""
     frame, modules = arrangement.frame, []
-    for e, states in around.items():
+    for e, variables in around.items():
         if (scale := frame.chart.scales[e]) and scale.less:
-            lower = max(degree - len(scale.less.coefficients) + 2, 0)
-            modules += [frame.state_module(lower, sorted(states), arrangement.mild)] * 2
+            steered = frame.chart.lifting.meanings[e].has(*frame.chart.lifting.statement.inputs)
+            lower = degree if steered else max(degree - len(scale.less.coefficients) + 2, 0)
+            states, factors = variables.intersection(arrangement.states), [p.derivative(e) for p in data]
+            cases = Cases(frame, sorted(states), sorted(variables - states), factors, lower, mild=arrangement.mild)
+            modules += cases.modules * 2
     return modules

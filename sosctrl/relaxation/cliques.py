@@ -36,12 +36,16 @@ class Cliques:
             beside = [own if side <= set(arrangement.linear) else states for own, side in zip(beside, sides)]
             cliques = [states]
         else:
-            cliques = _chordal([*beside, *({*arrangement.time, *own} & states for own in [*supports, *({i} for i in states)])])
+            cliques = _chordal(
+                [*beside, *({*arrangement.time, *own} & states for own in [*supports, *({i} for i in states)])]
+            )
         pairs: list[tuple[set[int], set[int]]] = [(own, side) for own, side in zip(beside, sides) if side]
         pairs += [(own, set()) for own in cliques if own not in [taken for taken, _ in pairs]]
         pairs.sort(key=lambda pair: (len(pair[0]), not pair[1].isdisjoint(frame.inputs)))
         data = [*data, *map(frame.z, arrangement.linear)]
-        self.parts = [Cases(frame, sorted(own), sorted(side), data, degree, extra, arrangement.mild) for own, side in pairs]
+        self.parts = [
+            Cases(frame, sorted(own), sorted(side), data, degree, extra, arrangement.mild) for own, side in pairs
+        ]
         #: Each part but the last, with its parent and the module of the states that they share.
         self.links = [
             (child, parent, frame.state_module(degree, sorted(pairs[child][0] & pairs[parent][0]), arrangement.mild))
@@ -116,5 +120,7 @@ def _tree(sets: Sequence[set[int]]) -> list[tuple[int, int]]:
     while offers:
         child = max(offers, key=lambda k: offers[k][0])
         links.append((child, offers.pop(child)[1]))
-        offers = {k: max(offer, (len(sets[k] & sets[child]), child), key=lambda own: own[0]) for k, offer in offers.items()}
+        offers = {
+            k: max(offer, (len(sets[k] & sets[child]), child), key=lambda own: own[0]) for k, offer in offers.items()
+        }
     return links

@@ -121,7 +121,7 @@ class CompactForm(Form):
         self._around = around_remainders(arrangement, supports)
         self.cliques = Cliques(
             arrangement,
-            [*supports, *self._around.values()],
+            [*supports, *(own.intersection(arrangement.states) for own in self._around.values())],
             [group for group in groups if used.intersection(group)],
             piece.data,
             degree,
@@ -138,7 +138,9 @@ class CompactForm(Form):
             for k, part in enumerate(self.parts)
             for module in part.modules
         ]
-        return own + [(m, m.dimension) for m in remainder_modules(self.arrangement, self._around, self.degree)]
+        return own + [
+            (m, m.dimension) for m in remainder_modules(self.arrangement, self._around, self.piece.data, self.degree)
+        ]
 
     def require(self, program: Program, h: Polynomial, require_ending: Callable[[Polynomial], None]) -> Running:
         v = Polynomial.sum(map(program.unknown, self.spans()))

@@ -1,7 +1,7 @@
 """An exact chart seen in floating point."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from flint import fmpq_mpoly
@@ -12,6 +12,7 @@ from sosctrl.sos.module import Grading, Module, Weight
 from sosctrl.sos.polynomial import Polynomial
 
 _NEGLIGIBLE = 1e-11  # a remainder this small beside its envelope is left to the checker's residual
+NEGLIGIBLE_IN_INPUTS = 5e-7  # where it would otherwise cost constraints of the full degree
 
 
 class Frame:
@@ -33,6 +34,7 @@ class Frame:
         self.states = tuple(i for i in active if i not in jumping and i not in self.remainders)  # time is one
         self.coordinates = tuple(i for i in self.states if i < lifting.coordinates)
         self._pinned = [i for i in range(self.size) if i not in active]
+        self._state_modules: dict[tuple[Grading, tuple[int, ...]], Module] = {}
 
     def _varies(self, index: int) -> bool:
         chart, scale = self.chart, self.chart.scales[index]
@@ -40,7 +42,9 @@ class Frame:
         sides = (chart.box[symbols.index(symbol)] for symbol in chart.lifting.meanings[index].free_symbols)
         if scale is None or not self.radii[index] or all(map(is_point, sides)):
             return False
-        return not (scale.less and self.radii[index] < _NEGLIGIBLE * np.abs(scale.less.coefficients).sum())
+        steered = chart.lifting.meanings[index].free_symbols <= set(chart.lifting.statement.inputs)
+        least = NEGLIGIBLE_IN_INPUTS if steered else _NEGLIGIBLE
+        return not (scale.less and self.radii[index] < least * np.abs(scale.less.coefficients).sum())
 
     def polynomial(self, exact: fmpq_mpoly) -> Polynomial:
         exponents = np.array(exact.monoms(), dtype=np.int16).reshape(-1, self.size)
@@ -93,9 +97,8 @@ class Frame:
     def module(self, grading: Grading, corner: Mapping[int, int] | None = None, mild: Sequence[int] = ()) -> Module:
         """The module of the set's constraints on just the graded variables, where others are 1 or -1."""
         variables = {i for group, _ in grading for i in group}
-        one = Polynomial.constant(self.size, 1.0)
         boxed = sorted(variables - self._implied(variables) - set(self.chart.unconfined))
-        box = [Weight((f"1+z{i}", f"1-z{i}"), one - self.z(i) * self.z(i)) for i in boxed]
+        box = [_box_weight(self.size, i) for i in boxed]
         weights = [Weight(weight.label, at_corner(weight.polynomial, corner or {})) for weight in self.inequalities]
         weights = [w for w in weights if w.polynomial.variables <= variables and not self._holds_anyway(w.polynomial)]
         equalities = [(j, at_corner(e, corner or {})) for j, e in self.equalities]
@@ -103,12 +106,27 @@ class Frame:
         return Module(self.size, grading, box + weights, equalities, mild)
 
     def state_module(self, degree: int, states: Sequence[int] | None = None, mild: Sequence[int] = ()) -> Module:
-        return self.module(((self.states if states is None else tuple(states), degree // 2),), mild=mild)
+        key = ((self.states if states is None else tuple(states), degree // 2),), tuple(mild)
+        if key not in self._state_modules:
+            self._state_modules[key] = self.module(key[0], mild=mild)
+        return self._state_modules[key]
+
+    @cached_property
+    def rules(self) -> Module:
+        """A module that is only for reducing by the equalities."""
+        return self.module(((self.states, 1), (self.inputs, 1)))
 
     def _implied(self, variables: set[int]) -> set[int]:
         """On a circle the bounds of s follow from those of c, and on a whole circle c has none."""
         circles = [circle for circle in self.chart.lifting.circles if {circle.cosine, circle.sine} <= variables]
         return {circle.sine for circle in circles} | {c.cosine for c in circles if self.radii[c.cosine] == 1}
+
+
+@cache
+def _box_weight(size: int, i: int) -> Weight:
+    """1 - z^2, which is half of T_0 - T_2."""
+    rows = np.outer([0, 2], np.eye(1, size, i)).astype(np.int16)
+    return Weight((f"1+z{i}", f"1-z{i}"), Polynomial.known(rows, np.array([0.5, -0.5])))
 
 
 def at_corner(polynomial: Polynomial, corner: Mapping[int, int]) -> Polynomial:

@@ -1,7 +1,6 @@
 """Which polynomials v may be: a degree for each state, and the groups of states that its terms keep within."""
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
@@ -19,13 +18,17 @@ class Layout:
     quadratic: frozenset[str] = frozenset()
     #: v is a sum of one polynomial in time and each group. Without any, all states are one group.
     groups: tuple[frozenset[str], ...] = ()
+    #: How many couplings apart two states of a group may be.
+    reach: int = 0
 
     def on(self, frame: Frame) -> "Arrangement":
         meanings = frame.chart.lifting.meanings
         names = {state.name for state in frame.chart.lifting.statement.states}
         own = {i: {symbol.name for symbol in meanings[i].free_symbols} & names for i in frame.coordinates}
         plain = {meanings[i].name: i for i in frame.coordinates if meanings[i].is_Symbol}
-        linear, mild = (tuple(sorted(plain[name] for name in kind & plain.keys())) for kind in (self.linear, self.quadratic))
+        linear, mild = (
+            tuple(sorted(plain[name] for name in kind & plain.keys())) for kind in (self.linear, self.quadratic)
+        )
         others = [i for i in frame.coordinates if i not in linear]
         groups = (tuple(i for i in others if not own[i] or own[i] & group) for group in self.groups or (names,))
         time = tuple(i for i in others if not own[i])
@@ -75,5 +78,5 @@ class Arrangement:
         for support in self.supports:
             for i in support:
                 rest = support - {i} if i in self.linear else support
-                found += [own | term for own, term in product([rest], velocities[i])]
+                found += [rest | term for term in velocities[i]]
         return found

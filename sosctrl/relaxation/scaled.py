@@ -17,6 +17,7 @@ from sosctrl.sos.polynomial import Polynomial
 # A regulator's proof has this discount over its settling time. A larger one lowers the cost, and a smaller one
 # magnifies the residual, which is paid for ever.
 REGULATOR_DISCOUNT = 1e-3
+_SPECK = 5e-6  # of the least that the running cost can be
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,13 @@ class Link:
     ceiling: float
 
 
+def _without_specks(cost: Polynomial) -> Polynomial:
+    """A term that only steadies a local solver, as in 1 + 1e-8 u^2, is left to the residual and raises no degree."""
+    constant = ~cost.exponents.any(axis=1)
+    least = 2 * cost.values[constant].sum() - cost.norm()
+    return cost.where(constant | (np.abs(cost.values) > _SPECK * least) | (cost.exponents.sum(axis=1) < 2))
+
+
 class Scaled:
     def __init__(self, atlas: Atlas, regulator: bool = False) -> None:
         self.atlas, self.statement, self.regulator = atlas, atlas.statement, regulator
@@ -73,6 +81,7 @@ class Scaled:
         denominator = frame.polynomial(motion.denominator.middle)
         decay, count = Polynomial.sum([denominator * (discount * duration)]), len(motion.velocities)
         ceiling = math.inf if chart.unconfined or self.regulator else cost.norm() / float(motion.floor)
+        cost = _without_specks(cost) if not (chart.unconfined or denominator.degree()) else cost
         return Piece(frame, duration, rest[:count], decay, denominator, cost, rest[count:], ceiling)
 
     def _link(self, name: str, way: Passage, chart: Chart) -> Link:

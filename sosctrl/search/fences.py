@@ -10,6 +10,7 @@ from sosctrl import clock
 from sosctrl.model.narrowing import Limits, rest_floor, running_box
 from sosctrl.problem.extremes import extent
 from sosctrl.relaxation.build import Plan, Relaxation
+from sosctrl.search.layouts import fence_layout
 from sosctrl.search.planner import Planner, work
 from sosctrl.search.scope import Scope
 from sosctrl.search.surroundings import Surroundings
@@ -55,7 +56,7 @@ def fenced(scope: Scope, surroundings: Surroundings, columns: Sequence[int], sty
 
 def _plans(planners: Sequence[Planner], rung: int, most_work: float) -> list[Plan]:
     degree, pieces = _RUNGS[rung]
-    plans = (planner.plan(degree, planner.even_cuts(pieces)) for planner in planners)
+    plans = (planner.plan(degree, planner.even_cuts(pieces), layout=fence_layout(planner)) for planner in planners)
     return [plan for plan in plans if work(plan) < most_work]
 
 

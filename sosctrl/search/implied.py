@@ -43,7 +43,7 @@ def by_tubes(scope: Scope) -> Scope:
     enclosure = replace(scope, tight=True).enclosure
     if all(map(is_empty, enclosure.boxes)):
         return scope
-    states = tuple(_if_worth(_padded(side), own) for side, own in zip(enclosure.whole, scope.known.state_box))
+    states = tuple(_if_worth(padded(side), own) for side, own in zip(enclosure.whole, scope.known.state_box))
     limits = replace(Limits.none(scope.known), states=states)
     return (
         scope
@@ -66,7 +66,7 @@ def _side(statement: Statement, conditions: Sequence[Condition], box: Box, index
         _edge(lambda end: excluded((lower, end)), lower, upper),
         _edge(lambda end: excluded((end, upper)), upper, lower),
     )
-    return _if_worth(_padded(side), box[index]) if side[0] < side[1] else EVERYTHING
+    return _if_worth(padded(side), box[index]) if side[0] < side[1] else EVERYTHING
 
 
 def _edge(excluded: Callable[[float], bool], outside: float, inside: float) -> float:
@@ -83,7 +83,7 @@ def _edge(excluded: Callable[[float], bool], outside: float, inside: float) -> f
     return found
 
 
-def _padded(side: Interval) -> Interval:
+def padded(side: Interval) -> Interval:
     """Outward, to a short binary fraction: the checker's rounding must not matter, and its numbers stay small."""
     size = max((abs(end) for end in side if math.isfinite(end)), default=0)
     size = max(side[1] - side[0], 1e-3 * size) if is_finite(side) else max(size, 1e-6)

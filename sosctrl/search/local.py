@@ -24,6 +24,7 @@ _ERROR, _CHATTERING_ERROR = 20, 1000  # the most that a mesh may cost, relativel
 _FIRST_GUESSES = 24  # at most, until one gives a local optimum
 # The local search may take this share of the time so far, or this share of the limit, but these seconds at any rate.
 _SHARE, _SHARE_OF_LIMIT, _LEAST_SECONDS, _MOST_FIRST_SECONDS = 0.4, 0.25, 1.0, 30.0
+_TIRING, _LEAST_ZEAL = 0.7, 0.2  # each round that finds nothing better cuts both shares by the first, to the second
 
 
 class LocalSearch:
@@ -45,7 +46,8 @@ class LocalSearch:
         self.polishers = [Polisher(system_of(surrogate), start) for start in starts]
         #: For each start, one for controls that switch quickly, where the problem may need those.
         self.mixers = [MixingPolisher(own.system, own.start) for own in self.polishers if may_chatter(statement)]
-        self._least = _LEAST_SECONDS
+        self._least, self._fruitless = _LEAST_SECONDS, 0
+        self._chattering: Trajectory | None = None
         self._allowance = max(min(_SHARE_OF_LIMIT * clock.to_deadline(), _MOST_FIRST_SECONDS), _LEAST_SECONDS)
 
     @contextmanager
@@ -53,7 +55,8 @@ class LocalSearch:
         """However hard trajectories are to find, the lower bound keeps most of the time."""
         timings = clock.timings()
         used = timings.get("polish", 0.0)
-        allowed = self._allowance + _SHARE / (1 - _SHARE) * (sum(timings.values()) - used)
+        zeal = max(_TIRING**self._fruitless, _LEAST_ZEAL)
+        allowed = zeal * (self._allowance + _SHARE / (1 - _SHARE) * (sum(timings.values()) - used))
         with (
             clock.stage("polish"),
             clock.optional(share * max(allowed - used, min(self._least, _SHARE * clock.to_deadline()))),
@@ -71,6 +74,13 @@ class LocalSearch:
             with self._turn(0.5):
                 self.mixers[0].explore(more + 4)
         return self.path
+
+    def adopt(self, path: Trajectory, chatters: bool) -> None:
+        """Take up a trajectory from an earlier search, if it is admissible."""
+        if self.has_upper_bounds and len(self.polishers) == 1:
+            with clock.stage("polish"):
+                self.polishers[0].adopt(path)
+            self._chattering = self.polishers[0].best if chatters else None
 
     def _finders(self, start: int) -> list[Polisher]:
         return [self.polishers[start], *self.mixers[start : start + 1]]
@@ -97,11 +107,16 @@ class LocalSearch:
 
     def improve(self, suggestions: Sequence[Iterable[Trajectory]] = (), more: int = 0) -> None:
         """Try each start's suggestions and some more guesses, and finish what promises most."""
+        before = self.upper_bound
         for start in range(len(self.polishers) if self.has_upper_bounds else 0):
             tried = list(suggestions[start]) if suggestions else []
             self._improve(self.polishers[start], tried, more)
             if self.mixers and (more or not self.polishers[start].best or self.chatters):
                 self._improve(self.mixers[start], [*tried, *filter(None, [self.polishers[start].best])], more // 2)
+        after = self.upper_bound
+        busy = any(finder.is_busy for finder in (*self.polishers, *self.mixers))
+        same = before is not None and after is not None and after > before - _CLEARLY * abs(before) and not busy
+        self._fruitless = self._fruitless + 1 if same else 0
 
     def _improve(self, polisher: Polisher, guesses: list[Trajectory], more: int) -> None:
         with self._turn(0.4):
@@ -119,6 +134,7 @@ class LocalSearch:
             for finder in self._finders(start):
                 error = (_CHATTERING_ERROR if finder in self.mixers else _ERROR) / finder.intervals**2
                 if finder.best is self._best(start) and worth < error and 3 * finder.intervals <= MOST_INTERVALS:
+                    self._fruitless = 0
                     with self._turn():
                         finder.sharpen()
 
@@ -129,7 +145,8 @@ class LocalSearch:
     @property
     def chatters(self) -> bool:
         """Whether the best trajectory switches quickly between inputs, in place of a mixture of them."""
-        return bool(self.mixers and self.trajectory and self.trajectory is self.mixers[0].best and self.mixers[0].mixes)
+        mixed = [self._chattering, *(mixer.best for mixer in self.mixers[:1] if mixer.mixes)]
+        return self.trajectory is not None and self.trajectory in mixed
 
     @property
     def upper_bound(self) -> float | None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from sosctrl.model.expansion import Singular
 from sosctrl.model.graph import Patch
@@ -14,6 +15,8 @@ from sosctrl.search.variables import Style
 from sosctrl.solvers.choice import flops
 
 _CALL_FLOPS = 5e6  # what handling one constraint costs in an iteration, besides its arithmetic
+_AROUND_FLOPS = 1.5e7  # and to build, check and read it, spread over the iterations
+_KEPT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +25,21 @@ class Planner:
     style: Style
     endings: bool = True  # a fence has none
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Planner, (self.scope, self.style, self.endings)
+
     def scaled(self, cuts: Sequence[float], degree: int, extra: int = 0) -> Scaled:
-        return Scaled(
-            self.scope.proposal(cuts, self.style, self.endings).atlas(degree, extra), self.scope.statement.regulator
-        )
+        """The last few are kept, since the moves that are weighed against each other share their cuts."""
+        if (key := (tuple(cuts), degree, extra)) not in self._recent:
+            atlas = self.scope.proposal(cuts, self.style, self.endings).atlas(degree, extra)
+            self._recent[key] = Scaled(atlas, self.scope.statement.regulator)
+            if len(self._recent) > _KEPT:
+                del self._recent[next(iter(self._recent))]
+        return self._recent[key]
+
+    @cached_property
+    def _recent(self) -> dict[tuple[tuple[float, ...], int, int], Scaled]:
+        return {}
 
     @cached_property
     def whole(self) -> Scaled:
@@ -60,7 +74,7 @@ class Planner:
         """The compact form stands in where the paper's does not apply."""
         enveloped = any(scale and scale.less for patch in self._patches for scale in patch.scales)
         for lowered in range(degree, 0, -2):  # denominators may leave envelopes less room than was thought
-            scaled = self.scaled(cuts, lowered, extra) if cuts or enveloped else self.whole
+            scaled = self.scaled(cuts, lowered, extra) if enveloped else self.scaled(cuts, 2) if cuts else self.whole
             form = "compact" if scaled.obstacle_to_paper_form else form
             if scaled.least_degree(form) <= degree:
                 break
@@ -70,3 +84,8 @@ class Planner:
 def work(plan: Plan) -> float:
     """About the time of an iteration, in floating-point operations."""
     return flops(plan.size) + _CALL_FLOPS * len(plan.size.shapes)
+
+
+def effort(plan: Plan) -> float:
+    """The same with all that is done around the solver."""
+    return work(plan) + _AROUND_FLOPS * len(plan.size.shapes)

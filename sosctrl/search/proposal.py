@@ -16,6 +16,7 @@ from sosctrl.problem.elementary import Sign
 from sosctrl.problem.extremes import extent
 from sosctrl.problem.intervals import Box, Interval, enclose, hull, is_finite, is_point
 from sosctrl.problem.statement import Condition, Statement
+from sosctrl.relaxation.frame import NEGLIGIBLE_IN_INPUTS
 from sosctrl.search.fitting import fit
 from sosctrl.search.variables import Choice, Style
 
@@ -113,7 +114,12 @@ class _Builder:
             over = _padded(extent(argument, symbols, box), argument.is_Symbol)
             if not is_point(over):
                 accuracy = 10.0 ** max(-2 - self.degree / 2 - self.extra, -13)
-                series, rest = fit(as_function_of(meaning, argument), over, self.orders[meaning], accuracy)
+                function, order = as_function_of(meaning, argument), self.orders[meaning]
+                series, rest = fit(function, over, order, accuracy)
+                if meaning.free_symbols <= set(self.statement.inputs):  # two more terms may spare the remainder
+                    finer = fit(function, over, min(order, len(series) + 1), min(accuracy, 0.8 * NEGLIGIBLE_IN_INPUTS))
+                    if finer[1][1] - finer[1][0] < 2 * NEGLIGIBLE_IN_INPUTS * sum(map(abs, finer[0])):
+                        series, rest = finer
                 return Scale(rest, less=Envelope(written(argument, symbols), over, series))
         if any(
             meaning in (self.lifting.meanings[c.cosine], self.lifting.meanings[c.sine]) for c in self.lifting.circles

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import sympy as sp
 
@@ -76,6 +76,16 @@ class Scope:
             self.inner, self.tight, backward=self.fence is None, fine=self.fine_tubes, forward=not self.anywhere
         )
 
+    def branch(self, limits: Limits) -> "Scope":
+        """On the problem as narrowed so far and by these limits. Its theorems have only the steps from there on."""
+        return replace(self, statement=narrowed(self.known, limits), assumed=None, steps=())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {own.name: getattr(self, own.name) for own in fields(self) if own.name != "memo"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, memo=Memo())
+
     def then(self, step: Step) -> "Scope":
         return replace(self, steps=(*self.steps, step), fence=None)
 
@@ -90,7 +100,7 @@ class Scope:
 
     def theorem(self, relaxation: Relaxation, result: Result) -> Theorem | None:
         """Whatever the checker can prove from a solved program; None if that is nothing."""
-        return _first_bounded(relaxation, result, lambda witness: self._proved(witness, relaxation.cost_scale))
+        return first_bounded(relaxation, result, lambda witness: self._proved(witness, relaxation.cost_scale))
 
     def fenced(self, relaxation: Relaxation, result: Result) -> "Scope | None":
         """With the fence as one more step, if the program proves that to leave it costs more than the cut-off."""
@@ -99,7 +109,7 @@ class Scope:
             step = self.step("fence", witness)
             return self.if_proved(step)
 
-        return _first_bounded(relaxation, result, confirmed)
+        return first_bounded(relaxation, result, confirmed)
 
     def if_proved(self, step: Step) -> "Scope | None":
         """With one more step, if every trajectory that it disposes of costs more than the cut-off."""
@@ -112,14 +122,18 @@ class Scope:
             draft = ValueClaim(0.0, self.step("bound", witness), self.assumed, self.discount)
             return replace(draft, margin=proved_margin(self.statement, draft) + 1e-15 * relaxation.cost_scale)
 
-        return _first_bounded(relaxation, result, proved)
+        return first_bounded(relaxation, result, proved)
 
     def trivial(self) -> Theorem | None:
         """The bound that the floors of the costs give by themselves."""
         return self._proved(None, 0.0) if self.has_floor else None
 
     def _proved(self, witness: Witness | None, scale: float) -> Theorem | None:
-        draft = Theorem(-math.inf, (*self.steps, self.step("bound", witness)), self.cutoff, self.assumed, self.discount)
+        return self.concluded([self.step("bound", witness)], scale)
+
+    def concluded(self, steps: Sequence[Step], scale: float = 0.0) -> Theorem | None:
+        """What the checker proves if these steps follow. ``scale`` is the size of the cost."""
+        draft = Theorem(-math.inf, (*self.steps, *steps), self.cutoff, self.assumed, self.discount)
         bound, _ = proved_bound(self.statement, draft, self.memo)
         if bound == math.inf:
             return replace(draft, bound=bound)
@@ -128,7 +142,7 @@ class Scope:
         return replace(draft, bound=bound) if abs(bound) < 1e299 else None
 
 
-def _first_bounded(relaxation: Relaxation, result: Result, check: Callable[[Witness], Found | None]) -> Found | None:
+def first_bounded(relaxation: Relaxation, result: Result, check: Callable[[Witness], Found | None]) -> Found | None:
     for kept in _KEPT:
         with suppress(Unbounded):
             return check(witness_of(relaxation, result, kept))

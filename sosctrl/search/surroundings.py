@@ -8,12 +8,14 @@ import numpy as np
 import sympy as sp
 
 from sosctrl.control.trajectory import Trajectory, resample
+from sosctrl.model.angles import base_frequencies
 from sosctrl.model.domains import is_met, needs
 from sosctrl.model.narrowing import Limits
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, enclose
 from sosctrl.problem.statement import Statement
 
 SPANS = 32  # of a corridor
+_LEAST_ANGLE = 0.5
 _NEARLY = 1.5  # a known bound within this many margins is used as it is
 _CLEARANCE = 1.3  # and a singularity must lie at least this many margins away
 
@@ -42,6 +44,9 @@ class Surroundings:
         fallback = np.minimum((stated[1] - stated[0]) / 4, np.where(sizes > 1e-6, sizes / 2, 1.0))
         lengths = np.where(motion > 1e-6 * fallback, motion, fallback)
         lengths[1 + n :] = np.maximum(lengths, sizes / 2)[1 + n :]  # an input that is nearly steady is not that narrow
+        for i, symbol in enumerate(statement.symbols[1:], 1):  # nor is an angle that hardly turns
+            slowest = min(map(float, base_frequencies(statement, symbol)), default=math.inf)
+            lengths[i] = max(lengths[i], min(_LEAST_ANGLE / slowest, stated[1, i] - stated[0, i]))
         return cls(statement, extent, lengths, np.full(extent.shape, margin))
 
     def ratios(self, box: Box) -> np.ndarray:
@@ -87,17 +92,21 @@ class Surroundings:
             Limits.none(known), states=tuple(sides[1 : 1 + n]), inputs=tuple(sides[1 + n :]), horizon=sides[0][1]
         )
 
-
     def corridor(self, path: Trajectory, end: float, columns: Sequence[int]) -> tuple[tuple[Interval, Box], ...]:
         """For equal spans of time, these columns held to their margins around the path as it is then."""
         edges, spans = [_rounded(end * k / SPANS, end * (k - 0.02) / SPANS, 1) for k in range(1, SPANS + 1)], []
         for times in zip([0.0, *edges], edges):
-            values = resample(path.time, path.states, np.r_[times, path.time[(path.time > times[0]) & (path.time < times[1])]])
+            values = resample(
+                path.time, path.states, np.r_[times, path.time[(path.time > times[0]) & (path.time < times[1])]]
+            )
             extent = self.extent.copy()
             extent[:, 1 : 1 + len(values)] = values.min(axis=1), values.max(axis=1)
             own = replace(self, extent=extent)
             box = (
-                (_rounded(own._face(0, i, self.margins[0, i]), extent[0, i], 0), _rounded(own._face(1, i, self.margins[1, i]), extent[1, i], 1))
+                (
+                    _rounded(own._face(0, i, self.margins[0, i]), extent[0, i], 0),
+                    _rounded(own._face(1, i, self.margins[1, i]), extent[1, i], 1),
+                )
                 if i in columns
                 else EVERYTHING
                 for i in range(1, 1 + len(values))

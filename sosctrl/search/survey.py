@@ -1,7 +1,7 @@
 """From a problem and a trajectory of it to a scope in which a program can be built, and is well scaled."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -21,12 +21,15 @@ from sosctrl.search import implied
 from sosctrl.search.fences import fenced
 from sosctrl.search.planner import Planner
 from sosctrl.search.scope import Scope
+from sosctrl.search.structure import followers, is_large
 from sosctrl.search.surroundings import Surroundings
 from sosctrl.search.variables import Style
 
 WIDE = 12  # a box this many times as wide as the motion is worth narrowing
 _LONG = 3  # and so is a cap this many times the final time
 _CUTOFF_MARGIN = 0.02  # of the distance from the cost's floor to the trajectory's cost
+_TIGHT_MARGIN = 2e-4  # where a mixture of early and late ends could make use of any more
+_FOLLOWER_WIDE = 1e5  # a state that enters v linearly needs its box only as a scale
 _FENCE_MARGIN, _ASSUMED_MARGIN = 0.75, 0.3  # of the motion, on each side
 _FENCE_SECONDS, _FENCE_SHARE = 25.0, 0.25  # of the time left, whichever is less
 _STEEP = 8  # a state that spans this factor, and grows in proportion to itself, is better known by its logarithm
@@ -54,6 +57,7 @@ class Survey:
         self.statement, self.path, self.tight, self.discount = statement, path, tight, discount
         self.cost = None if statement.distributed or statement.infinite else path.cost
         self.logarithms = tuple(self._logarithms())
+        self.followers = followers(statement) - set(self.logarithms) if tight and is_large(statement) else frozenset()
         self.surroundings = replace(Surroundings.of(statement, path, _FENCE_MARGIN), geometric=self.logarithms)
         self.assumptions = self.surroundings.grown(_ASSUMED_MARGIN / _FENCE_MARGIN if self.cost is not None else 2)
 
@@ -92,7 +96,12 @@ class Survey:
             room = min(room, abs(self.cost) or room)
             if not scope.known.running_cost.free_symbols and self.statement.terminal_cost.free_symbols:
                 room = min(room, np.ptp(extent(self.statement.terminal_cost, self.statement.symbols, self._extent)))
-            scope = replace(scope, cutoff=self.cost + _CUTOFF_MARGIN * max(room, 0) + 1e-9 * abs(self.cost))
+            margin = (
+                _TIGHT_MARGIN
+                if self.tight and self.path.admissible and len(self.statement.states) > 2
+                else _CUTOFF_MARGIN
+            )
+            scope = replace(scope, cutoff=self.cost + margin * max(room, 0) + 1e-9 * abs(self.cost))
         scope = implied.by_constraints(scope)
         if any(step.limits.target != Limits.none(self.statement).target for step in scope.steps):
             scope = implied.by_tubes(scope)
@@ -126,8 +135,15 @@ class Survey:
         columns = [0] * bool(known.free_time and ratios[0] > _LONG * factor / WIDE)
         for i, state in enumerate(known.states, 1):
             vanishes = state.name in self.logarithms and scope.enclosure.whole[i - 1][0] < self._extent[i][0] / factor
-            columns += [i] * bool(state not in pure_angles(known) and (ratios[i] > factor or vanishes))
+            widest = max(factor, _FOLLOWER_WIDE) if state.name in self.followers else factor
+            columns += [i] * bool(state not in pure_angles(known) and (ratios[i] > widest or vanishes))
         return columns
+
+    def _needed(self, columns: Sequence[int], scope_with: Callable[[Sequence[int]], Scope]) -> list[int]:
+        """The columns, less the followers that tubes can hold once the others are held."""
+        leaders = [i for i in columns if self.statement.symbols[i].name not in self.followers]
+        loose = self.too_wide(scope_with(leaders)) if len(leaders) < len(columns) else []
+        return [i for i in columns if i in leaders or i in loose]
 
     def narrow(self) -> Scope | None:
         """Boxes near the trajectory with no assumption: behind a fence, or with exits. None if there are none."""
@@ -136,7 +152,9 @@ class Survey:
         open_inputs = [u for u, side in zip(known.inputs, known.input_box) if not is_finite(side)]
         if set(open_inputs) - set(scope.units) - pure_angles(known) or inputs != Limits.none(known).inputs:
             return None
-        columns = self.too_wide(scope)
+        columns = self._needed(
+            self.too_wide(scope), lambda own: replace(scope, fence=self.surroundings.limits(known, own))
+        )
         if self.cost is None:
             limits = self.surroundings.limits(known, columns)
             return replace(scope, fence=limits) if scope.has_floor and limits != Limits.none(known) else None
@@ -146,14 +164,38 @@ class Survey:
             return found and replace(found, tight=self.tight)
         return None
 
-    def assuming(self) -> Scope:
-        """Boxes near the trajectory as assumptions. An input keeps its own bounds where the proof can use them."""
+    def assuming(self, corridor: float | None = None, lightly: bool = False) -> Scope:
+        """Boxes near the trajectory as assumptions. An input keeps its own bounds where the proof can use them.
+
+        A corridor adds boxes that move with the trajectory, and reach that share of each state's motion beyond it.
+        ``lightly`` leaves alone the states whose boxes will do.
+        """
         known, pure = self.wide.known, pure_angles(self.statement)
         first = 1 + len(known.states)
         columns = [i for i, symbol in enumerate(known.symbols[:first]) if symbol not in pure]
         ratios = self.assumptions.ratios(((0.0, 1.0), *known.state_box, *known.input_box))
         needy = (i for i, u in enumerate(known.inputs, first) if u not in self.wide.units and u not in pure)
-        return self._implied(self.assumptions.limits(known, columns + [i for i in needy if ratios[i] > WIDE]))
+        inputs = [i for i in needy if ratios[i] > WIDE and not self._needs_only_its_ends(i)]
+
+        def held(own: Sequence[int]) -> Limits:
+            return self.assumptions.limits(known, [*own, *inputs])
+
+        if lightly:
+            columns = self.too_wide(self._implied(held([])))
+        columns = self._needed(columns, lambda own: replace(self.wide, assumed=held(own)))
+        scope = self._implied(limits := held(columns))
+        if corridor is None:
+            return scope
+        moving = [i for i, x in enumerate(known.states, 1) if i in columns or x.name not in self.followers]
+        spans = self.assumptions.grown(corridor / _ASSUMED_MARGIN).corridor(
+            self.path, float(scope.known.horizon), moving
+        )
+        return self._implied(replace(limits, corridor=spans))
+
+    def _needs_only_its_ends(self, column: int) -> bool:
+        known = self.wide.known
+        u, side = known.symbols[column], running_box(known)[column]
+        return is_finite(side) and all(_degree_beside(formula, u, (u,)) <= 1 for formula in known.running_formulas)
 
     @property
     def plain_style(self) -> Style:

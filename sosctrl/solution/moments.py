@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 from typing import Any, TypeAlias
 
@@ -108,13 +107,9 @@ class Part:
     table: Polynomial
     density: Polynomial
 
-    @cached_property
-    def _module(self) -> Any:
-        return self.frame.module(((self.frame.states, 1), (self.frame.inputs, 1)))
-
     def apply(self, polynomial: Polynomial, count: int = 1) -> np.ndarray:
         """The table's value on each column of a polynomial; NaN where it lacks a moment."""
-        terms = self._module.reduce(polynomial.without(self.frame.remainders))
+        terms = self.frame.rules.reduce(polynomial.without(self.frame.remainders))
         rows = basis.locate(self.table.exponents, terms.exponents)
         missing = np.bincount(terms.columns, np.abs(terms.values) * (rows < 0), count) > 1e-12 * terms.norm()
         values = np.bincount(terms.columns, terms.values * self.table.values[rows] * (rows >= 0), count)

@@ -48,7 +48,10 @@ def _texts(value: Any) -> tuple[str, ...]:
 
 
 def _figures(value: Any) -> dict[str, Any]:
-    return {key: item if type(item) is int else _NUMBER(item) for key, item in fields.table(value).items()}
+    return {
+        key: fields.text(item) if key in ("move", "limit") else item if type(item) is int else _NUMBER(item)
+        for key, item in fields.table(value).items()
+    }
 
 
 _NUMBER = _optional(fields.number)
@@ -74,12 +77,15 @@ def save_solution(solution: Solution, path: PathLike) -> None:
 def load_solution(path: PathLike) -> Solution:
     """Read a solution that :meth:`Solution.save` or ``--out`` wrote. Both of its bounds are checked again."""
     with located(str(path)):
-        solution = decode(read_json(path))
-        if certificate := solution.certificate:
-            if certificate.problem != solution.problem._document:
-                raise InputError("its certificate is about another problem")
-            if not (verdict := verify(certificate)):
-                raise InputError(f"its certificate is not valid: {verdict.reason}")
+        return checked(decode(read_json(path)))
+
+
+def checked(solution: Solution) -> Solution:
+    if certificate := solution.certificate:
+        if certificate.problem != solution.problem._document:
+            raise InputError("its certificate is about another problem")
+        if not (verdict := verify(certificate)):
+            raise InputError(f"its certificate is not valid: {verdict.reason}")
     return _with_trajectory_checked(solution)
 
 

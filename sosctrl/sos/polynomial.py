@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -56,11 +57,11 @@ class Polynomial:
         exponents = self.exponents if variables is None else self.exponents[:, list(variables)]
         return int(exponents.sum(axis=1).max(initial=0))
 
-    @property
+    @cached_property
     def variables(self) -> set[int]:
         return set(np.flatnonzero(self.exponents.any(axis=0)).tolist())
 
-    @property
+    @cached_property
     def supports(self) -> list[set[int]]:
         """The distinct sets of variables that its terms have."""
         used = self.exponents > 0

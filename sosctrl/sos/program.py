@@ -91,12 +91,12 @@ class Program:
         live = np.flatnonzero(squares[1:] > 1e-24) + 1
         supports, matrices = zip(*(self.free_part(index, live) for index in range(len(self.constraints))))
         scaled = [matrix[:, 1:] / np.sqrt(squares[live[support]]) for support, matrix in zip(supports, matrices)]
-        products = [(matrix.T @ matrix).toarray() for matrix in scaled]
+        gram = BlockMatrix(self.labels(live), supports)
+        products = [(matrix.T @ matrix).toarray()[np.ix_(order, order)] for matrix, order in zip(scaled, gram.orders)]
 
-        def add(block: np.ndarray, term: int, rows: slice, columns: slice) -> None:
+        def add(term: int, block: np.ndarray, rows: slice, columns: slice) -> None:
             block += products[term][rows, columns]
 
-        gram = BlockMatrix(self.labels(live), supports)
         gram.fill(add)
         return live[gram.independent(1e-11)]
 

@@ -17,7 +17,7 @@ from scipy.linalg import blas
 from sosctrl.solvers.structured.cones import Cone
 from sosctrl.solvers.structured.sampled import Equation, Sampled
 from sosctrl.sos import dense
-from sosctrl.sos.cholesky import SHIFTS, BlockMatrix
+from sosctrl.sos.cholesky import SHIFTS
 from sosctrl.threads import ALONE, Team
 
 _TILE = (96, 384)  # every block's products for one tile fit in cache together
@@ -77,7 +77,8 @@ class KKT:
         self.parts = [
             _Schur(e, np.zeros((len(e.B),) * 2, order="F"), np.empty(e.B.T.shape, order="F")) for e in sampled.equations
         ]
-        self.free = BlockMatrix(sampled.program.labels(sampled.unknowns), [e.columns for e in sampled.equations])
+        self.free = sampled.free
+        self._by_constraint = dict(zip((index for stack in sampled.stacks for index in stack.members), self.parts))
 
     def factor(self, cones: Sequence[Cone]) -> None:
         for part in self.parts:
@@ -97,8 +98,8 @@ class KKT:
         self.free.fill(self._add_term, team)
         self.free.factor(team)
 
-    def _add_term(self, block: np.ndarray, index: int, rows: slice, columns: slice) -> None:
-        T = self.parts[index].T
+    def _add_term(self, index: int, block: np.ndarray, rows: slice, columns: slice) -> None:
+        T = self._by_constraint[index].T
         dense.add_product(block, 1.0, left := T[rows], left if rows == columns else T[columns])
 
     @property

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from sosctrl.sos import basis
+from sosctrl.sos.cholesky import BlockMatrix
 from sosctrl.sos.module import Module
 from sosctrl.sos.program import Program
 from sosctrl.threads import Team
@@ -73,6 +74,9 @@ class Sampled:
         self.c = program.objective[self.unknowns]
         self.b = np.empty(sum(module.dimension for module in modules))
         self.order = sum(block.side for module in modules for block in module.blocks)
+        self._free_parts = [program.free_part(index, self.unknowns) for index in range(len(modules))]
+        #: The Schur complement of the unknowns, with a term for each constraint. Equations follow its order.
+        self.free = BlockMatrix(program.labels(self.unknowns), [columns for columns, _ in self._free_parts])
         self.stacks: list[Stack] = []
         self.equations: list[Equation] = []
         task = max(sum(map(_work, modules)) / _TASKS, _LEAST_TASK)
@@ -103,12 +107,12 @@ class Sampled:
     def _add_equations(self, members: list[int], points: np.ndarray) -> None:
         coefficients = []
         for index in members:
-            columns, matrix = self.program.free_part(index, self.unknowns)
+            (columns, matrix), order = self._free_parts[index], self.free.orders[index]
             start = self.equations[-1].rows.stop if self.equations else 0
             self.equations.append(
-                Equation(slice(start, start + len(points)), columns, np.empty((len(points), len(columns))))
+                Equation(slice(start, start + len(points)), columns[order], np.empty((len(points), len(columns))))
             )
-            coefficients.append(matrix.T)
+            coefficients.append(matrix[:, np.r_[0, order + 1]].T)
         needed = np.unique(np.concatenate([matrix.indices for matrix in coefficients]))
         coefficients = [matrix[:, needed] for matrix in coefficients]
         exponents = self.program.constraints[members[0]].module.space[needed]

@@ -1,0 +1,97 @@
+"""Saving a search as it goes, and going on from where an earlier one stopped."""
+
+import json
+import math
+from dataclasses import replace
+from typing import Any
+
+from sosctrl import clock, fields, limits
+from sosctrl.drivers.policy import Search
+from sosctrl.errors import InputError, SosctrlError, shorten
+from sosctrl.files import PathLike, check_format, prepare_folder, read_json, write_files
+from sosctrl.search import records
+from sosctrl.search.scope import Scope
+from sosctrl.solution.solution import Solution
+from sosctrl.solution.storage import checked, decode, encode
+
+FORMAT, VERSION = "sosctrl-search", 1
+_LEAST_INTERVAL, _SHARE = 5.0, 0.05  # saves are so many seconds apart, and take at most this share of the time
+
+
+class Checkpoint:
+    """One file holds the best solution and the tracks, so that they always belong together."""
+
+    def __init__(self, search: Search, folder: PathLike | None) -> None:
+        self.search, self.path = search, None if folder is None else prepare_folder(folder) / "search.json"
+        self.notes: list[str] = []
+        self._earlier: Solution | None = None
+        self._due, self._may_write = _LEAST_INTERVAL, False
+
+    def restore(self) -> None:
+        """A file that is about another problem, or is damaged, is set aside."""
+        if self.path and self.path.exists():
+            try:
+                with clock.stage("certify"):
+                    self._restore(read_json(self.path))
+            except (InputError, KeyError, TypeError, ValueError) as error:
+                self.path.replace(aside := self.path.with_name(f"previous-{self.path.name}"))
+                self.notes.append(
+                    f"The search in the folder was not taken up, and is now {aside.name}: {shorten(error, 200)}."
+                )
+        self._may_write = True
+
+    def _restore(self, data: Any) -> None:
+        check_format(data, FORMAT, VERSION)
+        fields.table(data, ("format", "version", "solution", "chatters", "narrowed", "assumptions", "tracks"))
+        search, earlier = self.search, decode(data["solution"], self.search.bracket.problem._symbols)
+        if earlier.problem._document != search.bracket.problem._document:
+            raise InputError("it is about another problem")
+        self._earlier = earlier = checked(earlier)
+        if earlier.trajectory:
+            search.local.adopt(earlier.trajectory, data["chatters"] is True)
+        if certificate := earlier.certificate:
+            search.bracket.offer_theorem(certificate.conditional)
+        plain = replace(earlier, problem=search.bracket.problem, region=None, laws={}, _regional_parts=(), notes=())
+        search.bracket.offer(plain)
+        search.history = list(earlier.history)
+        base = Scope(search.bracket.statement, True)
+        search.tracks = list(fields.each(data["tracks"], lambda own: records.decoded(own, base), limits.STEPS))
+        search.narrowed, search.assumptions = data["narrowed"] is True, fields.whole(data["assumptions"])
+
+    def with_earlier_region(self, solution: Solution) -> Solution:
+        """Where there was no time for a region now, the one that an earlier call made is not lost."""
+        earlier = self._earlier
+        if not (earlier and earlier.region and earlier.certificate and solution.certificate):
+            return solution
+        kept = (
+            "region",
+            "laws",
+            "_regional_parts",
+            "controller_cost",
+            "controller_miss",
+            "controller_violation",
+            "_controller_breach",
+        )
+        certificate = replace(solution.certificate, values=earlier.certificate.values)
+        return replace(solution, certificate=certificate, **{key: getattr(earlier, key) for key in kept})
+
+    def save_now_and_then(self) -> None:
+        if self.path and (began := clock.elapsed()) > self._due and clock.to_deadline() > 0:
+            self.save(self.with_earlier_region(self.search.solution()))
+            self._due = clock.elapsed() + max(_LEAST_INTERVAL, (clock.elapsed() - began) / _SHARE)
+
+    def save(self, solution: Solution) -> None:
+        """A full disk stops the saving, and not the search."""
+        search = self.search
+        if not (self.path and self._may_write):
+            return
+        state = {"format": FORMAT, "version": VERSION, "solution": encode(solution), "chatters": search.local.chatters}
+        state |= {"narrowed": search.narrowed, "assumptions": search.assumptions}
+        text = json.dumps(state | {"tracks": list(map(records.encoded, search.tracks))}, allow_nan=False)
+        try:
+            if len(text) > limits.RESULT_BYTES:
+                raise InputError("it is over the limit on the size of a file")
+            write_files({self.path: text})
+        except SosctrlError as error:
+            self.notes.append(f"The search could not be saved: {error}.")
+            self._due = math.inf

@@ -1,0 +1,268 @@
+"""The policy of ``refine``: which tracks there are, which moves next, and when to stop."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sosctrl import clock
+from sosctrl.drivers.advance import Move
+from sosctrl.drivers.bracket import Bracket
+from sosctrl.drivers.branches import advance_branches
+from sosctrl.drivers.workers import Workers
+from sosctrl.output.summary import progress_line
+from sosctrl.problem.intervals import is_finite
+from sosctrl.search.planner import Planner
+from sosctrl.search.scope import Scope
+from sosctrl.search.survey import WIDE, Survey
+from sosctrl.search.track import Track
+from sosctrl.search.turns import counting_turns
+from sosctrl.search.variables import Style
+from sosctrl.solution.solution import Solution
+from sosctrl.solvers import choice
+
+_GUESSES = 8  # tried at a time, where a local minimum may be what keeps the gap open
+_SUSPICIOUS = 0.01  # the gap above which that is so
+_HOPELESS = 10 * WIDE  # boxes this many times as wide as the motion are not even tried
+_RESURVEY = 0.03  # a trajectory that is this much cheaper is worth new boxes
+_HANDICAP, _MOST_LAG = 4, 30  # a track that is behind gets so many times less time than the leader, or as it lags
+_LEAK, _GROWTH, _MOST_GROWTHS = 1e-2, 2.5, 8  # a face with exits grows while this much mass leaves by it
+_CREEPING = 10  # gaps: a regulator's search ends if a program gains less, and would need several more
+# Ever stronger assumptions: the least that allow a program, if there is none; a box; and corridors that reach so far
+# beyond the trajectory. Each is taken up after its share of the time, or when nothing weaker can go on, unless a weaker
+# one has closed the gap.
+_ASSUMPTIONS = ((0.3, None), (0.3, None), (0.5, 0.2), (0.75, 0.05))
+_USUAL_SECONDS = 600  # a longer limit does not put those off
+_CLOSED = "only a conditional bound is that close"
+
+
+class Search:
+    def __init__(self, bracket: Bracket, gap: float, progress: Callable[[str], None] | None, workers: Workers) -> None:
+        self.bracket, self.local, self.gap, self.progress = bracket, bracket.local, gap, progress
+        self.workers, self._seconds = workers, min(clock.to_deadline(), _USUAL_SECONDS)
+        self.tracks: list[Track] = []
+        self.history: list[dict[str, Any]] = []
+        #: Why no program could be built without assumptions.
+        self.obstacle: str | None = None
+        #: Whether a fence was tried, and how many of the assumptions have been taken up.
+        self.narrowed, self.assumptions = False, 0
+        self._growths, self._earlier_seconds = 0, 0.0
+
+    @cached_property
+    def survey(self) -> Survey:
+        return self._surveyed()
+
+    def _surveyed(self) -> Survey:
+        return Survey(self.bracket.statement, self.local.path, True, self.local.discount)
+
+    def begin(self) -> str | None:
+        """Returns the reason to stop, if what was restored is enough."""
+        self.bracket.offer_theorem(Scope(self.bracket.statement, True).trivial())
+        self._earlier_seconds = max((entry.get("seconds") or 0.0 for entry in self.history), default=0.0)
+        if not (self.tracks and self.local.trajectory):
+            self.local.sketch()
+            self.local.improve()
+        if not self.tracks:
+            self._start_again()
+        return "done" if self.history and (self.bracket.solution().gap or math.inf) <= self.gap else None
+
+    def solution(self) -> Solution:
+        return replace(self.bracket.solution(), history=tuple(self.history))
+
+    def _start_again(self) -> None:
+        """From the best trajectory, with the boxes that need no program if those will do."""
+        self.survey, self.tracks, self.narrowed, self.assumptions = self._surveyed(), [], False, 0
+        self.bracket.offer_theorem(self.survey.wide.trivial())
+        if not self.survey.too_wide(self.survey.wide, _HOPELESS):
+            self._add(self.survey.wide)
+        if not self.tracks:
+            self._narrow()
+
+    def _add(self, scope: Scope) -> bool:
+        """A track that assumes more than the best so far begins where that one is."""
+        rivals = (own for own in self.tracks if own.solved and scope.assumed)
+        leader, tracks = max(rivals, key=lambda own: own.bound, default=None), []
+        for style in self.survey.styles(scope):
+            kept = leader.planner.style.kept_angles if leader else ()
+            if not (leader and leader.planner.style == replace(style, kept_angles=kept)):
+                tracks += [] if self._has_lost(style) else [Track(Planner(scope, style))]
+            elif not (planner := Planner(scope, leader.planner.style)).obstacle:
+                tracks.append(leader.continued(planner))
+        for track in tracks:
+            track.assumptions = self.assumptions if scope.assumed else 0
+        self.obstacle = self.obstacle if tracks else Planner(scope, self.survey.plain_style).obstacle or self.obstacle
+        self.tracks += tracks
+        return bool(tracks)
+
+    def _has_lost(self, style: Style) -> bool:
+        """Whether another style has done far better in less time, under assumptions."""
+        tried = [track for track in self.tracks if track.assumptions and track.solved]
+        return any(
+            own.planner.style == style and own.spent >= other.spent / 3 and self._lag(own, other) > _HANDICAP
+            for own in tried
+            for other in tried
+            if other.planner.style.enveloped != style.enveloped and other.assumptions == own.assumptions
+        )
+
+    def _lag(self, track: Track, leader: Track) -> float:
+        """How many times as wide as the leader's its gap is."""
+        own, least = self.bracket.width(track.bound), max(self.bracket.width(leader.bound), 1e-9)
+        return min(own / least, _MOST_LAG) if least < math.inf else 1.0
+
+    def _narrow(self) -> None:
+        """Boxes are built around a trajectory, so look harder for the best one first."""
+        self.local.sketch(_GUESSES)
+        self.local.improve()
+        self.survey, self.narrowed = self._surveyed(), True
+        wide, self.tracks = self.tracks, []
+        if not ((scope := self.survey.narrow()) and self._add(scope)):
+            self.tracks = wide
+            if not wide and self.survey.cost is None:
+                self._add(self.survey.wide)
+            if not self.assumptions:
+                self._assume()
+
+    def _assume(self) -> None:
+        corridor = _ASSUMPTIONS[self.assumptions][1]
+        self.assumptions += 1
+        if self.assumptions == 1:
+            unbounded = not self.tracks and not all(map(is_finite, self.survey.wide.known.input_box))
+            if not (unbounded and (scope := self.survey.assuming(lightly=True)).assumed and self._add(scope)):
+                self._assume()
+        elif corridor is None:
+            scope = self.survey.assuming()
+            if scope.assumed and self.survey.is_narrower(scope, [track.planner.scope for track in self.tracks]):
+                self._add(scope)
+        elif self.survey.cost is not None and self.local.trajectory:
+            self._add(self.survey.assuming(corridor))
+
+    def _next_track(self) -> Track | None:
+        alive = [track for track in self.tracks if not track.ended]
+
+        def claim(track: Track) -> float:
+            rivals = (other for other in alive if bool(other.assumptions) == bool(track.assumptions))
+            leader = max(rivals, key=lambda other: other.bound)
+            handicap = max(_HANDICAP, self._lag(track, leader)) if track.bound < leader.bound else 1
+            return (
+                (track.spent + track.predicted_seconds) * handicap
+                if track.spent
+                else track.predicted_seconds * (leader.spent > 0)
+            )
+
+        track = min(alive, key=claim, default=None)
+        if self.assumptions < len(_ASSUMPTIONS):
+            then = clock.elapsed() + track.predicted_seconds * bool(track.spent) / 2 if track else math.inf
+            if then > _ASSUMPTIONS[self.assumptions][0] * self._seconds:
+                self._assume()
+                return self._next_track()
+        return track
+
+    def step(self) -> str | None:
+        """Make one move and choose the next. Returns the reason to stop, if there is one."""
+        track = self._next_track()
+        if track is None:
+            return self.tracks[0].ended if self.tracks else self.obstacle or "no program could be built"
+        return self._move_branches(track) if track.children else self._move(track)
+
+    def _move(self, track: Track) -> str | None:
+        move = Move(self.bracket.problem, track, self.local.path, self.local.rest)
+        solution, done = move.solution, False
+        self.bracket.offer(solution)
+        try:
+            if solution.status == "infeasible":
+                return "done"
+            if solution.status == "limit":  # a later call makes this move again
+                return None
+            self._improve_upper_bound(move, max(move.bound, move.earlier))
+            move.record(self.bracket.width)
+            track.limit = ""
+            done = self._is_narrow(track, move.rise) and move.attempt.leaks.max() < _LEAK and self._closed(track)
+            if not (
+                done or track.ended == _CLOSED or (clock.to_deadline() > 0 and self._rescoped(move)) or track.ended
+            ):
+                shortfall = self.gap / self.bracket.width(track.bound)
+                move.climb(self.local.trajectory, shortfall, choice.available_memory())
+        finally:
+            self._record(move.name, solution.degree, solution.pieces, track.limit)
+        return "done" if done else None
+
+    def _move_branches(self, track: Track) -> str | None:
+        rung = advance_branches(track, self.bracket, self.gap, self.workers).rung
+        if self.bracket.width(track.bound) > self.gap:
+            self.local.sharpen(self.bracket.width(track.bound))
+        done = self._is_narrow(track, math.inf) and self._closed(track)
+        self._record(rung.move, rung.degree, len(rung.cuts) + 1, "" if done else track.limit)
+        if not done and self._is_outdated():
+            self._start_again()
+        return "done" if done else None
+
+    def _closed(self, track: Track) -> bool:
+        """Whether that ends the search. Under assumptions, it only ends the tracks that assume as much."""
+        if track.assumptions:
+            self.assumptions = len(_ASSUMPTIONS)
+            self.bracket.prefer(None if track.children else track.theorem)
+            for own in self.tracks:
+                own.ended = _CLOSED if own.assumptions >= track.assumptions else own.ended
+        return not track.assumptions
+
+    def _improve_upper_bound(self, move: Move, bound: float) -> None:
+        idle = move.track.idle
+        if self.bracket.width(bound) > self.gap / 3:
+            trapped = len(self.history) in (1, 3) or (len(self.history) > 3 and idle > 0)
+            more = _GUESSES if trapped and self.bracket.width(bound) > _SUSPICIOUS else 0
+            self.local.improve(move.attempt.suggestions(), more)
+        if (width := self.bracket.width(bound)) > self.gap:
+            self.local.sharpen(0.0 if idle == 2 else width)
+
+    def _is_narrow(self, track: Track, rise: float) -> bool:
+        proved = self.bracket.theorem.bound if self.bracket.theorem else -math.inf
+        width = self.bracket.width(track.bound if track.assumptions else proved)
+        if self.local.has_upper_bounds:
+            return width <= self.gap
+        if self.bracket.statement.regulator:  # next to a ridge of the cost to go, the bound creeps up without end
+            return width <= self.gap / 2 or 0 < rise <= min(_CREEPING * self.gap, width / 3)
+        # A mean that is right to the gap can hide larger errors in v, so go well below it.
+        return width <= self.gap / 30 or (rise <= self.gap / 30 and track.idle > 1)
+
+    def _is_outdated(self) -> bool:
+        return self.survey.is_outdated_by(self.local.path, _RESURVEY, [own.planner.scope for own in self.tracks])
+
+    def _rescoped(self, move: Move) -> bool:
+        """Whether the boxes or the variables changed, for a reason that the last program showed."""
+        track, leaks, survey, scope = move.track, move.attempt.leaks, self.survey, move.track.planner.scope
+        if self._is_outdated():
+            self._start_again()
+        elif leaks.max() > _LEAK and self._growths < _MOST_GROWTHS:
+            self._growths += 1
+            survey.grow(np.where(leaks > _LEAK, _GROWTH, 1.0))
+            self.tracks = [own for own in self.tracks if own.planner.scope is not scope]
+            self._add(survey.narrow() or survey.wide)
+        elif not self.narrowed and not scope.assumed and survey.too_wide(scope):
+            self._narrow()
+            return track not in self.tracks
+        elif move.solution._has_mean and self.bracket.width(track.bound) > 10 * self.gap:
+            if planner := counting_turns(track.planner, move.solution.moment_trajectory):
+                self.tracks[self.tracks.index(track)] = counting = Track(planner)
+                counting.assumptions, counting.spent = track.assumptions, track.spent
+            return planner is not None
+        else:
+            return False
+        return True
+
+    def _record(self, move: str, degree: int, pieces: int, limit: str) -> None:
+        best = self.bracket.solution()
+        entry = {
+            "move": move,
+            "degree": degree,
+            "pieces": pieces,
+            "seconds": self._earlier_seconds + best.seconds,
+            "limit": limit,
+        }
+        self.history.append(
+            entry | {key: getattr(best, key) for key in ("lower_bound", "upper_bound", "gap", "conditional_bound")}
+        )
+        if self.progress:
+            self.progress(progress_line(self.history[-1]))

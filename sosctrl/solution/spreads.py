@@ -1,0 +1,37 @@
+"""The mean and the standard deviation of each state where pieces meet, and of the states and the time at the end."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from sosctrl.relaxation.build import Relaxation
+from sosctrl.search.branching import Spread
+from sosctrl.solution.moments import measure_of
+from sosctrl.sos import basis
+from sosctrl.sos.result import Result
+
+_LEAST_MASS = 0.3
+
+
+def spreads_of(relaxation: Relaxation, result: Result) -> list[Spread]:
+    sums: dict[tuple[int, float | None], np.ndarray] = defaultdict(lambda: np.zeros(3))
+    lifting, statement = relaxation.scaled.atlas.lifting, relaxation.scaled.statement
+    for link in (link for link in relaxation.scaled.links if link.way.kind in ("junction", "ending")):
+        frame, measure = link.frame, measure_of(relaxation, result, relaxation.claims[link.name].groups)
+        for column, symbol in enumerate(statement.symbols[: 1 + len(statement.states)]):
+            if (i := lifting.places.get(symbol)) in frame.coordinates:
+                rows = basis.locate(measure.exponents, np.outer(range(3), frame.z(i).exponents[0]))
+                mass, first, second = np.where(rows >= 0, measure.values[rows], np.nan)
+                c, r = frame.centres[i], frame.radii[i]
+                time = frame.chart.box[0][0] if link.way.kind == "junction" else None
+                sums[column, time] += (
+                    mass,
+                    c * mass + r * first,
+                    c * c * mass + 2 * c * r * first + r * r * (mass + second) / 2,
+                )
+    return [
+        Spread(*key, float(first / mass), math.sqrt(max(second / mass - (first / mass) ** 2, 0)))
+        for key, (mass, first, second) in sums.items()
+        if mass > _LEAST_MASS and np.isfinite(second)
+    ]
