@@ -54,3 +54,14 @@ def row(*cells) -> None:
 
 def figure(value: float | None, form: str) -> str | None:
     return None if value is None else format(value, form)
+
+
+def verified(solution) -> dict:
+    """Whether the certificate holds when it is read from its text, how long that takes, and its size."""
+    from sosctrl import verify
+    from sosctrl.certificate.format import encode
+
+    text = json.dumps(encode(solution.certificate)) if solution.certificate else None
+    began = time.perf_counter()
+    valid = text is None or bool(verify(json.loads(text)))
+    return {"verified": valid, "verify": time.perf_counter() - began, "megabytes": len(text or "") / 1e6}

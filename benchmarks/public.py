@@ -3,31 +3,25 @@
     python benchmarks/public.py [--gap 1e-3] [--time-limit 600] [PROBLEM ...]
 
 The files in public/ name their sources, and public/references.csv has the best known costs. A bound that holds only
-under assumptions is marked. "Above best" compares our trajectory with the best known. Failures are listed too.
+under assumptions is marked, as "conditional" for a box and as "corridor" for boxes that move with the trajectory;
+"proved gap" is the gap without any. "Above best" compares our trajectory with the best known. Failures are listed too.
 """
 
 import argparse
 import csv
-import json
 import sys
-import time
 from pathlib import Path
 
 import measure
 
 import sosctrl
-from sosctrl.certificate.format import encode
 
 FOLDER = Path(__file__).with_name("public")
 
 
 def job(problem: str, gap: float, time_limit: float) -> dict:
     solution = sosctrl.refine(sosctrl.load(FOLDER / f"{problem}.toml"), gap, time_limit=time_limit)
-    text = json.dumps(encode(solution.certificate)) if solution.certificate else None
-    began = time.perf_counter()
-    verified = text is None or bool(sosctrl.verify(json.loads(text)))
-    checked = {"verified": verified, "verify": time.perf_counter() - began, "megabytes": len(text or "") / 1e6}
-    return solution.to_dict() | checked
+    return solution.to_dict() | measure.verified(solution)
 
 
 def main() -> None:
@@ -38,7 +32,19 @@ def main() -> None:
     parser.add_argument("--gap", type=float, default=1e-3)
     parser.add_argument("--time-limit", type=float, default=600)
     arguments = parser.parse_args()
-    heads = ("bound", "kind", "upper bound", "gap", "above best", "seconds", "in the solver", "verify s", "MB")
+    heads = (
+        "bound",
+        "kind",
+        "upper bound",
+        "gap",
+        "above best",
+        "proved gap",
+        "seconds",
+        "GB",
+        "in the solver",
+        "verify s",
+        "MB",
+    )
     measure.row("problem", "source", "best known", *heads)
     wrong = []
     for problem in arguments.problems:
@@ -52,11 +58,20 @@ def main() -> None:
         lower, conditional, upper = r["lower_bound"], r["conditional_bound"], r["upper_bound"]
         closed = r["gap"] is not None and r["gap"] <= arguments.gap
         bound, kind = (lower, "proved") if closed or conditional is None else (conditional, "conditional")
+        kind = "corridor" if kind == "conditional" and r["assumptions"][-1].startswith("while") else kind
+        proved = measure.figure(r["gap"], ".1e")
         gap = None if None in (bound, upper) else (upper - bound) / max(abs(upper), abs(bound))
         above = (upper - best) / abs(best) if upper is not None and reference["best"] else None
         figures = [measure.figure(*pair) for pair in ((upper, ".7g"), (gap, ".1e"), (above, "+.0e"))]
         share = r["timings"].get("solve", 0) / r["seconds"]
-        cost = f"{r['seconds']:.0f}", f"{share:.2f}", f"{r['verify']:.1f}", f"{r['megabytes']:.1f}"
+        cost = (
+            proved,
+            f"{r['seconds']:.0f}",
+            f"{r['gigabytes']:.1f}",
+            f"{share:.2f}",
+            f"{r['verify']:.1f}",
+            f"{r['megabytes']:.1f}",
+        )
         shown = measure.figure(bound, ".7g"), None if bound is None else kind
         measure.row(problem, source, reference["best"] or None, *shown, *figures, *cost)
         too_high = lower is not None and lower > best + float(reference["accuracy"] or 0) * abs(best)

@@ -1,6 +1,6 @@
-"""How large a problem is in reach: ``refine`` to 0.1 % within ten minutes, on nonlinear chains.
+"""How large a problem is in reach: ``refine`` to 1 % within ten minutes, on nonlinear chains.
 
-    python benchmarks/scaling.py [--time-limit 600] [STATES:INPUTS ...]
+    python benchmarks/scaling.py [--gap 1e-2] [--time-limit 600] [STATES:INPUTS ...]
 
 The chain is x_i' = x_{i+1} - x_{i-1} - x_i / 5 + (x_{i-1}^2 - x_i x_{i+1}) / 2, with zero beyond its ends: waves
 that pass energy along by a quadratic coupling. Inputs, weak enough to saturate, push on the last states. The
@@ -13,6 +13,7 @@ import measure
 import sympy as sp
 
 import sosctrl
+from sosctrl.solvers import choice
 
 
 def chain(states: int, inputs: int) -> sosctrl.Problem:
@@ -30,24 +31,25 @@ def chain(states: int, inputs: int) -> sosctrl.Problem:
     )
 
 
-def job(states: int, inputs: int, time_limit: float) -> dict:
-    problem = chain(states, inputs)
-    solution = sosctrl.refine(problem, region=0, time_limit=time_limit)
-    programs = (
-        sosctrl.relax(problem, step["degree"], form="compact", pieces=step["pieces"]) for step in solution.history
+def job(states: int, inputs: int, gap: float, time_limit: float) -> dict:
+    estimates, require_room = [], choice.require_room
+    choice.require_room = lambda size, solver: (
+        estimates.append(choice.memory(size, solver)) or require_room(size, solver)
     )
-    return solution.to_dict() | {"estimate": max(program.memory() for program in programs) / 1e9}
+    solution = sosctrl.refine(chain(states, inputs), gap, region=0, time_limit=time_limit)
+    return solution.to_dict() | {"estimate": max(estimates) / 1e9} | measure.verified(solution)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", default=[f"{n}:{m}" for m in (1, 3) for n in range(2, 9)])
+    parser.add_argument("cases", nargs="*", default=[f"{n}:{m}" for m in (1, 3) for n in (4, 10, 20, 30, 40)])
+    parser.add_argument("--gap", type=float, default=1e-2)
     parser.add_argument("--time-limit", type=float, default=600)
     arguments = parser.parse_args()
-    measure.row("states", "inputs", "gap", "degree", "pieces", "seconds", "GB", "estimated GB")
+    measure.row("states", "inputs", "gap", "degree", "pieces", "seconds", "GB", "estimated GB", "verify s", "MB")
     for case in arguments.cases:
         states, inputs = map(int, case.split(":"))
-        task = {"states": states, "inputs": inputs, "time_limit": arguments.time_limit}
+        task = {"states": states, "inputs": inputs, "gap": arguments.gap, "time_limit": arguments.time_limit}
         r = measure.isolated(__file__, task, 2 * arguments.time_limit, 22)
         keys = (
             ("gap", ".1e"),
@@ -56,6 +58,8 @@ def main() -> None:
             ("seconds", ".0f"),
             ("gigabytes", ".2f"),
             ("estimate", ".2f"),
+            ("verify", ".1f"),
+            ("megabytes", ".1f"),
         )
         measure.row(
             states,

@@ -8,6 +8,7 @@ from sosctrl.problem.intervals import is_finite
 from sosctrl.search.track import OUT_OF_TIME
 
 _LOOSE = 4  # a box this many times as wide as the motion costs tightness
+_NAMES = 6
 
 
 def advice(search: Search) -> tuple[str, ...]:
@@ -27,9 +28,9 @@ def _remedies(search: Search) -> Iterator[str]:
             else ()
         )
         needy = [x.name for x, limit, own in sides if any(map(math.isfinite, limit)) and not is_finite(own)]
-        yield f"true bounds on {', '.join(needy) or 'the states'}, without which nothing is proved unconditionally"
-    elif loose := [statement.symbols[i].name for i in survey.too_wide(best.planner.scope, _LOOSE)]:
-        yield f"tighter true bounds on {', '.join(loose)}, whose boxes are over {_LOOSE} times as wide as the motion"
+        yield f"true bounds on {_listed(needy) or 'the states'}, without which nothing is proved unconditionally"
+    elif loose := [statement.symbols[i].name for i in survey.too_wide(best.planner.scope, _LOOSE) if i]:
+        yield f"tighter true bounds on {_listed(loose)}, whose boxes are over {_LOOSE} times as wide as the motion"
     if track.limit and track.ended in (None, OUT_OF_TIME):
         yield (
             f"more time, since the gap is limited by {track.limit} and the next move needs about "
@@ -39,3 +40,7 @@ def _remedies(search: Search) -> Iterator[str]:
         yield f"more memory, since the gap is limited by {track.limit}"
     elif search.local.has_upper_bounds and not best.assumptions:
         yield "a better trajectory, if you know one: assess judges it against this bound"
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_NAMES]) + f" and {len(names) - _NAMES} more" * (len(names) > _NAMES)

@@ -35,6 +35,7 @@ _CREEPING = 10  # gaps: a regulator's search ends if a program gains less, and w
 # beyond the trajectory. Each is taken up after its share of the time, or when nothing weaker can go on, unless a weaker
 # one has closed the gap.
 _ASSUMPTIONS = ((0.3, None), (0.3, None), (0.5, 0.2), (0.75, 0.05))
+_NEAR, _RESPITE = 5, 0.2  # a track within so many gaps of closing puts each off by this share
 _USUAL_SECONDS = 600  # a longer limit does not put those off
 _CLOSED = "only a conditional bound is that close"
 
@@ -98,10 +99,10 @@ class Search:
         return bool(tracks)
 
     def _has_lost(self, style: Style) -> bool:
-        """Whether another style has done far better in less time, under assumptions."""
-        tried = [track for track in self.tracks if track.assumptions and track.solved]
+        """Whether the other style has done far better for its time. Envelopes get a new chance in narrower boxes."""
+        tried = [track for track in self.tracks if track.solved and (track.assumptions or not style.enveloped)]
         return any(
-            own.planner.style == style and own.spent >= other.spent / 3 and self._lag(own, other) > _HANDICAP
+            own.planner.style == style and own.spent >= other.spent / _HANDICAP and self._lag(own, other) > _HANDICAP
             for own in tried
             for other in tried
             if other.planner.style.enveloped != style.enveloped and other.assumptions == own.assumptions
@@ -155,7 +156,8 @@ class Search:
         track = min(alive, key=claim, default=None)
         if self.assumptions < len(_ASSUMPTIONS):
             then = clock.elapsed() + track.predicted_seconds * bool(track.spent) / 2 if track else math.inf
-            if then > _ASSUMPTIONS[self.assumptions][0] * self._seconds:
+            near = any(self.bracket.width(own.bound) < _NEAR * self.gap for own in alive)
+            if then > (_ASSUMPTIONS[self.assumptions][0] + _RESPITE * near) * self._seconds:
                 self._assume()
                 return self._next_track()
         return track

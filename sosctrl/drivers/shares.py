@@ -26,7 +26,7 @@ def gap_shares(solution: Solution, cuts: Sequence[float], path: Trajectory | Non
 
 
 def state_weights(solution: Solution, names: Collection[str], path: Trajectory) -> dict[str, float]:
-    """How much v changes along a trajectory if each of these states is off by all its motion, as a share of the cost."""
+    """How much v changes if each of these states is off by all its motion, as a share of the cost."""
     parts, weights = solution._measured, {}
     for state, motion in zip(parts.geometry.lifting.statement.states, np.ptp(path.states, axis=1)):
         if state.name in names and (i := parts.geometry.lifting.places.get(state)) is not None:

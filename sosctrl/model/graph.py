@@ -82,7 +82,8 @@ class Graph:
     @property
     def edge_names(self) -> list[str]:
         """What each edge's proof is called. A cell has one junction into it and one ending, but many others."""
-        return [
-            f"{way.kind} {place if way.kind in ('exit', 'crossing') else way.target if way.kind == 'junction' else way.source}"
+        numbers = (
+            {"exit": place, "crossing": place, "junction": way.target}.get(way.kind, way.source)
             for place, (way, _) in enumerate(self.edges)
-        ]
+        )
+        return [f"{way.kind} {number}" for (way, _), number in zip(self.edges, numbers)]

@@ -118,7 +118,8 @@ def progress_line(entry: Mapping[str, Any]) -> str:
     rung = f"degree {entry['degree']:2}, {entry['pieces']:3} piece(s)"
     conditional = f"  conditional {lower_text(entry['conditional_bound'])}" * (entry["conditional_bound"] is not None)
     limit = f"; limited by {entry['limit']}" * bool(entry["limit"])
-    return f"{entry['seconds']:6.1f} s  {entry['move']:<7}{rung}  {bracket:<28} gap {gap_text(entry['gap'])}{conditional}{limit}"
+    move = f"{entry['seconds']:6.1f} s  {entry['move']:<7}{rung}"
+    return f"{move}  {bracket:<28} gap {gap_text(entry['gap'])}{conditional}{limit}"
 
 
 def case_line(case: Any) -> str:

@@ -56,7 +56,7 @@ def accumulators(statement: Statement, names: frozenset[str]) -> frozenset[str]:
 
 @lru_cache(maxsize=64)
 def groups_within(statement: Statement, apart: frozenset[str], reach: int) -> tuple[frozenset[str], ...]:
-    """The largest sets of states around one state or one coupling, in which none is more than ``reach`` from another."""
+    """The largest sets of states around one state or one coupling, with none over ``reach`` from another."""
     names = [x.name for x in statement.states if x.name not in apart]
     near = {name: {name} for name in names}
     pairs = [(x, y) for x, rate in zip(statement.states, statement.dynamics) for y in rate.free_symbols]

@@ -23,7 +23,7 @@ Adder = Callable[[np.ndarray, slice, slice], None]
 
 @dataclass
 class Panel:
-    """Consecutive columns of the matrix, and then of its factor. Of the diagonal block only the lower triangle counts."""
+    """Consecutive columns of the matrix, and then of its factor. Only the lower triangle counts."""
 
     own: slice
     rows: np.ndarray  # those below the diagonal block that are not zero
