@@ -12,7 +12,7 @@ import numpy as np
 
 from sosctrl.control.distances import region_of
 from sosctrl.control.system import System
-from sosctrl.control.trajectory import Trajectory
+from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.problem.statement import Condition
 
 TOLERANCE = 1e-6
@@ -27,6 +27,8 @@ class Run:
     time: np.ndarray
     values: np.ndarray
     inputs: np.ndarray
+    #: What the scale of each state is at least, where this is part of a longer run.
+    least_scales: np.ndarray | float = 0.0
 
     @property
     def states(self) -> np.ndarray:
@@ -49,7 +51,7 @@ class Run:
         sizes = np.nan_to_num(np.abs([self.states[:, 0], *self.system.target]), posinf=0).max(axis=0)
         floors = np.where(np.isfinite(widths), 1e-3 * np.minimum(widths, np.where(sizes > 0, sizes, self._push())), 0)
         floors += 1e-6 * np.abs(self.states).max(axis=1)
-        return np.maximum(np.ptp(self.states, axis=1), floors)[:, None] + 1e-300
+        return np.maximum(np.ptp(self.states, axis=1), np.maximum(floors, self.least_scales))[:, None] + 1e-300
 
     def _push(self) -> np.ndarray:
         """About how far the inputs can move each state directly, up to one unit; one where they cannot."""
@@ -90,14 +92,32 @@ class Run:
             crossed = crossed or (_name("path", i, condition) if region.is_crossed(points, self._units) else None)
         return breaches, crossed
 
-    def _outside(self, bounds: np.ndarray, words: str) -> dict[str, np.ndarray]:
-        excess = np.maximum(bounds[0][:, None] - self.states, self.states - bounds[1][:, None]) / self.scales
+    def _outside(self, bounds: np.ndarray, words: str, states: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        states = self.states if states is None else states
+        excess = np.maximum(bounds[0][:, None] - states, states - bounds[1][:, None]) / self.scales
         return {f"the {words} of {x}": row for x, row in zip(self.system.statement.states, excess)}
 
-    def _bound_breaches(self) -> dict[str, np.ndarray]:
-        """At each sample; negative where the constraint holds with room to spare."""
+    def _with_peaks(self) -> np.ndarray:
+        """The samples of the states; and where a rate changes its sign between two, the peak of the parabola."""
+        rates = self.system.rates(self.time, self.states, self.inputs)[: self.system.n]
+        before, after = rates[:, :-1], rates[:, 1:]
+        rise = np.where(before * after < 0, before**2 * np.diff(self.time) / (2 * (before - after)), 0)
+        return np.hstack([self.states, self.states[:, :-1] + np.nan_to_num(rise)])
+
+    def _waypoint_breaches(self) -> dict[str, float]:
+        breaches = {}
+        for number, ((time, _), guard) in enumerate(self.system.statement.waypoints, 1):
+            at = np.array([float(time)])
+            point, early = resample(self.time, self._points, at), float(time) / (self.time[-1] + 1e-300) - 1
+            for c in guard:
+                distance = float(region_of(self.system.statement, c).distance(point, self._units)[0])
+                breaches[f"waypoint {number}, {c.text}"] = max(distance, min(early, 1.0))
+        return breaches
+
+    def _bound_breaches(self, peaks: bool) -> dict[str, np.ndarray]:
+        """Negative where the constraint holds with room to spare."""
         system, statement = self.system, self.system.statement
-        breaches = self._outside(system.state_bounds, "bounds")
+        breaches = self._outside(system.state_bounds, "bounds", self._with_peaks() if peaks else None)
         sides = zip(statement.inputs, self.inputs, self.input_scales, *system.input_bounds)
         for name, u, scale, lower, upper in sides:
             breaches[f"the bounds of {name}"] = np.maximum(lower - u, u - upper) / scale
@@ -137,7 +157,8 @@ class Run:
         statement = self.system.statement
         with np.errstate(all="ignore"):
             breaches, crossed = self._between_samples()
-            breaches |= {name: row.max() for name, row in self._bound_breaches().items()}
+            breaches |= {name: row.max() for name, row in self._bound_breaches(tolerance is not None).items()}
+            breaches |= self._waypoint_breaches()
             breaches |= {name: row[0] for name, row in self.end_breaches(slice(-1, None)).items()}
             breaches |= {name: row[0] for name, row in ({} if start is None else self.start_breaches(start)).items()}
             cost, miss = float(self.costs()[-1]), self.miss()

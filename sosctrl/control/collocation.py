@@ -41,11 +41,11 @@ class Collocation:
         u = np.nan_to_num(resample(guess.time, guess.inputs, times), posinf=0, neginf=0)
         self._probes = at, x, resample(times, u, at)
         self._centres, self._radii = _scales(system, *self._probes, solved=guess.cost is not None)
-        self._point = self._scaled(x.T, u.T, end)
+        self.point = self._scaled(x.T, u.T, end)
         widths = mesh.rounding * _or_one(np.abs(self._along(kernels.kinks)).max(axis=1))
         self._common = np.r_[self._centres, self._radii, widths]
         self._levels = np.array([float(condition.level) for condition in system.statement.integral])
-        self._total_units = self._units_of_totals(guess)
+        self.total_units = self._units_of_totals(guess)
         self._row_units = self._spreads(kernels.rows)
         self.margins = np.zeros((len(kernels.rows) + 2 * n, N))
         self._corrections, self._shifts = np.zeros((N, n)), np.zeros(len(self._levels))
@@ -86,33 +86,33 @@ class Collocation:
             sizes[0] += self._spreads([Condition(self.system.terminal_formula, False, "")])[0]
         return _or_one(np.r_[sizes[0], np.where(self._levels != 0, np.abs(self._levels), sizes[1:])])
 
-    def _blocks(self) -> tuple[list[Block], np.ndarray]:
+    def blocks(self) -> tuple[list[Block], np.ndarray]:
         """The kernels in place, and the bounds on the rows that they add up to."""
         kernels, mesh, n, s = self.kernels, self.mesh, self.system.n, self.mesh.stages
-        N, totals, which = len(mesh.shares) - 1, len(self._total_units), [i for i, _ in kernels.imposed]
+        N, totals, which = len(mesh.shares) - 1, len(self.total_units), [i for i, _ in kernels.imposed]
         k = np.arange(N)[:, None]
         states, inputs = self._X[k * s + np.arange(s + 1)], self._U[k + np.arange(2 - mesh.held)]
         unknowns = np.hstack([states.reshape(N, -1), inputs.reshape(N, -1), np.full((N, 1), self._end)])
         own = totals + np.arange(N * (n * s + len(which))).reshape(N, -1)
-        shared = np.r_[self._common, self._total_units, np.ones(n * s), self._row_units[which]]
+        shared = np.r_[self._common, self.total_units, np.ones(n * s), self._row_units[which]]
         parameters = np.column_stack(
             [
                 np.tile(shared, (N, 1)),
                 mesh.shares[:-1],
                 np.diff(mesh.shares),
-                np.full(N, mesh.roughness * self._total_units[0]),
+                np.full(N, mesh.roughness * self.total_units[0]),
                 self._corrections,
             ]
         )
         blocks = [Block(kernels.interval, unknowns, parameters, np.hstack([np.tile(np.arange(totals), (N, 1)), own]))]
         margins = np.hstack([np.zeros((N, n * s)), (self.margins[which] / self._row_units[which, None]).T])
-        lower = [(self._levels - self._shifts) / self._total_units[1:], margins.ravel()]
+        lower = [(self._levels - self._shifts) / self.total_units[1:], margins.ravel()]
         equal = [c.equality for c in self.system.statement.integral]
         equal += ([True] * (n * s) + [kernels.rows[i].equality for i in which]) * N
         for kernel, node in ((kernels.start, 0), (kernels.end, -1)):
             conditions = kernels.at_instant(node == 0)
             rows = np.r_[0, 1 + len(equal) + np.arange(len(conditions))]
-            parameters = np.r_[self._common, self._total_units[0], self._spreads(conditions)]
+            parameters = np.r_[self._common, self.total_units[0], self._spreads(conditions)]
             blocks.append(
                 Block(kernel, np.r_[self._X[node], self._U[node], self._end][None], parameters[None], rows[None])
             )
@@ -121,7 +121,7 @@ class Collocation:
         floor = np.concatenate(lower)
         return blocks, np.array([floor, np.where(equal, floor, np.inf)])
 
-    def _bounds(self) -> np.ndarray:
+    def bounds(self) -> np.ndarray:
         system, s = self.system, self.mesh.stages
         margins = np.repeat(self.margins[len(self.kernels.rows) :].T, s, axis=0).reshape(-1, 2, system.n)
         inner = system.state_bounds[:, None] + np.moveaxis(margins, 1, 0) * np.array([1, -1])[:, None, None]
@@ -142,26 +142,30 @@ class Collocation:
 
     def solve(self, iterations: int, tolerance: float, near: bool = False) -> Trajectory | None:
         """A local optimum. It starts from the last one, if there is one; ``near`` says that the guess is as good."""
-        blocks, row_bounds = self._blocks()
-        options: dict[str, Any] = {"max_iter": iterations, "tol": tolerance, "constr_viol_tol": tolerance}
-        if near:
-            options |= {"mu_strategy": "monotone", "mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
-        found = minimise(blocks, self._point, self._bounds(), row_bounds, options, self._optimum)
-        if found is None:
-            return None
-        self._optimum, self._point = found, found.point
+        blocks, row_bounds = self.blocks()
+        found = minimise(
+            blocks, self.point, self.bounds(), row_bounds, solver_options(iterations, tolerance, near), self._optimum
+        )
+        return self.adopt(found) if found else None
+
+    def states_at(self, node: int, offset: int) -> np.ndarray:
+        """Rows of the places of the first or the last states among the unknowns, their centres, and their radii."""
+        return np.array([self._X[node] + offset, self._centres[: self.system.n], self._radii[: self.system.n]])
+
+    def adopt(self, found: Optimum) -> Trajectory:
+        self._optimum, self.point = found, found.point
         time, x, u = self._nodes()
         if self.mesh.held:
             time, x, u = np.repeat(time, 2)[1:-1], np.repeat(x, 2, axis=1)[:, 1:-1], np.repeat(u, 2, axis=1)
         price = 0.0 if self.mesh.held else self.mesh.roughness * np.sum(np.diff(found.point[self._U], axis=0) ** 2)
-        return Trajectory(time, x, u, *self.system.names, float((found.rows[0] - price) * self._total_units[0]))
+        return Trajectory(time, x, u, *self.system.names, float((found.rows[0] - price) * self.total_units[0]))
 
     def _nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         system, n = self.system, self.system.n
-        x = (self._point[self._X[:: self.mesh.stages]] * self._radii[:n] + self._centres[:n]).T
+        x = (self.point[self._X[:: self.mesh.stages]] * self._radii[:n] + self._centres[:n]).T
         x[:, 0] = np.clip(x[:, 0], *system.start_bounds[self.start])
-        u = np.clip(self._point[self._U] * self._radii[n:-1] + self._centres[n:-1], *system.input_bounds).T
-        end = min(self._point[-1] * self._radii[-1], system.horizon) if system.statement.free_time else system.horizon
+        u = np.clip(self.point[self._U] * self._radii[n:-1] + self._centres[n:-1], *system.input_bounds).T
+        end = min(self.point[-1] * self._radii[-1], system.horizon) if system.statement.free_time else system.horizon
         return self.mesh.shares * end, x, u
 
     def correct(self, integrate: Callable[..., np.ndarray | None]) -> np.ndarray | None:
@@ -178,8 +182,13 @@ class Collocation:
         n, count = self.system.n, len(self._levels)
         errors = ((steps[:n] - np.diff(x)) / self._radii[:n, None]).T
         self._corrections += errors
-        self._shifts = steps[n + 1 :].sum(axis=1) - self._optimum.rows[1 : 1 + count] * self._total_units[1:]
+        self._shifts = steps[n + 1 :].sum(axis=1) - self._optimum.rows[1 : 1 + count] * self.total_units[1:]
         return np.abs(errors).max(axis=1)
+
+
+def solver_options(iterations: int, tolerance: float, near: bool) -> dict[str, Any]:
+    close = {"mu_strategy": "monotone", "mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
+    return {"max_iter": iterations, "tol": tolerance, "constr_viol_tol": tolerance} | (close if near else {})
 
 
 def _scales(system: System, t: np.ndarray, x: np.ndarray, u: np.ndarray, solved: bool) -> tuple[np.ndarray, np.ndarray]:

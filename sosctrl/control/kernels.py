@@ -16,8 +16,8 @@ from sosctrl.problem.statement import Condition, Statement
 
 
 def path_rows(statement: Statement) -> list[Condition]:
-    """The path constraints, less any equality that the dynamics preserve."""
-    return [c for c in statement.path if not (c.equality and _preserved(statement, c.expression))]
+    """The path constraints, less any equality that the dynamics preserve, and less the sets of values of inputs."""
+    return [c for c in statement.path if not c.choice and not (c.equality and _preserved(statement, c.expression))]
 
 
 def _preserved(statement: Statement, expression: sp.Expr) -> bool:

@@ -1,5 +1,6 @@
 """Controls that chatter: optimise over mixtures of two inputs, and then switch between the two on every interval."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import lru_cache
 
@@ -14,7 +15,7 @@ from sosctrl.control.trajectory import Trajectory
 from sosctrl.problem.elementary import KINKS
 from sosctrl.problem.statement import Statement
 
-_PURE = 1e-7  # a share of an interval below this is not worth a switch
+PURE = 1e-7  # a share of an interval below this is not worth a switch
 
 
 def may_chatter(statement: Statement) -> bool:
@@ -30,7 +31,7 @@ def may_chatter(statement: Statement) -> bool:
         hessian = curvature(formula)
         return hessian is not None and bool(np.linalg.eigvalsh(np.array(hessian, dtype=float)).min() >= 0)
 
-    if not inputs:
+    if not inputs or statement.choices or statement.waypoints:  # those have polishers of their own
         return False
     conditions = (*statement.input_path, *statement.integral)
     affine = [*statement.dynamics, *(c.expression for c in conditions if c.equality)]
@@ -58,20 +59,53 @@ def _mixed(statement: Statement) -> Statement:
     )
 
 
-class MixingPolisher(Polisher):
-    """Each interval has the first input, then the second, then the first again, which is right to second order."""
+class SwitchingPolisher(Polisher, ABC):
+    """The model shares each interval out between inputs. They take turns symmetrically, which is right to second order."""
+
+    def __init__(self, system: System, start: int, model: System) -> None:
+        super().__init__(system, start)
+        self.model, self.held = model, True
+
+    @abstractmethod
+    def phases(self, inputs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The share of each interval and the inputs, for each turn."""
+
+    def realised(self, solved: Trajectory) -> Trajectory:
+        starts, ends = solved.time[::2], solved.time[1::2]
+        shares, inputs = map(np.array, zip(*self.phases(solved.inputs[:, ::2])))
+        edges = np.minimum(starts + (np.cumsum(shares, axis=0) - shares) * (ends - starts), ends).T.ravel()
+        edges, inputs = np.r_[edges, ends[-1]], inputs.transpose(1, 2, 0).reshape(self.system.m, -1)
+        kept = np.flatnonzero((shares.T.ravel() > 0) & (np.diff(edges) > 0))
+        kept = kept[np.r_[True, np.diff(inputs[:, kept]).any(axis=0) | (np.diff(kept // len(shares)) > 0)]]
+        time = np.repeat(np.r_[0, edges[kept][1:], ends[-1]], 2)[1:-1]
+        states = np.array([np.interp(time, solved.time, row) for row in solved.states])
+        return Trajectory(time, states, np.repeat(inputs[:, kept], 2, axis=1), *self.system.names, solved.cost)
+
+    def steps(self, *intervals: np.ndarray) -> np.ndarray | None:
+        starts, lengths, states, inputs, _ = intervals
+        total = np.zeros((len(self.system.rate_formulas), len(starts)))
+        for share, u in self.phases(inputs):
+            step = local_steps(self.system, starts, share * lengths, states + total[: self.system.n], u, u)
+            if step is None:
+                return None
+            total, starts = total + step, starts + share * lengths
+        return total
+
+
+class MixingPolisher(SwitchingPolisher):
+    """Each interval has the first input, then the second, then the first again."""
 
     def __init__(self, system: System, start: int) -> None:
-        super().__init__(system, start)
-        self.model, self._held, self._desperate = system_of(_mixed(system.statement)), True, True
+        super().__init__(system, start, system_of(_mixed(system.statement)))
+        self._desperate = True
         self._random = np.random.default_rng(0)
 
     @property
     def mixes(self) -> bool:
         """Whether the best control spends more than a few intervals between two different inputs."""
-        if self._best_solved is None:
+        if self.solved is None:
             return False
-        first, second, (share,) = np.split(self._best_solved.inputs, [self.system.m, 2 * self.system.m])
+        first, second, (share,) = np.split(self.solved.inputs, [self.system.m, 2 * self.system.m])
         apart = (np.abs(first - second) > 0.05 * self.system.input_half[:, None]).any(axis=0)
         return bool(np.mean(apart & (share > 1e-3) & (share < 1 - 1e-3)) > 0.05)
 
@@ -87,28 +121,7 @@ class MixingPolisher(Polisher):
     def modelled_inputs(self, run: Run) -> np.ndarray:
         return np.vstack([run.inputs, run.inputs, np.ones(len(run.time))])
 
-    def _phases(self, inputs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The share of each interval and the inputs, for each of the three parts."""
+    def phases(self, inputs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         first, second, (share,) = np.split(inputs, [self.system.m, 2 * self.system.m])
-        share = np.where(share < _PURE, 0, np.where(share > 1 - _PURE, 1, share))
+        share = np.where(share < PURE, 0, np.where(share > 1 - PURE, 1, share))
         return [(share / 2, first), (1 - share, second), (share / 2, first)]
-
-    def realised(self, solved: Trajectory) -> Trajectory:
-        starts, ends = solved.time[::2], solved.time[1::2]
-        shares, inputs = map(np.array, zip(*self._phases(solved.inputs[:, ::2])))
-        edges = np.minimum(starts + (np.cumsum(shares, axis=0) - shares) * (ends - starts), ends).T.ravel()
-        edges, inputs = np.r_[edges, ends[-1]], inputs.transpose(1, 2, 0).reshape(self.system.m, -1)
-        kept = np.flatnonzero((shares.T.ravel() > 0) & (np.diff(edges) > 0))
-        time = np.repeat(np.r_[0, edges[kept][1:], ends[-1]], 2)[1:-1]
-        states = np.array([np.interp(time, solved.time, row) for row in solved.states])
-        return Trajectory(time, states, np.repeat(inputs[:, kept], 2, axis=1), *self.system.names, solved.cost)
-
-    def steps(self, *intervals: np.ndarray) -> np.ndarray | None:
-        starts, lengths, states, inputs, _ = intervals
-        total = np.zeros((len(self.system.rate_formulas), len(starts)))
-        for share, u in self._phases(inputs):
-            step = local_steps(self.system, starts, share * lengths, states + total[: self.system.n], u, u)
-            if step is None:
-                return None
-            total, starts = total + step, starts + share * lengths
-        return total

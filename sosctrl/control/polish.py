@@ -40,15 +40,20 @@ class Polisher:
         self._waiting: list[Trajectory] = []  # coarse optima that are not finished yet
         self._seen: list[float] = []
         self._best_coarse = math.inf
-        self._best_solved: Trajectory | None = None  # the best, in the terms of the model
+        self.solved: Trajectory | None = None  # the best, in the terms of the model
         inputs = set(system.statement.inputs)
-        self._held = any(c.equality and c.expression.free_symbols <= inputs for c in system.statement.input_path)
+        self.held = any(c.equality and c.expression.free_symbols <= inputs for c in system.statement.input_path)
         self._desperate = False
 
     @property
     def is_busy(self) -> bool:
         """Whether a coarse optimum that promises more than the best still waits to be finished."""
         return bool(self._waiting) and _cost(self._waiting[0]) < self._best_coarse
+
+    @property
+    def mixes(self) -> bool:
+        """Whether the best control switches quickly between inputs."""
+        return False
 
     def modelled(self, guess: Trajectory) -> Trajectory:
         """A guess in the terms of the model. A direction that is free to turn is rid of its jumps by whole turns."""
@@ -76,7 +81,7 @@ class Polisher:
             self.consider(guess)
 
     def consider(self, guess: Trajectory) -> None:
-        mesh = Mesh(np.linspace(0, 1, _COARSE_INTERVALS + 1), 2, self._held, rounding=1e-2, roughness=1e-3)
+        mesh = Mesh(np.linspace(0, 1, _COARSE_INTERVALS + 1), 2, self.held, rounding=1e-2, roughness=1e-3)
         found = Collocation(self.model, self.start, mesh, replace(self.modelled(guess), cost=None)).solve(200, 1e-7)
         if found and not any(abs(_cost(found) - cost) <= _SAME * abs(cost) for cost in self._seen):
             self._seen.append(_cost(found))
@@ -84,8 +89,8 @@ class Polisher:
             self.sketch = min(found, self.sketch or found, key=_cost)
 
     def adopt(self, path: Trajectory) -> None:
-        if self._offer(path)[0] is self.best:
-            self.sketch = self._best_solved = self.best
+        if self.offer(path)[0] is self.best:
+            self.sketch = self.solved = self.modelled(path)
             self._best_coarse = _cost(path)
 
     def finish(self, fallbacks: Iterable[Trajectory] = ()) -> None:
@@ -99,23 +104,23 @@ class Polisher:
                 self._desperate = True
                 self._finish(replace(self.modelled(guess), cost=None))
             if self.best is None:
-                self._offer(guess)
+                self.offer(guess)
             if self.system.statement.free_time:  # stopping at once is a trajectory too
                 first = (self.best or guess).states[:, :1]
-                self._offer(replace(guess, time=np.zeros(1), states=first, inputs=guess.inputs[:, :1]))
+                self.offer(replace(guess, time=np.zeros(1), states=first, inputs=guess.inputs[:, :1]))
 
     def sharpen(self) -> None:
         """Solve again on a mesh three times as fine."""
         self.intervals *= 3
-        if self._best_solved:
-            self._finish(self._best_solved)
+        if self.solved:
+            self._finish(self.solved)
 
     def _finish(self, guess: Trajectory) -> bool:
         """Whether an admissible trajectory was found near the guess."""
         intervals = self.intervals
         for _ in range(_MESHES):
             mesh = Mesh(
-                adapted_mesh(guess, intervals), 3, self._held, rounding=0.15 / intervals, roughness=1e-4 / intervals
+                adapted_mesh(guess, intervals), 3, self.held, rounding=0.15 / intervals, roughness=1e-4 / intervals
             )
             program = Collocation(self.model, self.start, mesh, guess)
             solved = program.solve(150, 1e-9, near=True) if guess.cost is not None else None
@@ -131,23 +136,23 @@ class Polisher:
                 return True
             # What is left is a breach between nodes, which falls with the square of the step.
             factor = np.clip(1.3 * math.sqrt((checked.violation or 0) / TOLERANCE), 2, 6)
-            intervals = intervals if self._held != mesh.held else min(int(intervals * factor), MOST_INTERVALS)
+            intervals = intervals if self.held != mesh.held else min(int(intervals * factor), MOST_INTERVALS)
         return False
 
     def _settle(self, program: Collocation, solved: Trajectory) -> tuple[Trajectory, Trajectory]:
         """Corrections and margins grow until the accurate run keeps every constraint. Returns it and its optimum."""
         for left in reversed(range(_ROUNDS)):
-            checked, run = self._offer(self.realised(solved))
-            self._best_solved = solved if checked is self.best else self._best_solved
+            checked, run = self.offer(self.realised(solved))
+            self.solved = solved if checked is self.best else self.solved
             apart = resample(checked.time, checked.states, solved.time) - solved.states
             drift = np.max(np.abs(apart).max(axis=1) / run.scales[:, 0])
             if (checked.admissible and drift < 1e-4) or not left:
                 break
-            if self._input_set_is_left(checked) and not self._held:
-                self._held = True
+            if self._input_set_is_left(checked) and not self.held:
+                self.held = True
                 break
             errors = None if drift < 1e-8 else program.correct(self.steps)
-            depths = _depths(program, run, self.modelled_inputs(run)) * (drift < 1e-5)
+            depths = breach_depths(program, run, self.modelled_inputs(run)) * (drift < 1e-5)
             program.margins += 1.5 * depths
             mendable = depths.any() or (errors is not None and errors.max() < 0.1)
             if not mendable or (following := program.solve(100, 1e-10, near=True)) is None:
@@ -160,7 +165,7 @@ class Polisher:
         texts = [c.text for c in self.system.statement.input_path if not c.equality]
         return (checked.violation or 0) > 1e-3 and any(text in (checked.worst or "") for text in texts)
 
-    def _offer(self, candidate: Trajectory) -> tuple[Trajectory, Run]:
+    def offer(self, candidate: Trajectory) -> tuple[Trajectory, Run]:
         initial = np.clip(candidate.states[:, 0], *self.system.start_bounds[self.start])
         run, nodes = replay(self.system, initial, candidate.time, candidate.inputs)
         checked = run.trajectory(self.start, TOLERANCE if candidate.final_time else _ROUNDING, nodes)
@@ -173,7 +178,7 @@ def _cost(trajectory: Trajectory) -> float:
     return math.inf if trajectory.cost is None else trajectory.cost
 
 
-def _depths(program: Collocation, run: Run, inputs: np.ndarray) -> np.ndarray:
+def breach_depths(program: Collocation, run: Run, inputs: np.ndarray) -> np.ndarray:
     """How far each inequality and each bound on a state is broken in each interval, or in one next to it."""
     system, rows, shares = program.system, program.kernels.rows, program.mesh.shares
     with np.errstate(all="ignore"):

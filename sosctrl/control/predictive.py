@@ -128,16 +128,28 @@ class Lookahead:
 
         last = final * at_end([system.terminal_formula]) + (1 - final) * cost_to_go(at_end, numbers)
         target = at_end(self._sides(statement.terminal, statement.target))
+        gates = casadi.SX.sym("gate", len(statement.waypoints))  # which waypoint, if any, the plan ends at
+        passing = [
+            gates[k] * (at_end(self._sides(guard, ())) - 1) + 1 + slacks[-1]
+            for k, (_, guard) in enumerate(statement.waypoints)
+        ]
+        passing = casadi.vertcat(casadi.SX(0, 1), *passing)
         cost = casadi.sum2(costs) + last / self._size
         # An interval of no length has inputs that change nothing, and a faint pull keeps them determined.
         pull = 1e-6 * casadi.sumsqr(U[:, 1:] - U[:, :-1])
         program = {
             "x": casadi.vertcat(casadi.vec(X), casadi.vec(U), slacks, free),
-            "p": casadi.vertcat(start, final, fixed, shares, numbers),
+            "p": casadi.vertcat(start, final, fixed, shares, numbers, gates),
             "f": cost + pull + _PENALTY * (casadi.sum1(slacks[:-1]) / 4 + slacks[-1]),
-            "g": casadi.vertcat(casadi.vec(ends - X[:, 1:]), casadi.vec(kept), final * target + slacks[-1] + 1 - final),
+            "g": casadi.vertcat(
+                casadi.vec(ends - X[:, 1:]), casadi.vec(kept), final * target + slacks[-1] + 1 - final, passing
+            ),
         }
-        equal = [True] * (n * N) + ([row.equality for row in hard] + [False] * len(soft)) * N + [False] * target.numel()
+        equal = (
+            [True] * (n * N)
+            + ([row.equality for row in hard] + [False] * len(soft)) * N
+            + [False] * (target.numel() + passing.numel())
+        )
         self._upper_rows = np.where(equal, 0, np.inf)
         self._solver = nlp.solver(
             program, {"max_iter": 150, "tol": 1e-7, "mu_init": 1e-4, "mu_strategy": "monotone", "bound_push": 1e-4}
@@ -171,10 +183,12 @@ class Lookahead:
             free,
         ]
         fixed = guess.lengths * (1 - shares)
+        end = guess.time + guess.lengths.sum()
+        gates = [abs(end - float(time)) < 1e-6 * self._period for (time, _), _ in self.system.statement.waypoints]
         with nlp.LOCK, clock.blind():
             found = self._solver(
                 x0=np.nan_to_num(point, posinf=0, neginf=0),
-                p=np.r_[guess.time, guess.final, fixed, shares, numbers],
+                p=np.r_[guess.time, guess.final, fixed, shares, numbers, gates],
                 lbx=bounds[0],
                 ubx=bounds[1],
                 lbg=0,

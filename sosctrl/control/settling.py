@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 
 from sosctrl import clock
-from sosctrl.control.polish import Polisher
+from sosctrl.control.finders import polisher_for
 from sosctrl.control.system import system_of
 from sosctrl.problem.statement import Statement
 
@@ -23,9 +23,9 @@ def settling_time(statement: Statement) -> float:
     horizon = 2.0 ** round(-np.log2(speed)) if speed > 1e-9 else 1.0
     with clock.optional(_SECONDS):
         for _ in range(_DOUBLINGS):
-            polisher = Polisher(system_of(replace(statement, horizon=sp.Rational(horizon))), 0)
+            polisher = polisher_for(system_of(replace(statement, horizon=sp.Rational(horizon))), 0)
             polisher.explore(_GUESSES)
-            if path := polisher.sketch:
+            if path := polisher.sketch and polisher.realised(polisher.sketch):
                 rates = polisher.system.rates(path.time, path.states, path.inputs)[system.n]
                 if rates[len(rates) // 2 :].sum() <= _SETTLED * rates.sum():
                     break

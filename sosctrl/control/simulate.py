@@ -66,9 +66,15 @@ def _stopped(run: Run) -> Run:
     finite = np.isfinite(run.values).all(axis=0)
     run = run if finite.all() else run.until(max(int(finite.argmin()) - 1, 0))
     distance = np.linalg.norm(np.maximum(list(run.end_breaches().values()), 0), axis=0)
+    distance = np.where(run.time < min(run.system.statement.earliest, run.time[-1]), distance.max() + 1, distance)
     if distance.min() <= 1e-9:
         return run.until(int(np.where(distance <= 1e-9, run.costs(), np.inf).argmin()))
-    last = int((distance <= distance.min() + np.abs(np.diff(distance)).max(initial=0) / 2).argmax())
+    last = int(
+        (
+            distance
+            <= distance.min() + np.abs(np.diff(distance[run.time >= run.system.statement.earliest])).max(initial=0) / 2
+        ).argmax()
+    )
     while last + 1 < len(distance) and distance[last + 1] < distance[last]:
         last += 1
     return run.until(last)

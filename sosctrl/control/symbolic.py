@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import casadi
+import numpy as np
 import sympy as sp
 
 from sosctrl.problem.elementary import KINKS, SMOOTH, Abs, Max, is_real_power, kink, name_of_function
+from sosctrl.problem.signals import Signal
 
 _INSIDE = 1e-13  # an argument is kept this far inside its domain, where slopes are finite
 
@@ -23,6 +25,9 @@ def _anew(term: sp.Expr, values: dict[sp.Expr, Any], widths: Mapping[sp.Expr, An
     parts = [symbolic(argument, values, widths) for argument in term.args]
     if term.is_Add or term.is_Mul:
         return sum(parts) if term.is_Add else math.prod(parts)
+    if isinstance(term, Signal):
+        times, changes = np.array(term.corners(), dtype=float).reshape(-1, 2).T
+        return float(term.values[0]) + casadi.dot(casadi.DM(changes), casadi.fmax(parts[0] - casadi.DM(times), 0))
     if is_real_power(term):
         return casadi.fmax(parts[0], _INSIDE) ** float(term.exp)
     if term.is_Pow:

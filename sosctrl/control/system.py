@@ -65,6 +65,8 @@ class System:
         self.horizon = float(statement.horizon)
         self.state_bounds, self.input_bounds = bounds(statement.state_ranges), bounds(statement.input_ranges)
         self.input_middle, self.input_half = typical(self.input_bounds)
+        #: By its place, the values of each input from a finite set.
+        self.choices = {statement.inputs.index(u): np.array(values, dtype=float) for u, values in statement.choices}
         self.target = bounds(statement.target)
         self.start_bounds = [bounds(start.ranges) for start in statement.starts]
         weight = sp.exp(-statement.discount * TIME)
@@ -107,9 +109,17 @@ class System:
         ]
 
     def saturate(self, t: Any, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """Clip to the bounds, and walk into any other input constraint by Newton steps."""
+        """Clip to the bounds, and walk into any other input constraint by Newton steps.
+
+        An input from a finite set takes its nearest value.
+        """
         lower, upper = (side.reshape(-1, *[1] * (u.ndim - 1)) for side in self.input_bounds)
         u, metric = np.minimum(np.maximum(u, lower), upper), self.input_half.reshape(lower.shape) ** 2
+        for j, values in self.choices.items():
+            u[j], metric[j] = (
+                np.where(np.isnan(u[j]), np.nan, values[np.searchsorted((values[1:] + values[:-1]) / 2, u[j])]),
+                0,
+            )
         for _ in range(SATURATION_STEPS if self._input_constraints else 0):
             before = u
             for equality, function in self._input_constraints:
@@ -134,6 +144,6 @@ class System:
 SATURATION_STEPS = 30
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def system_of(statement: Statement, span: float | None = None) -> System:
     return System(statement, span)

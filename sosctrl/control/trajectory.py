@@ -2,12 +2,23 @@
 
 import csv
 import io
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sosctrl.files import PathLike, write_text
+from sosctrl.spreadsheets import as_text
+
+
+class Visit(NamedTuple):
+    """A stay in a mode."""
+
+    mode: str
+    start: float
+    end: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,11 +43,22 @@ class Trajectory:
     worst: str | None = None
     #: The verdict of the adaptive integrator; None where it did not run.
     admissible: bool | None = None
+    #: With modes, each in order as ``(mode, start, end)``. A state or an input that a mode lacks is NaN while in it.
+    modes: tuple[Visit, ...] = ()
+    #: For each transition and each waypoint at a free time: the first sample after it, and its number in the problem.
+    jumps: tuple[tuple[int, int], ...] = ()
 
     @property
     def final_time(self) -> float:
         """The last time."""
         return float(self.time[-1])
+
+    def _first_states(self, count: int) -> "Trajectory":
+        return replace(self, states=self.states[:count], state_names=self.state_names[:count])
+
+    def _with_constants(self, names: Sequence[object], values: Sequence[float]) -> "Trajectory":
+        states = np.vstack([self.states, np.outer(values, np.ones(len(self.time)))])
+        return replace(self, states=states, state_names=(*self.state_names, *map(str, names[: len(values)])))
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """States and inputs over time, on a pair of Matplotlib axes, which it returns."""
@@ -53,16 +75,24 @@ class Trajectory:
         return f"<Trajectory of {len(self.time)} points to t = {self.final_time:.6g}: {facts}>"
 
 
-def as_text(name: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula. An apostrophe in front keeps it text."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
+def modes_by_sample(trajectory: Trajectory) -> list[str]:
+    names, place = [""] * len(trajectory.time), 0
+    for first in [0, *(sample for sample, _ in trajectory.jumps)] if trajectory.modes else ():
+        place += (
+            bool(first) and place + 1 < len(trajectory.modes) and trajectory.time[first] >= trajectory.modes[place].end
+        )
+        names[first:] = [trajectory.modes[place].mode] * (len(names) - first)
+    return names
 
 
 def to_csv(trajectory: Trajectory) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["t", *map(as_text, trajectory.state_names + trajectory.input_names)])
-    writer.writerows(np.vstack([trajectory.time, trajectory.states, trajectory.inputs]).T.tolist())
+    several = len({visit.mode for visit in trajectory.modes}) > 1 or bool(np.isnan(trajectory.states[:, 0]).any())
+    writer.writerow(["t", *["mode"] * several, *map(as_text, trajectory.state_names + trajectory.input_names)])
+    rows = np.vstack([trajectory.time, trajectory.states, trajectory.inputs]).T.tolist()
+    for (time, *values), mode in zip(rows, modes_by_sample(trajectory)):
+        writer.writerow([time, *[as_text(mode)] * several, *("" if several and math.isnan(x) else x for x in values)])
     return text.getvalue()
 
 

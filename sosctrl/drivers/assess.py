@@ -1,7 +1,7 @@
 """Judging a control that came from another tool."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any
@@ -12,14 +12,16 @@ from sosctrl import clock
 from sosctrl.control.breaches import TOLERANCE
 from sosctrl.control.integrate import replay
 from sosctrl.control.system import System, system_of
-from sosctrl.control.tables import read_table
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.drivers.options import positive, seconds_of, statement_of
 from sosctrl.drivers.refine import refine
-from sosctrl.errors import InputError, SosctrlError, located
+from sosctrl.errors import InputError, SosctrlError, located, suggest
 from sosctrl.output.summary import assessment_text
+from sosctrl.problem.expressions import start_name
+from sosctrl.problem.printing import name_of
 from sosctrl.problem.problem import Problem
 from sosctrl.solution.solution import Solution, relative_gap
+from sosctrl.spreadsheets import read_table
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ def assess(
     inputs: Any = None,
     *,
     initial: Any = None,
+    decisions: Mapping[Any, float] | None = None,
     hold: str = "linear",
     tolerance: float = TOLERANCE,
     gap: float = 1e-3,
@@ -85,6 +88,7 @@ def assess(
     :param time: times of shape (N,); or the name of a CSV file with times and inputs.
     :param inputs: inputs of shape (m, N).
     :param initial: the initial state, where the problem leaves it to the optimiser.
+    :param decisions: the value of each decision; a CSV file may have a column for it instead.
     :param hold: ``"linear"`` between times, or ``"previous"`` for piecewise-constant inputs.
     :param tolerance: the breach that is allowed, relative to each quantity's range along the trajectory.
     """
@@ -101,10 +105,10 @@ def assess(
         if source:
             if inputs is not None:
                 raise InputError("give either a file or arrays of times and inputs, not both")
-            table = read_table(source, statement, open_ended=hold == "previous")
+            table = read_table(source, list(system.names[1]), list(system.names[0]), open_ended=hold == "previous")
             time, inputs, notes = table.time, table.inputs, table.notes
             initial = table.initial if initial is None else initial
-        start, control = _start(system, initial), _control(system, time, inputs, hold)
+        start, control = _start(system, initial, decisions), _control(system, time, inputs, hold)
     try:
         with clock.job(seconds) as job:
             run, nodes = replay(system, start, *control)
@@ -112,21 +116,31 @@ def assess(
         if job.interrupted:
             raise KeyboardInterrupt from None
         raise SosctrlError("the time limit was reached before the control was integrated; raise it") from None
-    trajectory = run.trajectory(0, tolerance, nodes)
+    trajectory = run.trajectory(0, tolerance, nodes)._first_states(statement.visible)
     left = 1e-9 if job.interrupted else max(seconds - (monotonic() - began), 1e-9)
     solution = known or refine(problem, gap, region=0, time_limit=left, progress=progress)
     return Assessment(trajectory, solution, (*notes, *solution.notes))
 
 
-def _start(system: System, initial: Any) -> np.ndarray:
-    lower, upper = system.start_bounds[0]
-    start = np.full(system.n, np.nan) if initial is None else _floats("initial", initial).ravel()
-    if start.shape != (system.n,):
-        raise InputError(f"initial: expected {system.n} numbers")
+def _start(system: System, initial: Any, decisions: Any) -> np.ndarray:
+    (lower, upper), names, visible = system.start_bounds[0], system.names[0], system.statement.visible
+    start = np.full(visible, np.nan) if initial is None else _floats("initial", initial).ravel()
+    if len(start) not in (visible, system.n):
+        raise InputError(f"initial: expected {visible} numbers")
+    values = dict(zip(names, np.r_[start, np.full(system.n - len(start), np.nan)]))
+    if not isinstance(decisions, Mapping | None):
+        raise InputError("decisions: expected a dictionary from each decision to its value")
+    for name, value in (decisions or {}).items():
+        if name_of(name) not in names[visible:]:
+            raise InputError(f"decisions: unknown name '{name}'; {suggest(name_of(name), names[visible:])}")
+        values[name_of(name)] = _floats("decisions", value)
+    values |= {start_name(name): values[name] for name in names if start_name(name) in values}
+    start = np.array(list(values.values()), dtype=float)
     start = np.where(np.isnan(start) & (lower == upper), lower, start)
     if not np.isfinite(start).all():
-        name = system.statement.states[int(np.isfinite(start).argmin())]
-        raise InputError(f"the problem leaves the start of {name} free; give it as a column, or with initial=")
+        place = int(np.isfinite(start).argmin())
+        what, key = (f"the start of {names[place]}", "initial") if place < visible else (names[place], "decisions")
+        raise InputError(f"the problem leaves {what} free; give it as a column, or with {key}=")
     return start
 
 

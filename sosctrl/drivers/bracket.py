@@ -79,6 +79,9 @@ class Bracket:
         )
         if shown.status != "infeasible":
             shown = replace(shown, upper_bound=self.local.upper_bound, trajectory=self.local.trajectory)
+        visible = self.statement.visible
+        start = shown.trajectory.states[:, 0] if shown.trajectory else shown._parts.initial if shown._parts else ()
+        shown = shown._pinned([float(value) for value in start[visible:]] or shown._constants)
         return replace(shown, certificate=certificate, timings=timings, seconds=sum(timings.values()))
 
 

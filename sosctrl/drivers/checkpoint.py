@@ -47,8 +47,8 @@ class Checkpoint:
         if earlier.problem._document != search.bracket.problem._document:
             raise InputError("it is about another problem")
         self._earlier = earlier = checked(earlier)
-        if earlier.trajectory:
-            search.local.adopt(earlier.trajectory, data["chatters"] is True)
+        if path := earlier._whole_trajectory:
+            search.local.adopt(path, data["chatters"] is True)
         if certificate := earlier.certificate:
             search.bracket.offer_theorem(certificate.conditional)
         plain = replace(earlier, problem=search.bracket.problem, region=None, laws={}, _regional_parts=(), notes=())

@@ -14,10 +14,14 @@ from sosctrl.problem.problem import Problem
 from sosctrl.problem.statement import Statement
 
 
-def statement_of(problem: Any) -> Statement:
+def checked_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise InputError(f"expected a sosctrl.Problem, not {shorten(problem)}; see sosctrl.load and sosctrl.example")
-    return problem._statement
+    return problem
+
+
+def statement_of(problem: Any) -> Statement:
+    return checked_problem(problem)._statement
 
 
 def whole_number(value: Any) -> bool:

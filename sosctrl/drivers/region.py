@@ -143,7 +143,7 @@ class Feedback:
             certificate=replace(certificate, values=claims) if claims else solution.certificate,
             region=self.regional.region,
             _regional_parts=tuple(sheet.parts for sheet in self.sheets),
-        )
+        )._pinned(solution._constants)
         with clock.stage("controller"), suppress(clock.Expired):
             run, laws = regional.simulate(), {}
             figures: dict[str, Any] = {
@@ -153,7 +153,8 @@ class Feedback:
             }
             if not solution.problem._statement.distributed:
                 regional = replace(regional, _controller_breach=run.worst, **figures)
-            starts = [probe.states[:, 0] for probe in self.regional.probes[:_SAMPLE] or [self.regional.path]]
+            probes = self.regional.probes[:_SAMPLE] or [self.regional.path]
+            starts = [probe.states[: len(solution.problem.states), 0] for probe in probes]
             values = regional.v(0, np.array(starts).T)
             with clock.optional(_JUDGING_SECONDS):
                 for law in LAWS if solution.problem.inputs else ():

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from sosctrl import machine
-from sosctrl.drivers.options import statement_of, whole_number
+from sosctrl.drivers.options import checked_problem, whole_number
 from sosctrl.drivers.refine import refine
 from sosctrl.drivers.solve import solve
 from sosctrl.drivers.workers import executor_of, local_pool
@@ -87,7 +87,7 @@ def sweep(
 
 
 def _cases(problem: Problem, degrees: Any, parameters: Any, initial: Any) -> list[Case]:
-    states = [state.name for state in statement_of(problem).states]
+    states = list(map(name_of, checked_problem(problem).states))
     if initial is None or isinstance(initial, Mapping):
         starts = list(_grid("initial", initial, states))
     else:

@@ -17,7 +17,7 @@ from sosctrl.model.signs import signed_floor
 from sosctrl.problem.elementary import Sign, is_real_power
 from sosctrl.problem.extremes import extent
 from sosctrl.problem.intervals import Box, Interval, enclose, holds, is_finite, signs
-from sosctrl.problem.statement import Condition
+from sosctrl.problem.statement import Condition, Statement
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,8 @@ class Chart:
         symbols = self.lifting.statement.symbols
         if not is_finite(scale.range):
             raise Singular(f"the box leaves {shorten(meaning)} unbounded")
-        for formula in (meaning, *([read(scale.less.argument, symbols)] if scale.less else [])):
+        argument = read(scale.less.argument, self.lifting.statement.vocabulary) if scale.less else meaning
+        for formula in (meaning, argument):
             if not is_defined(formula, self.lifting.statement, self.kind, self.box):
                 raise Singular(f"{shorten(formula)} is not shown to be defined all over a set")
         if not scale.confined:
@@ -77,7 +78,7 @@ class Chart:
         elif isinstance(meaning, Sign):
             fits = scale.range in ((-1, 1), values_of(meaning, symbols, self.box)) and not scale.less
         elif scale.less:
-            argument, over = read(scale.less.argument, symbols), scale.less.over
+            over = scale.less.over
             fits = is_finite(over) and over[0] < over[1] and holds([over], [extent(argument, symbols, self.box)])
             fits = fits and is_enveloped(as_function_of(meaning, argument), over, scale.less.coefficients, scale.range)
         else:
@@ -105,6 +106,7 @@ class Chart:
             "path": [c if self.kind == "running" or c in statement.state_path else None for c in statement.path],
             "initial": statement.initial if self.kind == "start" else (),
             "terminal": statement.terminal if self.kind == "ending" else (),
+            "waypoint": waypoint_at(statement, self.box[0]) if self.kind == "junction" else (),
             "fixed": [
                 Condition(x - lower, True, source) if lower == upper else None
                 for x, (lower, upper) in zip(statement.states, statement.state_ranges)
@@ -174,6 +176,13 @@ class Chart:
         # Where a radius is zero, z is taken as zero and does not move.
         velocities = [rate.scaled(1 / r if r else r) for rate, r in zip(data.numerators[:count], self.radii)]
         return Motion(velocities, data.numerators[count], data.numerators[count + 1 :], data.denominator, data.floor)
+
+
+def waypoint_at(statement: Statement, times: Interval) -> tuple[Condition, ...]:
+    """What holds at the waypoint whose time has just this enclosure."""
+    return next(
+        (guard for (first, last), guard in statement.waypoints if first == last and enclose(first) == times), ()
+    )
 
 
 def values_of(meaning: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Box) -> Interval:

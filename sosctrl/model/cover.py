@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 from sosctrl.errors import InputError
 from sosctrl.model import reach
@@ -26,8 +27,9 @@ def passages(
             times = meet(cell.times, (inner.earliest, math.inf) if inner.free_time else enclose(inner.horizon))
             found.append((Passage("ending", i, None), (times, *map(meet, cell.box, inner.target_box))))
         if i > 0:
-            instant = (cell.times[0], cell.times[0])
-            shared = map(meet, map(meet, cells[i - 1].box, cell.box), at_instant(inner, cell.times[0]))
+            instant = (cell.times[0], cells[i - 1].times[1])  # more than a point only at a waypoint between doubles
+            known = at_instant(inner, instant[0]) if instant[0] == instant[1] else inner.state_box
+            shared = map(meet, map(meet, cells[i - 1].box, cell.box), known)
             found.append((Passage("junction", i - 1, i), (instant, *shared)))
         yield from ((way, box) for way, box in found if not is_empty(box))
     for k, start in enumerate(inner.starts):
@@ -87,6 +89,8 @@ def confirm_layers(
     count = len(atlas.cells) // 2
     if statement.infinite or atlas.cells[:count] != atlas.cells[count:]:
         raise InputError("a shrinking needs an end, and the same cells twice")
+    if any(before.times[1] != after.times[0] for before, after in pairwise(atlas.cells[:count])):
+        raise InputError("the cells of a shrinking may not overlap")
     _confirm_cells(statement, tubes, atlas, count)
     _confirm_edges(atlas, list(layered(statement, atlas.cells[:count], corridor)))
 
@@ -113,7 +117,7 @@ def _confirm_edges(atlas: Atlas, needs: Sequence[tuple[Passage, Box]]) -> None:
     for way, box in needs:
         if is_empty(box):
             raise InputError("the box of cell 0 does not hold the start")
-        if not any(holds(own, box) for own in given.get(way, ())):
+        if not any(holds(own, box) and (way.kind != "junction" or own[0] == box[0]) for own in given.get(way, ())):
             raise InputError(f"no edge covers the {way.kind} {way.source}")
     if given.keys() - {way for way, _ in needs}:
         raise InputError("an edge belongs to no part of this problem")
@@ -124,5 +128,13 @@ def _follow_one_another(statement: Statement, cells: Sequence[Cell]) -> bool:
     if statement.infinite:
         return (starts, ends) == ((0,), (0,))
     early, late = enclose(statement.horizon)
-    increasing = all(start < end for start, end in zip(starts, ends))
-    return increasing and starts == (0, *ends[:-1]) and starts[-1] < early and late <= ends[-1] < math.inf
+    return are_in_order(statement, cells) and starts[0] == 0 and starts[-1] < early and late <= ends[-1] < math.inf
+
+
+def are_in_order(statement: Statement, cells: Sequence[Cell]) -> bool:
+    """Each begins where the last ends. Around a waypoint's time, they overlap by just its enclosure."""
+    joints = [(after.times[0], before.times[1]) for before, after in pairwise(cells)]
+    waypoints = {enclose(first) for (first, last), _ in statement.waypoints if first == last}
+    spans = [(cells[0].times[0],) * 2, *joints, (cells[-1].times[1],) * 2]
+    apart = all(before[1] < after[0] for before, after in pairwise(spans))
+    return apart and all(joint[0] == joint[1] or joint in waypoints for joint in joints)

@@ -9,6 +9,7 @@ import sympy as sp
 from sosctrl.problem.elementary import KINKS, SMOOTH, Sign, is_real_power, name_of_function
 from sosctrl.problem.extremes import extent
 from sosctrl.problem.intervals import Box, ball
+from sosctrl.problem.signals import Signal
 from sosctrl.problem.statement import Statement
 
 # An argument, the ends of the interval that it must be in (None: it must not be zero), and whether they count.
@@ -45,7 +46,7 @@ def is_met(need: Need, symbols: tuple[sp.Symbol, ...], box: Box, strictly: bool 
 
 def is_smooth(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Box) -> bool:
     """Whether it has no kink, and every function in it is applied strictly inside its domain all over the box."""
-    kinked = any(term.free_symbols for term in expression.atoms(*KINKS, Sign))
+    kinked = any(term.free_symbols for term in expression.atoms(*KINKS, Sign, Signal))
     return not kinked and all(is_met(need, symbols, box, strictly=True) for need in needs(expression))
 
 

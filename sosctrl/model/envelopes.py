@@ -10,6 +10,7 @@ from sosctrl.errors import InputError, shorten
 from sosctrl.model.enclosed import rational
 from sosctrl.problem.elementary import SMOOTH, Abs, Max, Min, is_real_power, kink, name_of_function
 from sosctrl.problem.intervals import Interval, around, ball, extension
+from sosctrl.problem.signals import Signal
 
 ARGUMENT = sp.Dummy("a")
 _ORDER = 8  # of the Taylor forms
@@ -73,6 +74,16 @@ def _on_unit(polynomial: arb_poly) -> arb:
     return first + sum((abs(value) for value in others), arb(0)) * arb(0, 1)
 
 
+def _along_one_row(table: Signal, time: arb_series) -> arb_series:
+    lower, upper = around(time[0])
+    rows = table.between(lower, upper)
+    if not (rows.start == rows.stop and 0 < rows.start < len(table.times)):
+        raise ValueError("a kink")
+    (first, last), (before, after) = (own[rows.start - 1 : rows.start + 1] for own in (table.times, table.values))
+    origin, offset, slope = (ball(sp.Rational(own)) for own in (first, before, (after - before) / (last - first)))
+    return (time - origin) * slope + offset
+
+
 def _series(term: sp.Expr, argument: arb_series) -> arb_series:
     if term == ARGUMENT:
         return argument
@@ -89,6 +100,8 @@ def _series(term: sp.Expr, argument: arb_series) -> arb_series:
         first, *others = (_series(part, argument) for part in term.args)
         return sum(others, first) if term.is_Add else math.prod(others, start=first)
     inner = _series(term.args[0], argument)
+    if isinstance(term, Signal):
+        return _along_one_row(term, inner)
     if is_real_power(term):
         return (inner.log() * ball(term.exp)).exp()
     if term.is_Pow:

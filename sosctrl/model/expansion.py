@@ -103,7 +103,7 @@ class Expansion:
         if envelope is None:
             return linear, Counter()
         lower, upper = map(rational, envelope.over)
-        argument = self._expand(read(envelope.argument, self.lifting.statement.symbols))
+        argument = self._expand(read(envelope.argument, self.lifting.statement.vocabulary))
         numerator, powers = self._sum([argument, self._number(-(lower + upper) / 2)])
         unit, total = (numerator.scaled(2 / (upper - lower)), powers), self._number(fmpq(0))
         for coefficient in reversed(in_powers(envelope.coefficients).coeffs()):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from sosctrl.problem.intervals import Box, Interval
 
 FUNCTIONS = ("value", "cos", "sin", "sign")
-FACTS = ("path", "initial", "terminal", "fixed", "lower", "upper", "circle", "arc", "root", "sign")
+FACTS = ("path", "initial", "terminal", "waypoint", "fixed", "lower", "upper", "circle", "arc", "root", "sign")
 EDGES = ("start", "junction", "ending", "exit", "crossing")
 
 

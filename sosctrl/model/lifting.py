@@ -32,7 +32,7 @@ class Circle:
 class Lifting:
     def __init__(self, statement: Statement, variables: Sequence[Variable], coordinates: int) -> None:
         self.statement, self.variables, self.coordinates = statement, tuple(variables), coordinates
-        self.arguments = tuple(read(variable.of, statement.symbols) for variable in variables)
+        self.arguments = tuple(read(variable.of, statement.vocabulary) for variable in variables)
         self.meanings = tuple(
             argument if variable.function == "value" else _OUTER[variable.function](argument, evaluate=False)
             for variable, argument in zip(variables, self.arguments)

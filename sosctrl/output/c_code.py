@@ -1,7 +1,8 @@
 """A controller as C99 source."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
 
 import numpy as np
 import sympy as sp
@@ -84,7 +85,7 @@ _NEWTON_STEP = """\
 
 def c_source(controller: Controller, name: str) -> str:
     geometry = controller._geometry
-    statement, size, m = geometry.scaled.statement, geometry.frames[0].size, geometry.system.m
+    statement, size, m = geometry.system.statement, geometry.frames[0].size, geometry.system.m
     check_identifier(name)
     if not m:
         raise InputError("the problem has no inputs, so there is no controller to export")
@@ -96,6 +97,7 @@ def c_source(controller: Controller, name: str) -> str:
     states, inputs = (
         re.sub(r"[^\w, ]", "_", ", ".join(map(str, group))) for group in (statement.states, statement.inputs)
     )
+    units = np.where([j in geometry.system.choices for j in range(m)], 0.0, geometry.system.input_half)
     return _SOURCE.format(
         name=name,
         states=states,
@@ -120,7 +122,7 @@ def c_source(controller: Controller, name: str) -> str:
         laws=laws,
         choice=_CHOICE.format(first=coefficients.shape[2] - len(sheets.v), count=len(sheets.v), width=sheets.width)
         * bool(sheets.v),
-        projection="".join(_projection(statement, geometry.system.input_half)),
+        projection="".join([*_nearest(geometry.system.choices), *_projection(statement, units)]),
     )
 
 
@@ -137,6 +139,12 @@ def _laws(controller: Controller) -> Iterator[str]:
     sums = [sp.Symbol(f"s[{row}]") for row in range(len(geometry.steered))]
     for j in range(m):
         yield f"half[{j}] * " + (f"({sp.ccode(geometry.turn(j, sums))})" if j in geometry.dials else f"s[{j}]")
+
+
+def _nearest(choices: Mapping[int, np.ndarray]) -> Iterator[str]:
+    for j, values in choices.items():
+        lower = "".join(f"u[{j}] <= {(a + b) / 2!r} ? {a!r} : " for a, b in pairwise(values.tolist()))
+        yield f"    u[{j}] = {lower}{values.tolist()[-1]!r}; /* the nearest of its values */\n"
 
 
 def _projection(statement: Statement, units: np.ndarray) -> Iterator[str]:

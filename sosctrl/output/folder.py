@@ -4,7 +4,7 @@ import json
 import math
 import time
 
-from sosctrl.control.trajectory import to_csv
+from sosctrl.control.trajectory import Trajectory, to_csv
 from sosctrl.files import PathLike, prepare_folder, write_files
 from sosctrl.output.report import report_html
 from sosctrl.solution.solution import Solution
@@ -17,7 +17,7 @@ def write_folder(solution: Solution, path: PathLike, seconds: float = math.inf) 
     contents = {
         "solution.json": json.dumps(stored, allow_nan=False),
         "certificate.json": stored["certificate"] and json.dumps(stored["certificate"], allow_nan=False),
-        "trajectory.csv": to_csv(solution._shown_trajectory) if solution._parts or solution.trajectory else None,
+        "trajectory.csv": to_csv(_with_decisions(solution)) if solution._parts or solution.trajectory else None,
         "report.html": report_html(solution, deadline - time.monotonic()),
         "result.json": json.dumps(solution.to_dict(), indent=2, allow_nan=False) + "\n",
     }
@@ -26,3 +26,8 @@ def write_folder(solution: Solution, path: PathLike, seconds: float = math.inf) 
     for earlier in (folder / name for name, text in contents.items() if not text):
         if earlier.is_file():
             earlier.replace(earlier.with_name(f"previous-{earlier.name}"))
+
+
+def _with_decisions(solution: Solution) -> Trajectory:
+    """As columns, so that ``assess`` can read the table back."""
+    return solution._shown_trajectory._with_constants(list(solution.decisions), list(solution.decisions.values()))

@@ -8,10 +8,12 @@ import sympy as sp
 
 from sosctrl.problem.describing import rows
 from sosctrl.problem.elementary import standard
+from sosctrl.problem.network import Network
+from sosctrl.problem.signals import Signal
 from sosctrl.problem.statement import Statement
 
 
-def problem_html(statement: Statement) -> str:
+def problem_html(statement: Statement | Network) -> str:
     left = 'style="text-align:left;vertical-align:top"'
     lines = []
     for head, items in rows(statement):
@@ -25,6 +27,7 @@ def problem_html(statement: Statement) -> str:
 def _part(part: Any) -> str:
     if isinstance(part, str):
         return f"<mtext>{escape(part).replace(' ', '&nbsp;')}</mtext>"
+    part = part.xreplace({term: sp.Symbol(term.name) for term in part.atoms(Signal)})
     # SymPy writes names into its markup unescaped, so any unusual name goes in afterwards.
     unusual = sorted((s for s in part.free_symbols if not re.fullmatch(r"[A-Za-z]+[0-9]*", s.name)), key=str)
     stand_ins = {symbol: sp.Symbol(f"\u00a7{i}\u00a7") for i, symbol in enumerate(unusual)}

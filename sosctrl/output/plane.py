@@ -33,7 +33,7 @@ class Plane:
         self.names = ["t", *self.path.state_names]
         self.curve = np.vstack([self.path.time, self.path.states])
         self.fixed = {self._index(name): float(value) for name, value in (at or {}).items()}
-        self.boxes = np.array([cell.box for cell in self.geometry.scaled.atlas.cells])
+        self.boxes = np.array([cell.box[: self.system.n] for cell in self.geometry.scaled.atlas.cells])
         self.axes = self._axes([None if name is None else self._index(name) for name in (x, y)])
         self.X, self.Y = np.meshgrid(*(np.linspace(*self._extent(i), grid) for i in self.axes))
         values = self.fixed | dict(zip(self.axes, (self.X, self.Y)))
@@ -134,6 +134,7 @@ class Plane:
             )
         self._contours(ax, self._state_constraints(), "constraint", "solid")
         self._draw_target(ax)
+        self._draw_waypoints(ax)
         if hidden:
             style: Any = {"facecolor": "white", "edgecolor": "0.8", "hatch": "////", "linewidth": 0, "zorder": 0}
             ax.add_patch(
@@ -177,6 +178,11 @@ class Plane:
             ax.contour(self.X, self.Y, g, [0], colors="crimson", linewidths=1.5, linestyles=style)
         if crossing:
             ax.plot([], [], color="crimson", linestyle=style, label=name)
+
+    def _draw_waypoints(self, ax: Any) -> None:
+        if times := [float(first) for (first, _), _ in self.system.statement.waypoints]:
+            points = resample(self.path.time, self.curve[self.axes], np.array(times))
+            ax.plot(*points, "D", color="crimson", markeredgecolor="white", label="waypoint", zorder=5)
 
     def _draw_target(self, ax: Any) -> None:
         system = self.system

@@ -79,7 +79,11 @@ def rows(solution: Solution) -> list[tuple[str, str]]:
         table.append(("gap", gap_text(s.gap)))
     if s.lower_bound is None and s.conditional_bound is None and s.dual_value is not None:
         table.append(("solver's value", f"{s.dual_value:.8g}  (not proved)"))
-    if s.problem._statement.free_time and s.final_time is not None:
+    if s.decisions:
+        table.append(("decisions", ", ".join(f"{name} = {value:.6g}" for name, value in s.decisions.items())))
+    if s.trajectory and s.trajectory.modes and "modes" in s.problem._document:
+        table.append(("modes", ", ".join(f"{visit.mode} until {visit.end:.6g}" for visit in s.trajectory.modes)))
+    if s.problem._statements[0].free_time and s.final_time is not None:
         table.append(("final time", f"{s.final_time:.6g}"))
     if s.controller_cost is not None:
         miss = f", misses the target by {s.controller_miss:.2g}" if s.controller_miss else ""

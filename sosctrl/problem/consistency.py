@@ -12,9 +12,10 @@ from sosctrl.problem.intervals import Box, Interval, enclose, extension, is_empt
 from sosctrl.problem.statement import Condition, Statement
 
 
-def check_consistency(statement: Statement) -> None:
+def check_consistency(statement: Statement, starts_here: bool = True) -> None:
     _check_time(statement)
-    for start in statement.starts:
+    _check_additions(statement)
+    for start in statement.starts if starts_here else ():
         _check_inside(statement, "initial", start.box, (0.0, 0.0), statement.state_path + statement.initial)
         for state, (lower, upper), bounds in zip(statement.states, start.box, statement.state_box):
             if state in start.uniform and (lower < bounds[0] or upper > bounds[1]):
@@ -28,6 +29,22 @@ def check_consistency(statement: Statement) -> None:
         end = enclose(statement.horizon)
         times = (0.0, end[1]) if statement.free_time else end
         _check_inside(statement, "target", statement.target_box, times, statement.state_path)
+
+
+def _check_additions(statement: Statement) -> None:
+    if statement.hidden and statement.distributed:
+        raise InputError("decisions and initial(...) are not supported together with an initial distribution; drop one")
+    clashes = {
+        "an infinite horizon": statement.infinite,
+        "a discount": statement.discount != 0,
+        "an initial distribution": statement.distributed,
+        "integral constraints (make the integral a state, with a target)": statement.integral,
+    }
+    for name in (name for name, present in clashes.items() if present and statement.waypoints):
+        raise InputError(f"[[waypoints]]: not supported together with {name}; drop one")
+    ends = [enclose(first) for (first, last), _ in statement.waypoints if first == last]
+    if any(before[1] >= after[0] for before, after in zip(ends, ends[1:])):
+        raise InputError("[[waypoints]]: two times are too close to tell apart; join them")
 
 
 def _check_time(statement: Statement) -> None:

@@ -4,12 +4,50 @@ from typing import Any
 
 import sympy as sp
 
+from sosctrl.problem.expressions import TIME
+from sosctrl.problem.network import Network
 from sosctrl.problem.printing import readable
 from sosctrl.problem.statement import Condition, Range, Statement
 
+Rows = list[tuple[str, list[list[Any]]]]
+_SHOWN = 12  # rows of a table
 
-def rows(statement: Statement) -> list[tuple[str, list[list[Any]]]]:
+
+def rows(model: Statement | Network) -> Rows:
     """Headed rows. Each item is a list of words (strings) and SymPy expressions."""
+    if isinstance(model, Statement):
+        return _rows(model) + _shared(model)
+    table: Rows = []
+    for name, statement in model.modes:
+        hidden = {"time", *["start"] * (name != model.start), *["at T"] * (name not in model.ends)}
+        table.append(("mode", [[sp.Symbol(name)], *[["it may end here"]] * (name in model.ends)]))
+        table += [(head, items) for head, items in _rows(statement) if head not in hidden]
+    for jump in model.jumps:
+        changes = [[x, " becomes ", value] for x, value in zip(model[jump.target].states, jump.reset) if x != value]
+        items = [*map(_relation, jump.guard), *changes, *[["at the cost ", jump.cost]] * (jump.cost != 0)]
+        if jump.waypoint is None:
+            table.append(("transition", [[sp.Symbol(jump.source), " to ", sp.Symbol(jump.target)], *items]))
+        else:
+            table.append((jump.label, [["in ", sp.Symbol(jump.source)], *_ranges((TIME,), (jump.times,)), *items]))
+    time = dict(_rows(model.first))["time"] + [[f"at most {model.cap} transitions"]] * (model.cap is not None)
+    return [*table, ("time", time), *_shared(model.first)]
+
+
+def _shared(statement: Statement) -> Rows:
+    table: Rows = []
+    for term in statement.tables:
+        pairs = [f"({float(time):.15g}, {float(value):.15g})" for time, value in zip(term.times, term.values)]
+        shown = (
+            pairs
+            if len(pairs) <= _SHOWN
+            else [*pairs[: _SHOWN - 1], f"... {len(pairs) - _SHOWN} more rows ...", pairs[-1]]
+        )
+        table.append(("table", [[term, " is linear through ", " ".join(shown)]]))
+    decisions = [[x] for x in statement.states[statement.visible :]]
+    return table + [("constant", decisions)] * bool(decisions)
+
+
+def _rows(statement: Statement) -> Rows:
     s = statement
     cost: list[Any] = ["∫ (", s.running_cost, ") dt"] if s.running_cost != 0 else []
     if s.terminal_cost != 0 or not cost:
@@ -19,7 +57,7 @@ def rows(statement: Statement) -> list[tuple[str, list[list[Any]]]]:
     table = [
         ("minimise", [cost, *([["discounted at the rate ", s.discount]] if s.discount != 0 else [])]),
         ("time", time),
-        ("dynamics", [[x, "′ = ", rate] for x, rate in zip(s.states, s.dynamics)]),
+        ("dynamics", [[x, "′ = ", rate] for x, rate in zip(s.states[: s.visible], s.dynamics)]),
         ("bounds", _ranges(s.states + s.inputs, s.state_ranges + s.input_ranges)),
         ("throughout", [_relation(condition) for condition in s.path]),
         ("integrals", [["∫ (", c.expression, ") dt", _sign(c), c.level] for c in s.integral]),
@@ -28,17 +66,19 @@ def rows(statement: Statement) -> list[tuple[str, list[list[Any]]]]:
         items = _ranges(s.states, start.ranges) + [_relation(condition) for condition in s.initial]
         items += [[x, " uniformly distributed"] for x in s.states if x in start.uniform]
         table.append(("start", items + ([["with weight ", start.weight]] if len(s.starts) > 1 else [])))
+    for number, (times, guard) in enumerate(s.waypoints, 1):
+        table.append((f"waypoint {number}", [*_ranges((TIME,), (times,)), *map(_relation, guard)]))
     table.append(("at T", _ranges(s.states, s.target) + [_relation(condition) for condition in s.terminal]))
     return [(head, items) for head, items in table if items]
 
 
-def describe(statement: Statement) -> str:
+def describe(statement: Statement | Network) -> str:
     """Plain ASCII but for the user's own names, so that any terminal can print it."""
     spelled = str.maketrans({"∫": "integral", "≤": "<=", "≥": ">=", "′": "'", "∞": "inf"})
     lines = []
     for head, items in rows(statement):
         texts = ("".join(p.translate(spelled) if isinstance(p, str) else readable(p) for p in item) for item in items)
-        lines.append(f"  {head:<11}{';  '.join(texts)}")
+        lines.append(f"  {head:<10} {';  '.join(texts)}")
     return "\n".join(lines)
 
 
@@ -47,6 +87,8 @@ def _sign(condition: Condition) -> str:
 
 
 def _relation(condition: Condition) -> list[Any]:
+    if condition.choice:
+        return [condition.text]
     return [condition.expression, _sign(condition), sp.S.Zero]
 
 

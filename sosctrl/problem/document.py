@@ -1,15 +1,16 @@
 """The sections and keys of a problem file, in one canonical spelling."""
 
+import re
 from typing import Any, TypeAlias
 
 from sosctrl import limits
 from sosctrl.errors import InputError, located, shorten, suggest
-from sosctrl.problem.expressions import RESERVED
+from sosctrl.problem.expressions import RESERVED, plain
 from sosctrl.problem.printing import to_text, unambiguous
 
 Document: TypeAlias = dict[str, Any]
 
-VERSION = "1"
+VERSIONS = ("1", "2")  # a file is written as the second only if it needs it
 # None marks a section whose keys are the user's own names.
 _SECTIONS: dict[str, tuple[str, ...] | None] = {
     "parameters": None,
@@ -17,31 +18,118 @@ _SECTIONS: dict[str, tuple[str, ...] | None] = {
     "inputs": None,
     "dynamics": None,
     "cost": ("running", "terminal"),
-    "time": ("horizon", "free", "discount"),
+    "time": ("horizon", "free", "discount", "transitions"),
     "initial": None,
     "target": None,
     "constraints": ("path", "initial", "terminal", "integral"),
     "approximation": ("taylor", "about"),
 }
+_ADDED: dict[str, tuple[type, int]] = {
+    "decisions": (dict, limits.VARIABLES),
+    "tables": (dict, limits.VARIABLES),
+    "waypoints": (list, limits.WAYPOINTS),
+    "modes": (dict, limits.MODES),
+    "transitions": (list, limits.TRANSITIONS),
+}
+_START = re.compile(r"(?<!\w)initial\s*\(\s*(`[^`]+`|\w+)", re.IGNORECASE)
+_OF_A_MODE = ("states", "inputs", "dynamics", "cost", "constraints", "initial", "target")
 
 
 def canonical(raw: Any) -> Document:
-    """Every section present, every fixed key in lower case, every number a string."""
-    top = fixed_keys(raw, ("version", "name", *_SECTIONS))
-    if to_text(top.get("version", VERSION)) != VERSION:
-        raise InputError(f"version: {shorten(top['version'])} is not known; this release reads version {VERSION}")
+    """Every section of version 1 present, every fixed key in lower case, every number a string."""
+    top = fixed_keys(raw, ("version", "name", *_SECTIONS, *_ADDED))
+    if to_text(top.get("version", "1")) not in VERSIONS:
+        raise InputError(f"version: {shorten(top['version'])} is not known; this release reads version 1 and version 2")
     if not isinstance(top.get("name", ""), str):
         raise InputError("name: expected text in quotes")
-    document: Document = {"version": VERSION, "name": top.get("name", "")}
-    for section, keys in _SECTIONS.items():
-        with located(f"[{section}]"):
-            table = to_text(top.get(section, {}))
-            if not isinstance(table, dict):
-                raise InputError(f"expected a table of keys and values, not {shorten(table)}")
-            document[section] = table if keys is None else fixed_keys(table, keys)
-    _check_names(document)
+    document: Document = {"version": "1", "name": top.get("name", "")}
+    document |= {section: _section(section, top.get(section, {})) for section in _SECTIONS}
+    for section, (kind, most) in _ADDED.items():
+        head = f"[[{section}]]" if kind is list else f"[{section}]"
+        with located(head):
+            given = to_text(top.get(section, kind()))
+            if not isinstance(given, kind) or len(given) > most:
+                raise InputError(f"expected entries under the heading {head}, up to the limit of {most}")
+        document |= {section: given} if given else {}
+    for number, table in enumerate(document.get("waypoints", ())):
+        with located(f"[[waypoints]] {number + 1}"):
+            document["waypoints"][number] = table = fixed_keys(table, ("time", "constraints"))
+            if len(table) < 2:
+                raise InputError('expected a time, and constraints such as ["x == 1"]')
+    for name, table in document.get("modes", {}).items():
+        with located(f"[modes.{name}]"):
+            document["modes"][name] = {key: _section(key, own) for key, own in fixed_keys(table, _OF_A_MODE).items()}
+    if "modes" in document:
+        mode_documents(document)
+    elif "transitions" in document or "transitions" in document["time"]:
+        raise InputError("transitions: there are no modes to go between; add [modes.NAME] for each")
+    else:
+        _check_names(document)
+    document["version"] = "2" if _needs_version_2(document) else "1"
     # Release 0.1 saved files with their version, and with Python's spelling of numbers.
-    return _unambiguous(document, "signed" if "version" in top else "none")
+    return _unambiguous(document, "signed" if to_text(top.get("version")) == "1" else "none")
+
+
+def _section(section: str, given: Any) -> dict[str, Any]:
+    with located(f"[{section}]"):
+        if not isinstance(table := to_text(given), dict):
+            raise InputError(f"expected a table of keys and values, not {shorten(table)}")
+        return table if (keys := _SECTIONS[section]) is None else fixed_keys(table, keys)
+
+
+def _needs_version_2(document: Document) -> bool:
+    finite = any(isinstance(own, dict) for own in document["inputs"].values())
+    return (
+        finite
+        or bool(document.keys() & _ADDED.keys())
+        or bool(started_states(document) and "initial" not in _names(document))
+    )
+
+
+def started_states(document: Document) -> set[str]:
+    """Whatever stands in initial(...) in a terminal cost or constraint, in any mode."""
+    parts = [document, *document.get("modes", {}).values()]
+    values = [own.get(section, {}).get("terminal", "") for own in parts for section in ("cost", "constraints")]
+    texts = [text for value in values for text in (value if isinstance(value, list) else [value])]
+    return {name.strip().strip("`") for text in texts for name in _START.findall(plain(str(text)))}
+
+
+def mode_documents(document: Document) -> tuple[dict[str, Document], str, frozenset[str]]:
+    """Each mode as a problem of its own; the mode to start in; and those to end in."""
+    modes = document["modes"]
+    starts = [name for name, own in modes.items() if "initial" in own] or list(modes) * bool(document["initial"])
+    if len(starts) != 1:
+        found = f"{' and '.join(starts)} all have one" if starts else "none has one"
+        raise InputError(f"[modes]: exactly one mode needs its own initial, to start in, and {found}")
+    shared = {key: value for key, value in document.items() if key not in ("modes", "transitions", "waypoints")}
+    shared["time"] = {key: value for key, value in document["time"].items() if key != "transitions"}
+    merged = {name: _merged(shared, own) for name, own in modes.items()}
+    aimed = [name for name, own in modes.items() if "target" in own or own.get("constraints", {}).get("terminal")]
+    if document["target"]:
+        aimed += [name for name, own in merged.items() if document["target"].keys() <= own["states"].keys()]
+        if not aimed:
+            raise InputError(f"[target]: no mode has all of the states {', '.join(document['target'])}")
+    for name, own in merged.items():
+        if name != starts[0]:
+            own["initial"], own["constraints"]["initial"] = own["states"], []
+        if aimed and name not in aimed:
+            own["target"], own["constraints"]["terminal"], own["cost"]["terminal"] = {}, [], "0"
+        with located(f"[modes.{name}]"):
+            _check_names(own)
+    return merged, starts[0], frozenset(aimed or modes)
+
+
+def _merged(shared: Document, own: Document) -> Document:
+    """A mode that only changes some bounds, or only some rates, keeps the other states."""
+    defaults = [*shared["states"], *shared["dynamics"]]
+    names = [*own.get("states", ()), *own.get("dynamics", ())]
+    if not ("states" in own and "dynamics" in own) and set(names) <= set(defaults):
+        names = defaults + names
+    bounds, rates = (shared[key] | own.get(key, {}) for key in ("states", "dynamics"))
+    found = shared | own | {key: shared[key] | own.get(key, {}) for key in ("cost", "constraints")}
+    found["states"] = {name: bounds.get(name, ["-inf", "inf"]) for name in names}
+    found["dynamics"] = {name: rates[name] for name in found["states"] if name in rates}
+    return found
 
 
 def as_solved_by_version_1(raw: Any) -> Document:
@@ -50,8 +138,16 @@ def as_solved_by_version_1(raw: Any) -> Document:
 
 
 def _unambiguous(document: Document, numbers: str) -> Document:
-    names = [*document["dynamics"], *document["inputs"], *document["parameters"]]
-    return document | {section: unambiguous(document[section], names, numbers) for section in _SECTIONS}
+    names, sections = _names(document), document.keys() - {"version", "name"}
+    return document | {section: unambiguous(document[section], names, numbers) for section in sections}
+
+
+def _names(document: Document) -> list[str]:
+    parts, kinds = (
+        [document, *document.get("modes", {}).values()],
+        ("dynamics", "inputs", "parameters", "decisions", "tables"),
+    )
+    return [name for own in parts for kind in kinds for name in own.get(kind, ())]
 
 
 def fixed_keys(table: Any, known: tuple[str, ...]) -> dict[str, Any]:
@@ -75,13 +171,13 @@ def _check_names(document: Document) -> None:
     states = document["states"] or document["dynamics"]
     if not states:
         raise InputError('[dynamics]: there is no state; give each state\'s derivative, as in x = "u"')
-    if len(states) + len(document["inputs"]) > limits.VARIABLES:
+    if len(states) + len(document["inputs"]) + len(document.get("decisions", ())) > limits.VARIABLES:
         raise InputError(f"there are more states and inputs than the limit of {limits.VARIABLES}")
     seen: dict[str, str] = {}
     for section, names in (
         ("states", states),
         ("inputs", document["inputs"]),
-        ("parameters", document["parameters"]),
+        *((section, document.get(section, ())) for section in ("parameters", "decisions", "tables")),
     ):
         for name in names:
             if name in RESERVED or not name or not name.isprintable() or set(name) & set("`^\ufffd"):

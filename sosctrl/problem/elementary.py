@@ -7,6 +7,8 @@ from typing import Any
 
 import sympy as sp
 
+from sosctrl.problem.signals import Signal
+
 
 # SymPy's own Abs, Max and Min treat a plain symbol as complex, and rewrite their arguments in re and im.
 class _Own(sp.Function):
@@ -75,8 +77,14 @@ def kink(term: sp.Expr) -> sp.Expr:
     return term.args[0] if isinstance(term, Abs) else term.args[0] - term.args[1]
 
 
+def _by_corners(table: Signal) -> sp.Expr:
+    ramps = (sp.Rational(change) * Max(table.args[0] - sp.Rational(time), 0) for time, change in table.corners())
+    return sp.Add(sp.Rational(table.values[0]), *ramps)
+
+
 def standard(expression: sp.Expr) -> sp.Expr:
     """In SymPy's own functions, for its printers and for users."""
+    expression = expression.xreplace({term: _by_corners(term) for term in expression.atoms(Signal)})
     for own, theirs in ((Abs, sp.Abs), (Max, sp.Max), (Min, sp.Min), (Sign, sp.sign)):
         expression = expression.replace(own, lambda *args, function=theirs: function(*args, evaluate=False))
     return expression.replace(Power, lambda base, exponent: base ** sp.Float(exponent, 17))

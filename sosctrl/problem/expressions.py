@@ -15,6 +15,7 @@ from sosctrl import limits
 from sosctrl.errors import InputError, shorten, suggest
 from sosctrl.problem.elementary import RATIOS, SMOOTH, Abs, Max, Min, Power
 from sosctrl.problem.intervals import ball
+from sosctrl.problem.signals import Signal
 
 TIME = sp.Symbol("t")
 RESERVED = {"t": TIME, "pi": sp.pi, "π": sp.pi}
@@ -57,6 +58,10 @@ class Relation:
     left: Formula
     sign: str
     right: Formula
+
+
+def start_name(state: str) -> str:
+    return f"initial({state})"
 
 
 def plain(text: str) -> str:
@@ -301,7 +306,11 @@ class _Parser:
         function = _ALIASES.get(name.lower(), name.lower())
         if self.peek() == "(" and function in _CALLS and name not in self.names:
             return self.call(function, self.arguments(function))
+        if self.peek() == "(" and function == "initial" and name not in self.names:
+            name = self.start_of()
         if name in self.names:
+            if self.tokens[-3:] == [")", "t", "("] and isinstance(self.names[name], Signal):
+                del self.tokens[-3:]  # r(t) is r
             self.varies |= bool(self.names[name].free_symbols)
             return self.names[name]
         if name.lower() in ("nan", "inf", "infinity"):
@@ -310,6 +319,16 @@ class _Parser:
             raise InputError(f"unknown function '{shorten(name)}'; {suggest(name, _CALLS)}")
         fix = "for the exponential, write exp(...)" if name == "e" else suggest(name, self.names)
         raise InputError(f"unknown name '{shorten(name)}' in '{self.text}'; {fix}")
+
+    def start_of(self) -> str:
+        """The name that stands for the start of a state."""
+        _, state, closing = self.take(), self.take().strip("`"), self.take()
+        if closing != ")" or start_name(state) not in self.names:
+            raise InputError(
+                f"initial(...) in '{self.text}' takes one state that the problem starts with, and only in a terminal "
+                "constraint or the terminal cost"
+            )
+        return start_name(state)
 
     def arguments(self, function: str) -> list[sp.Expr]:
         self.take()

@@ -10,6 +10,7 @@ from sosctrl.errors import InputError, shorten
 from sosctrl.problem.elementary import KINKS, RATIOS, SMOOTH, Power, Sign, name_of_function
 from sosctrl.problem.expressions import check_size
 from sosctrl.problem.intervals import ball
+from sosctrl.problem.signals import Signal
 
 
 def frequencies(argument: sp.Expr) -> tuple[dict[sp.Symbol, sp.Expr], sp.Expr] | None:
@@ -50,7 +51,7 @@ def _require_exact(term: sp.Expr) -> None:
 
 
 def _is_known(term: sp.Expr) -> bool:
-    return isinstance(term, (*KINKS, Power)) or name_of_function(term) in SMOOTH
+    return isinstance(term, (*KINKS, Power, Signal)) or name_of_function(term) in SMOOTH
 
 
 def taylor(expression: sp.Expr, about: Mapping[sp.Symbol, sp.Expr], order: int) -> sp.Expr:

@@ -11,6 +11,7 @@ from flint import arb, fmpq
 
 from sosctrl.errors import InputError, shorten
 from sosctrl.problem.elementary import RATIOS, SMOOTH, Abs, Max, Min, Power, Sign, is_real_power, name_of_function
+from sosctrl.problem.signals import Signal
 
 Interval: TypeAlias = tuple[float, float]
 Box: TypeAlias = tuple[Interval, ...]
@@ -59,6 +60,10 @@ def enclose(constant: sp.Expr) -> Interval:
     exact = Fraction(constant.p, constant.q)
     near = float(exact)
     return (near if near <= exact else down(near), near if near >= exact else up(near))
+
+
+def is_double(constant: sp.Expr) -> bool:
+    return len(set(enclose(constant))) == 1
 
 
 def span(lower: sp.Expr, upper: sp.Expr) -> Interval:
@@ -180,6 +185,8 @@ def extension(expression: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> Callable[[
     if name in SMOOTH:
         rule = wave if SMOOTH[name].shape == "wave" else monotone
         return lambda box: rule(first(box), name)
+    if isinstance(expression, Signal):
+        return lambda box: span(*map(sp.Rational, expression.extremes(*first(box))))
     if isinstance(expression, Abs | Sign):
         return lambda box: (magnitude if isinstance(expression, Abs) else signs)(first(box))
     if isinstance(expression, Max | Min):

@@ -3,6 +3,7 @@
 import re
 import tomllib
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 from sosctrl import limits
@@ -10,6 +11,7 @@ from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.files import UNDECODABLE, PathLike, read_text
 from sosctrl.problem.printing import Literal
 from sosctrl.problem.problem import Problem
+from sosctrl.problem.tables import with_files_read
 
 _FOLDER = resources.files("sosctrl.problem") / "examples"
 _STRING_OR_COMMENT = re.compile(
@@ -32,6 +34,7 @@ def load(path: PathLike) -> Problem:
     """Read a problem from a TOML file."""
     with located(str(path)):
         raw = _parse(read_text(path, limits.PROBLEM_BYTES))
+        raw = with_files_read(raw, Path(path).parent)
     return Problem._from_document(raw, str(path))
 
 

@@ -1,13 +1,14 @@
 """Formulas as fast NumPy functions."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from sosctrl.problem.elementary import SMOOTH, is_real_power, name_of_function
+from sosctrl.problem.signals import Signal
 
 _NUMPY: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in SMOOTH},
@@ -28,7 +29,9 @@ def compiled(expressions: tuple[sp.Expr, ...], symbols: tuple[sp.Symbol, ...]) -
     """
     slots = sp.symbols(f"a0:{len(symbols)}")
     bodies = [_floating(sp.sympify(expression), dict(zip(symbols, slots))) for expression in expressions]
-    return sp.lambdify(slots, bodies, [{f"own_{name}": function for name, function in _NUMPY.items()}, "math"])
+    tables = {type(term) for expression in expressions for term in sp.sympify(expression).atoms(Signal)}
+    own = _NUMPY | {f"table{id(table)}": partial(np.interp, xp=table.rows[0], fp=table.rows[1]) for table in tables}
+    return sp.lambdify(slots, bodies, [{f"own_{name}": function for name, function in own.items()}, "math"])
 
 
 def _call(name: str, *arguments: Any) -> sp.Expr:
@@ -41,6 +44,8 @@ def _floating(term: sp.Expr, slots: dict[sp.Symbol, sp.Symbol]) -> sp.Expr:
     if term.is_Symbol:
         return slots[term]
     parts, name = [_floating(argument, slots) for argument in term.args], name_of_function(term)
+    if isinstance(term, Signal):
+        return _call(f"table{id(type(term))}", *parts)
     if is_real_power(term):
         return _call("Power", _call("Max", parts[0], 0), parts[1])
     if term.is_Add or term.is_Mul or term.is_Pow:

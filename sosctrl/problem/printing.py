@@ -1,6 +1,7 @@
 """Python and SymPy values as the text of a problem file."""
 
 import json
+import os
 import re
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -17,6 +18,7 @@ from sosctrl import limits
 from sosctrl.errors import InputError, shorten
 from sosctrl.problem import elementary
 from sosctrl.problem.expressions import NAME, parse_formula, plain, without_rivals
+from sosctrl.problem.signals import Signal
 
 _SIGNS = {sp.GreaterThan: ">=", sp.LessThan: "<=", sp.Equality: "=="}
 
@@ -37,6 +39,8 @@ def to_text(value: Any, depth: int = 0) -> Any:
     """The same structure in strings, lists and dictionaries. A float means the decimal that it prints as."""
     if depth > limits.NESTING:
         raise InputError(f"a value is nested over the limit of {limits.NESTING} levels")
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if value is None or isinstance(value, str | bool):
         return value
     if isinstance(value, np.bool_) or value is sp.true or value is sp.false:
@@ -109,7 +113,7 @@ def readable(value: sp.Basic) -> str:
 
 def bracketed(value: sp.Basic) -> str:
     """With every operand in brackets, so that no rule of precedence is relied on."""
-    if value.is_Atom:
+    if value.is_Atom or isinstance(value, Signal):
         return readable(value)
     parts = [bracketed(part) for part in value.args]
     operands = [part if re.fullmatch(rf"{NAME}|\d+", part) else f"({part})" for part in parts]
@@ -119,6 +123,8 @@ def bracketed(value: sp.Basic) -> str:
         return (" + " if value.is_Add else "*" if value.is_Mul else "^").join(operands)
     if isinstance(value, sp.log) and len(parts) == 2:
         return f"log({parts[0]})/log({parts[1]})"
+    if isinstance(value, AppliedUndef) and value.func.__name__ == "initial":
+        return f"initial({', '.join(parts)})"
     if isinstance(value, sp.Function | sp.Max | sp.Min) and not isinstance(value, AppliedUndef | sp.Piecewise):
         return f"{type(value).__name__.lower()}({', '.join(parts)})"
     raise InputError(
@@ -151,6 +157,8 @@ class _Printer(sp.StrPrinter):
         return repr(float(number))
 
     def _print_Function(self, term: sp.Expr) -> str:
+        if isinstance(term, Signal):
+            return self._print(sp.Symbol(term.name))
         if isinstance(term, elementary.Power):
             return f"(({self._print(term.base)})^({term.exp}))"
         return f"{type(term).__name__.lower()}({self.stringify(term.args, ', ')})"
@@ -166,15 +174,26 @@ class _Printer(sp.StrPrinter):
 
 
 def to_toml(document: Mapping[str, Any]) -> str:
-    lines = [_entry(key, value) for key, value in document.items() if not isinstance(value, dict)]
-    for section, table in document.items():
-        if isinstance(table, dict) and table:
-            lines += ["", f"[{section}]", *(_entry(key, value) for key, value in table.items())]
+    lines = [_entry(key, value) for key, value in document.items() if not isinstance(value, dict | list)]
+    for section, value in document.items():
+        if section in ("modes", "tables"):
+            tables = [(f"[{section}.{_key(name)}]", table) for name, table in value.items()]
+        else:
+            tables = (
+                [(f"[[{section}]]", table) for table in value] if isinstance(value, list) else [(f"[{section}]", value)]
+            )
+        for head, table in tables:
+            if isinstance(table, dict) and (table or section == "modes"):
+                lines += ["", head, *(_entry(key, item) for key, item in table.items())]
     return "\n".join(lines) + "\n"
 
 
+def _key(key: str) -> str:
+    return key if re.fullmatch("[A-Za-z0-9_]+", key) else _quoted(key)
+
+
 def _entry(key: str, value: Any) -> str:
-    return f"{key if re.fullmatch('[A-Za-z0-9_]+', key) else _quoted(key)} = {_value(value)}"
+    return f"{_key(key)} = {_value(value)}"
 
 
 def _quoted(text: str) -> str:

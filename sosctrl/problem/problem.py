@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,12 @@ from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.files import PathLike, write_text
 from sosctrl.problem.document import Document, canonical
 from sosctrl.problem.expressions import TIME
+from sosctrl.problem.modes import read
+from sosctrl.problem.network import Network
 from sosctrl.problem.printing import name_of, to_text, to_toml
-from sosctrl.problem.reading import interpret
+from sosctrl.problem.statement import Statement
 from sosctrl.problem.statespace import linear_problem, signal_labels
+from sosctrl.problem.tables import with_files_read
 
 
 class Problem:
@@ -28,7 +32,7 @@ class Problem:
         ``{"uniform": (lo, hi)}``, or ``{"points": [...], "weights": [...]}``.
     :param horizon: the final time, or its upper limit with ``free_time``; ``inf`` without that or a
         ``discount`` makes a regulator.
-    :param inputs: each input's bounds ``(lo, hi)``, which may be infinite.
+    :param inputs: each input's bounds ``(lo, hi)``, which may be infinite; or ``{"values": [0, 1]}``.
     :param states: bounds ``(lo, hi)`` for the states that have any.
     :param target: a number or a pair for the states that are not free at the end.
     :param path_constraints: relations in time, states and inputs that hold throughout.
@@ -38,6 +42,13 @@ class Problem:
     :param parameters: values of the other symbols in the formulas.
     :param taylor: replace terms that are not polynomial in the states by Taylor polynomials of this order.
     :param about: the point of that expansion; zero by default.
+    :param decisions: bounds ``(lo, hi)`` for each constant that the optimiser chooses.
+    :param tables: for each signal of time ``{"time": [...], "values": [...]}``, or ``{"file": "r.csv"}``.
+    :param waypoints: in order, each ``{"time": 2, "constraints": [...]}``; the time may be a span ``(lo, hi)``.
+    :param modes: by name, the sections of a problem file that differ from those above: ``states``, ``inputs``,
+        ``dynamics``, ``cost``, ``constraints``, ``initial`` and ``target``.
+    :param transitions: each a dictionary with ``from``, ``to``, and any of ``guard``, ``reset`` and ``cost``.
+    :param max_transitions: the most that a trajectory may take.
     """
 
     _labels: Mapping[str, str] = {}  # python-control's label for a symbol, where that is not its name
@@ -45,8 +56,8 @@ class Problem:
     def __init__(
         self,
         *,
-        dynamics: Mapping[Any, Any],
-        initial: Any,
+        dynamics: Mapping[Any, Any] | None = None,
+        initial: Any = None,
         horizon: Any,
         inputs: Mapping[Any, Any] | None = None,
         states: Mapping[Any, Any] | None = None,
@@ -63,7 +74,21 @@ class Problem:
         taylor: int | None = None,
         about: Any = None,
         name: str = "",
+        decisions: Mapping[Any, Any] | None = None,
+        tables: Mapping[Any, Any] | None = None,
+        waypoints: Sequence[Mapping[str, Any]] = (),
+        modes: Mapping[str, Mapping[str, Any]] | None = None,
+        transitions: Sequence[Mapping[str, Any]] = (),
+        max_transitions: int | None = None,
     ) -> None:
+        added = {
+            "decisions": decisions,
+            "tables": tables,
+            "waypoints": waypoints,
+            "modes": modes,
+            "transitions": transitions,
+        }
+        dynamics = {} if dynamics is None and modes else dynamics
         if not isinstance(dynamics, Mapping):
             raise InputError("dynamics: expected a dictionary from each state to its derivative")
         names = [name_of(state) for state in dynamics]
@@ -73,9 +98,9 @@ class Problem:
             "terminal": terminal_constraints,
             "integral": integral_constraints,
         }
-        symbols = _symbols_by_name([dynamics, inputs, running_cost, terminal_cost, constraints])
+        symbols = _symbols_by_name([dynamics, inputs, running_cost, terminal_cost, constraints, added])
         bounds = _by_state("states", states, names)
-        for unknown in bounds.keys() - set(names):
+        for unknown in set() if modes else bounds.keys() - set(names):
             raise InputError(f"[states] {unknown}: this state has no dynamics; {suggest(unknown, names)}")
         used = [*names, *map(name_of, inputs if isinstance(inputs, Mapping) else ())]
         decidable = _may_drop_truths(
@@ -84,23 +109,37 @@ class Problem:
         raw = {
             "name": name,
             "parameters": parameters or {},
-            "states": {state: bounds.get(state, ["-inf", "inf"]) for state in names},
+            "states": {state: ["-inf", "inf"] for state in names} | bounds,
             "inputs": inputs or {},
             "dynamics": dynamics,
             "cost": {"running": running_cost, "terminal": terminal_cost},
-            "time": {"horizon": horizon, "free": free_time, "discount": discount},
+            "time": {"horizon": horizon, "free": free_time, "discount": discount, "transitions": max_transitions},
             "initial": _by_state("initial", initial, names),
             "target": _by_state("target", target, names),
             "constraints": {key: _relations(key, given, decidable) for key, given in constraints.items()},
             "approximation": {"taylor": taylor, "about": about},
         }
-        self._adopt(raw, symbols, None)
+        self._adopt(with_files_read(raw | to_text(added), Path()), symbols, None)
 
     def _adopt(self, raw: Any, symbols: Mapping[str, sp.Symbol], source: str | None) -> None:
         with located(source):
             self._document = canonical(raw)
-            self._statement = interpret(self._document)
+            self._model = read(self._document)
         self._symbols, self._source = dict(symbols), source
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_model" if key == "_statement" else key: value for key, value in state.items()})
+
+    @property
+    def _statement(self) -> Statement:
+        """Of a problem without modes. Whatever has not dealt with modes stops here, and never solves one of them alone."""
+        if isinstance(self._model, Network):
+            raise InputError("this is not supported for a problem with modes, or with waypoints at free times")
+        return self._model
+
+    @property
+    def _statements(self) -> list[Statement]:
+        return [own for _, own in self._model.modes] if isinstance(self._model, Network) else [self._model]
 
     @classmethod
     def _from_document(
@@ -125,7 +164,7 @@ class Problem:
     @property
     def name(self) -> str:
         """The title, or an empty string."""
-        return self._statement.name
+        return self._model.name
 
     @property
     def time(self) -> sp.Symbol:
@@ -134,18 +173,18 @@ class Problem:
 
     @property
     def states(self) -> tuple[sp.Symbol, ...]:
-        """The state symbols, in the order of every state array."""
-        return tuple(map(self._own, self._statement.states))
+        """The state symbols, in the order of every state array. With modes, those of all of them."""
+        return tuple(dict.fromkeys(self._own(x) for own in self._statements for x in own.states[: own.visible]))
 
     @property
     def inputs(self) -> tuple[sp.Symbol, ...]:
         """The input symbols, in the order of every input array."""
-        return tuple(map(self._own, self._statement.inputs))
+        return tuple(dict.fromkeys(self._own(u) for own in self._statements for u in own.inputs))
 
     @property
     def horizon(self) -> float:
         """The final time, or its upper limit."""
-        return float(self._statement.horizon)
+        return float(self._statements[0].horizon)
 
     def _own(self, expression: sp.Expr) -> sp.Expr:
         """An expression in the symbols that the user gave, assumptions and all."""
@@ -166,18 +205,25 @@ class Problem:
         """A copy with other parameters, starts, bounds, targets, costs or horizon. What is not named stays."""
         document: Document = copy.deepcopy(self._document)
         del document["version"]  # what comes in now is read by today's rules
-        names = [state.name for state in self._statement.states]
-        document["states"] = document["states"] or {name: ["-inf", "inf"] for name in names if states}
+        names = list(map(name_of, self.states))
+        homes = [*document.get("modes", {}).values(), document]
+        document["states"] = document["states"] or {
+            name: ["-inf", "inf"] for name in names if states and len(homes) == 1
+        }
         changes = {"parameters": to_text(parameters or {}), "inputs": to_text(inputs or {})}
         for section, given in (changes | {"states": _by_state("states", states, names)}).items():
             if not isinstance(given, dict):
                 raise InputError(f"{section}: expected a dictionary by name")
             for name, value in given.items():
-                if name not in document[section]:
-                    raise InputError(f"unknown {section[:-1]} '{name}'; {suggest(name, document[section])}")
-                document[section][name] = value
-        document["initial"] |= _by_state("initial", initial, names)
-        document["target"] |= _by_state("target", target, names)
+                holders = [own[section] for own in homes if name in own.get(section, ())]
+                if not holders:
+                    known = dict.fromkeys(name for own in homes for name in own.get(section, ()))
+                    raise InputError(f"unknown {section[:-1]} '{name}'; {suggest(name, known)}")
+                for holder in holders:
+                    holder[name] = value
+        for section, changed in (("initial", initial), ("target", target)):
+            for own in [own for own in homes[:-1] if section in own] or [document]:
+                own[section] |= _by_state(section, changed, list(own.get(section, ())) if len(homes) > 1 else names)
         document["cost"] |= {k: v for k, v in (("running", running_cost), ("terminal", terminal_cost)) if v is not None}
         if horizon is not None:
             document["time"]["horizon"] = horizon
@@ -190,10 +236,10 @@ class Problem:
         write_text(path, to_toml(self._document))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Problem) and self._statement == other._statement
+        return isinstance(other, Problem) and self._model == other._model
 
     def __hash__(self) -> int:
-        return hash(self._statement)
+        return hash(self._model)
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}: states {self.states}, inputs {self.inputs}, horizon {self.horizon:g}>"
@@ -201,7 +247,7 @@ class Problem:
     def _repr_html_(self) -> str:
         from sosctrl.output.notation import problem_html
 
-        return problem_html(self._statement)
+        return problem_html(self._model)
 
 
 def _by_state(section: str, given: Any, names: list[str]) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """From the text values of a document to an exact statement."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import sympy as sp
@@ -9,7 +10,7 @@ import sympy as sp
 from sosctrl import limits
 from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.problem.consistency import check_consistency
-from sosctrl.problem.document import Document, fixed_keys
+from sosctrl.problem.document import Document, fixed_keys, started_states
 from sosctrl.problem.expressions import (
     NUMBER,
     TIME,
@@ -19,11 +20,13 @@ from sosctrl.problem.expressions import (
     parse_formula,
     parse_relations,
     plain,
+    start_name,
 )
 from sosctrl.problem.functions import exact_form, taylor
 from sosctrl.problem.intervals import Interval, enclose, extension, span
 from sosctrl.problem.printing import readable
 from sosctrl.problem.statement import Condition, Range, Start, Statement
+from sosctrl.problem.tables import table_of
 
 _UNBOUNDED = (-sp.oo, sp.oo)
 _INFINITIES = {
@@ -32,34 +35,84 @@ _INFINITIES = {
 
 
 def interpret(document: Document) -> Statement:
-    statement = _Reader(document).statement()
-    check_consistency(statement)
+    statement = None if "modes" in document else Reader(document).checked()
+    if statement is None or any(first != last for (first, last), _ in statement.waypoints):
+        raise InputError("the problem has modes, or waypoints at free times")
     return statement
 
 
-class _Reader:
-    def __init__(self, document: Document) -> None:
-        self.document = document
+def copied_states(document: Document, reader: "Reader") -> dict[str, Range]:
+    """Where each state starts that the document has in initial(...)."""
+    names = [] if "initial" in reader.names else [x.name for x in reader.states if x.name in started_states(document)]
+    starts = {name: reader.document["initial"][name] for name in names if name in reader.document["initial"]}
+    for name in (name for name, value in starts.items() if isinstance(value, dict)):
+        raise InputError(f"initial({name}) is not supported together with an initial distribution; drop one")
+    with located("[initial]"):
+        return {name: reader.range(value, point=True) for name, value in starts.items()}
+
+
+class Reader:
+    """Decisions, and the starts that initial(...) names and the optimiser chooses, become states that stay put."""
+
+    def __init__(self, document: Document, copies: Mapping[str, Range] | None = None, starts_here: bool = True) -> None:
+        self.document, self.starts_here = document, starts_here
         self.states = tuple(map(sp.Symbol, document["states"] or document["dynamics"]))
         self.inputs = tuple(map(sp.Symbol, document["inputs"]))
-        self.names: dict[str, sp.Expr] = {symbol.name: symbol for symbol in self.states + self.inputs}
-        self.domains: dict[str, dict[sp.Expr, str]] = {"path": {}, "initial": {}, "terminal": {}}
+        decisions = tuple(map(sp.Symbol, document.get("decisions", ())))
+        self.names: dict[str, sp.Expr] = {symbol.name: symbol for symbol in self.states + self.inputs + decisions}
+        self.domains: dict[str, dict[sp.Expr, str]] = {"path": {}, "initial": {}, "terminal": {}, "instant": {}}
         for name, value in document["parameters"].items():
             with located(f"[parameters] {name}"):
                 self.names[name] = self.number(value)
                 if sum(1 for _ in sp.preorder_traversal(self.names[name])) > 200:
                     raise InputError("written out, this parameter is too long a formula; give it as a number")
         self.order, self.about = self.approximation(document["approximation"])
+        self.horizon, self.free, self.discount = self.time(document["time"])
+        self.tables = []
+        for name, table in document.get("tables", {}).items():
+            with located(f"[tables.{name}]"):
+                self.tables.append(table_of(name, table, self.number, self.horizon))
+                self.names[name] = self.tables[-1]
+        self.constants = dict(zip(decisions, self.ranges("decisions", decisions)))
+        self.starts_of: dict[str, sp.Expr] = {}
+        self.copies = copied_states(document, self) if copies is None else copies
+        for name, (lower, upper) in self.copies.items():
+            self.starts_of[start_name(name)] = copy = lower if lower == upper else sp.Symbol(start_name(name))
+            self.constants |= {} if lower == upper else {copy: (lower, upper)}
+        if not self.starts_of.keys().isdisjoint(self.names):
+            raise InputError("a name is spelled like the start of a state; rename it")
+        self.hidden, self.visible, self.states = len(self.constants), self.states, (*self.states, *self.constants)
+
+    def checked(self) -> Statement:
+        statement = self.statement()
+        check_consistency(statement, self.starts_here)
+        return statement
 
     def statement(self) -> Statement:
-        document = self.document
-        horizon, free, discount = self.time(document["time"])
-        state_ranges, input_ranges = self.ranges("states", self.states), self.ranges("inputs", self.inputs)
+        document, choices, constants = self.document, tuple(self.choices()), tuple(self.constants.values())
+        state_ranges = self.ranges("states", self.visible) + constants
+        finite = {u: (values[0], values[-1]) for u, values in choices}
+        input_ranges = tuple(finite.get(u) or self.ranges("inputs", (u,))[0] for u in self.inputs)
         dynamics = tuple(self.formula("dynamics", state.name, "path") for state in self.states)
         running, terminal = self.formula("cost", "running", "path"), self.formula("cost", "terminal", "terminal")
-        starts, target = self.starts(document["initial"]), self.ranges("target", self.states)
+        starts = tuple(replace(start, ranges=start.ranges + constants) for start in self.starts(document["initial"]))
         stated = {key: self.conditions(key) for key in ("path", "initial", "terminal", "integral")}
-        box = [span(*ends) for ends in ((sp.S.Zero, horizon), *state_ranges, *input_ranges)]
+        self.box = box = [span(*ends) for ends in ((sp.S.Zero, self.horizon), *state_ranges, *input_ranges)]
+        among = (
+            Condition(
+                sp.Mul(*(u - value for value in values)),
+                True,
+                f"{u} in {{{', '.join(map(readable, values))}}}",
+                choice=True,
+            )
+            for u, values in choices
+        )
+        copying = (
+            Condition(copy - sp.Symbol(name), True, f"{copy} == {name}")
+            for name in self.copies
+            if self.starts_here and (copy := self.starts_of[start_name(name)]).is_Symbol
+        )
+        waypoints = tuple(self.waypoints())
         return Statement(
             name=document["name"],
             states=self.states,
@@ -69,17 +122,74 @@ class _Reader:
             dynamics=dynamics,
             running_cost=running,
             terminal_cost=terminal,
-            horizon=horizon,
-            free_time=free,
-            discount=discount,
+            horizon=self.horizon,
+            free_time=self.free,
+            discount=self.discount,
             starts=starts,
-            target=target,
-            path=stated["path"] + self.implicit("path", box),
-            initial=stated["initial"] + self.implicit("initial", box),
+            target=self.ranges("target", self.visible) + (_UNBOUNDED,) * self.hidden,
+            path=(*stated["path"], *self.implicit("path", box), *among),
+            initial=(*stated["initial"], *self.implicit("initial", box), *copying),
             terminal=stated["terminal"] + self.implicit("terminal", box),
             integral=stated["integral"],
             taylor=self.order,
+            hidden=self.hidden,
+            tables=tuple(self.tables),
+            choices=choices,
+            waypoints=waypoints,
+            earliest=enclose(waypoints[-1][0][0])[0] if waypoints and self.free else 0.0,
         )
+
+    def choices(self) -> Iterator[tuple[sp.Symbol, tuple[sp.Expr, ...]]]:
+        count = 1
+        for u, given in zip(self.inputs, self.document["inputs"].values()):
+            if isinstance(given, dict):
+                with located(f"[inputs] {u}"):
+                    listed = fixed_keys(given, ("values",)).get("values")
+                    if not isinstance(listed, list) or not listed:
+                        raise InputError("expected a list of values, as in { values = [0, 1] }")
+                    if (count := count * len(listed)) > limits.INPUT_VALUES:
+                        raise InputError(
+                            f"the inputs' values make more combinations than the limit of {limits.INPUT_VALUES}"
+                        )
+                    values = sorted(set(map(self.number, listed)), key=enclose)
+                    if any(enclose(a)[1] >= enclose(b)[0] for a, b in zip(values, values[1:])):
+                        raise InputError("two values are too close to tell apart; give one")
+                yield u, tuple(values)
+
+    def waypoint_times(self, document: Document) -> list[Range]:
+        found: list[Range] = []
+        for number, table in enumerate(document.get("waypoints", ()), 1):
+            with located(f"[[waypoints]] {number}: time"):
+                first, last = self.range(table["time"], point=True)
+                if first < 0 or first > self.horizon or (first == last and not 0 < first < self.horizon):
+                    raise InputError(
+                        f"must lie inside the horizon, between 0 and {readable(self.horizon)}; "
+                        "what holds at an end belongs under [constraints], as initial or terminal"
+                    )
+                before = max((own[0] for own in found), default=-sp.oo)
+                if last < before or (first == last and (first, last) in found):
+                    raise InputError(
+                        f"{readable(last)} is not after {readable(before)}, the time of an earlier waypoint; "
+                        "list them in the order in which they are passed, and join those at one time"
+                    )
+            found.append((first, sp.Min(last, self.horizon)))
+        return found
+
+    def waypoints(self) -> Iterator[tuple[Range, tuple[Condition, ...]]]:
+        for number, times in enumerate(self.waypoint_times(self.document)):
+            with located(f"[[waypoints]] {number + 1}: constraints"):
+                yield times, self.instant_conditions(self.document["waypoints"][number]["constraints"])
+
+    def at_instant(self, value: Any) -> sp.Expr:
+        """A formula of a jump. What it needs of its functions' domains joins the next conditions."""
+        formula = self.parsed(value, self.names)
+        return self.modelled(formula.value, "instant", [formula])
+
+    def instant_conditions(self, texts: Any) -> tuple[Condition, ...]:
+        try:
+            return self.relations(texts, "instant") + self.implicit("instant", self.box)
+        finally:
+            self.domains["instant"] = {}
 
     def implicit(self, when: str, box: Sequence[Interval]) -> tuple[Condition, ...]:
         """The domains of functions, as constraints, where the bounds do not already imply them."""
@@ -140,20 +250,23 @@ class _Reader:
 
     def formula(self, section: str, key: str, when: str) -> sp.Expr:
         with located(f"[{section}] {key}"):
-            formula = self.parsed(self.document[section].get(key, "0"), self.names)
+            formula = self.parsed(self.document[section].get(key, "0"), self.names_at(when))
             return self.modelled(formula.value, when, [formula])
+
+    def names_at(self, when: str) -> Mapping[str, sp.Expr]:
+        return self.names | self.starts_of if when == "terminal" else self.names
 
     def conditions(self, key: str) -> tuple[Condition, ...]:
         with located(f"[constraints] {key}"):
-            texts = self.document["constraints"].get(key, [])
-            texts = texts if isinstance(texts, list) else [texts]
-            if len(texts) > limits.CONSTRAINTS:
-                raise InputError(f"there are more relations than the limit of {limits.CONSTRAINTS}")
-            if not all(isinstance(text, str) for text in texts):
-                raise InputError('expected a list of relations, such as ["x + y <= 1"]')
-            return tuple(
-                self.condition(relation, text, key) for text in texts for relation in parse_relations(text, self.names)
-            )
+            return self.relations(self.document["constraints"].get(key, []), key)
+
+    def relations(self, texts: Any, key: str) -> tuple[Condition, ...]:
+        texts, names = texts if isinstance(texts, list) else [texts], self.names_at(key)
+        if len(texts) > limits.CONSTRAINTS:
+            raise InputError(f"there are more relations than the limit of {limits.CONSTRAINTS}")
+        if not all(isinstance(text, str) for text in texts):
+            raise InputError('expected a list of relations, such as ["x + y <= 1"]')
+        return tuple(self.condition(relation, text, key) for text in texts for relation in parse_relations(text, names))
 
     def condition(self, relation: Relation, text: str, key: str) -> Condition:
         sign = -1 if relation.sign == "<=" else 1
@@ -207,7 +320,7 @@ class _Reader:
     def starts(self, table: Mapping[str, Any]) -> tuple[Start, ...]:
         columns: list[list[Range]] = []
         uniform, weights = set(), None
-        for state in self.states:
+        for state in self.visible:
             with located(f"[initial] {state}"):
                 value = table[state.name]
                 if not isinstance(value, dict):

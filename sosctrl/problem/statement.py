@@ -1,6 +1,7 @@
 """A problem once it is parsed and checked: exact, and in plain SymPy symbols."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -22,6 +23,8 @@ class Condition:
     level: sp.Expr = sp.S.Zero
     #: Whether the user did not write it, and it only says where a function is defined.
     implicit: bool = False
+    #: Whether it only says that an input has one of its values.
+    choice: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,14 @@ class Statement:
     terminal: tuple[Condition, ...]
     integral: tuple[Condition, ...]
     taylor: int | None
+    #: So many states, the last, are constants that the user does not see as states: decisions, and copies of a start.
+    hidden: int = 0
+    #: Each table, as a term in time.
+    tables: tuple[sp.Expr, ...] = ()
+    #: Each input from a finite set, with its values.
+    choices: tuple[tuple[sp.Symbol, tuple[sp.Expr, ...]], ...] = ()
+    #: The span of time of each waypoint, and what holds at some time in it.
+    waypoints: tuple[tuple[Range, tuple[Condition, ...]], ...] = ()
     #: What a proof has shown or assumed since: boxes that hold the state over spans of time, and no end before a time.
     corridor: tuple[tuple[Interval, Box], ...] = ()
     earliest: float = 0.0
@@ -68,6 +79,37 @@ class Statement:
     def symbols(self) -> tuple[sp.Symbol, ...]:
         """The order of arguments everywhere: time, states, inputs."""
         return (TIME, *self.states, *self.inputs)
+
+    @property
+    def vocabulary(self) -> tuple[sp.Expr, ...]:
+        """All that a formula can name."""
+        return (*self.symbols, *self.tables)
+
+    @property
+    def visible(self) -> int:
+        return len(self.states) - self.hidden
+
+    def pinned(self, constants: Sequence[float]) -> "Statement":
+        """With these values in place of the hidden states."""
+        values, n = dict(zip(self.states[self.visible :], map(sp.Rational, constants), strict=True)), self.visible
+
+        def put(conditions: Sequence[Condition]) -> tuple[Condition, ...]:
+            return tuple(replace(c, expression=c.expression.xreplace(values)) for c in conditions)
+
+        return replace(
+            self,
+            **{name: getattr(self, name)[:n] for name in ("states", "state_ranges", "target")},
+            dynamics=tuple(rate.xreplace(values) for rate in self.dynamics[:n]),
+            running_cost=self.running_cost.xreplace(values),
+            terminal_cost=self.terminal_cost.xreplace(values),
+            starts=tuple(replace(start, ranges=start.ranges[:n]) for start in self.starts),
+            path=put(self.path),
+            initial=put(self.initial),
+            terminal=put(self.terminal),
+            integral=put(self.integral),
+            waypoints=tuple((times, put(guard)) for times, guard in self.waypoints),
+            hidden=0,
+        )
 
     @property
     def infinite(self) -> bool:
@@ -85,7 +127,13 @@ class Statement:
 
     @property
     def conditions(self) -> tuple[Condition, ...]:
-        return (*self.path, *self.initial, *self.terminal, *self.integral)
+        return (
+            *self.path,
+            *self.initial,
+            *self.terminal,
+            *self.integral,
+            *(c for _, guard in self.waypoints for c in guard),
+        )
 
     @property
     def formulas(self) -> tuple[sp.Expr, ...]:
@@ -104,7 +152,7 @@ class Statement:
 
     @cached_property
     def input_path(self) -> tuple[Condition, ...]:
-        return tuple(c for c in self.path if c not in self.state_path)
+        return tuple(c for c in self.path if c not in self.state_path and not c.choice)
 
     @cached_property
     def state_box(self) -> Box:

@@ -23,6 +23,7 @@ _RUNGS = ((4, 2), (4, 4), (6, 4), (8, 4), (8, 8), (10, 8), (12, 8))  # degrees a
 _CHEAP_WORK, _MOST_WORK = 1.5e8, 8e9
 _TRIES = 12
 _PROGRESS = 0.15  # of the way to the cut-off: growth that gains less is taken back, and the degree raised
+_LEAST = 0.02  # or as much again as had been gained, if that is less, down to this
 _LEAKY, _GROWTH, _OTHERS_GROWTH = 0.03, 2.0, 1.15  # a face with this share of what leaves grows by the first factor
 _USELESS_FLOOR = 10  # times the range of the cost on the box
 
@@ -45,8 +46,14 @@ def fenced(scope: Scope, surroundings: Surroundings, columns: Sequence[int], sty
                 return tries[-1].proved
         if not tries:
             return None
-        best, informative = max(tries, key=lambda own: own.value), _useful_floor(trial) is not None
-        if not grew or (informative and best.value > value + _PROGRESS * (scope.cutoff - value)):
+        best, floor = max(tries, key=lambda own: own.value), _useful_floor(trial)
+        informative = floor is not None
+        needed = (
+            math.inf
+            if floor is None
+            else min(_PROGRESS * (scope.cutoff - value), max(value - floor, _LEAST * (scope.cutoff - floor)))
+        )
+        if not grew or best.value > value + needed:
             grew, earlier, value = True, surroundings, best.value
             surroundings = surroundings.grown(np.where(best.leaks > _LEAKY, _GROWTH, _OTHERS_GROWTH))
         else:  # without costs every failure has the value zero, so growth and degree take turns

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from sosctrl import clock
+from sosctrl.control.finders import polisher_for
 from sosctrl.control.guesses import guesses
 from sosctrl.control.mixtures import MixingPolisher, may_chatter
 from sosctrl.control.polish import MOST_INTERVALS, Polisher
@@ -43,7 +44,7 @@ class LocalSearch:
         elif statement.infinite:
             surrogate = replace(statement, horizon=_SURROGATE_SPAN / statement.discount)
         starts = range(len(statement.starts) if self.has_upper_bounds else 1)
-        self.polishers = [Polisher(system_of(surrogate), start) for start in starts]
+        self.polishers = [polisher_for(system_of(surrogate), start) for start in starts]
         #: For each start, one for controls that switch quickly, where the problem may need those.
         self.mixers = [MixingPolisher(own.system, own.start) for own in self.polishers if may_chatter(statement)]
         self._least, self._fruitless = _LEAST_SECONDS, 0
@@ -132,7 +133,7 @@ class LocalSearch:
         """Refine each mesh whose error may be above ``worth``, relatively. It falls with the square of the step."""
         for start in range(len(self.polishers) if self.has_upper_bounds else 0):
             for finder in self._finders(start):
-                error = (_CHATTERING_ERROR if finder in self.mixers else _ERROR) / finder.intervals**2
+                error = (_CHATTERING_ERROR if finder in self.mixers or finder.mixes else _ERROR) / finder.intervals**2
                 if finder.best is self._best(start) and worth < error and 3 * finder.intervals <= MOST_INTERVALS:
                     self._fruitless = 0
                     with self._turn():
@@ -145,7 +146,7 @@ class LocalSearch:
     @property
     def chatters(self) -> bool:
         """Whether the best trajectory switches quickly between inputs, in place of a mixture of them."""
-        mixed = [self._chattering, *(mixer.best for mixer in self.mixers[:1] if mixer.mixes)]
+        mixed = [self._chattering, *(finder.best for finder in self._finders(0) if finder.mixes)]
         return self.trajectory is not None and self.trajectory in mixed
 
     @property

@@ -7,6 +7,7 @@ from typing import Any
 
 from sosctrl.model.expansion import Singular
 from sosctrl.model.graph import Patch
+from sosctrl.problem.intervals import enclose
 from sosctrl.relaxation.build import Plan
 from sosctrl.relaxation.layout import Layout
 from sosctrl.relaxation.scaled import Scaled
@@ -17,6 +18,7 @@ from sosctrl.solvers.choice import flops
 _CALL_FLOPS = 5e6  # what handling one constraint costs in an iteration, besides its arithmetic
 _AROUND_FLOPS = 1.5e7  # and to build, check and read it, spread over the iterations
 _KEPT = 4
+_FEW_CORNERS, _CLEAR = 24, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +68,25 @@ class Planner:
         return float(self.scope.inner.horizon)
 
     def even_cuts(self, pieces: int) -> tuple[float, ...]:
-        return () if self.scope.inner.infinite else tuple(self.horizon * k / pieces for k in range(1, pieces))
+        return () if self.scope.inner.infinite else self.snapped([self.horizon * k / pieces for k in range(1, pieces)])
+
+    def snapped(self, cuts: Sequence[float]) -> tuple[float, ...]:
+        """With a cut at each waypoint, and at each corner of the tables if they have few. No other lies close to one."""
+        statement, end = self.scope.inner, self.horizon
+        marks = [enclose(first)[0] for (first, _), _ in statement.waypoints]
+        corners = {float(time) for table in statement.tables for time, _ in table.corners() if 0 < time < 0.999 * end}
+        for time in sorted(corners) if len(corners) <= _FEW_CORNERS else ():
+            marks += [time] * all(abs(time - mark) > 1e-6 * end for mark in marks)
+        edges = [0.0, *cuts, end]
+        rooms = (_CLEAR * min(cut - before, after - cut) for before, cut, after in zip(edges, cuts, edges[2:]))
+        kept = [cut for cut, room in zip(cuts, rooms) if all(abs(cut - mark) > room for mark in marks)]
+        return tuple(sorted([*kept, *(mark for mark in marks if mark < end * (1 - 1e-9))]))
 
     def plan(
         self, degree: int, cuts: Sequence[float], form: str = "compact", extra: int = 0, layout: Layout | None = None
     ) -> Plan:
         """The compact form stands in where the paper's does not apply."""
+        cuts = self.snapped(cuts)
         enveloped = any(scale and scale.less for patch in self._patches for scale in patch.scales)
         for lowered in range(degree, 0, -2):  # denominators may leave envelopes less room than was thought
             scaled = self.scaled(cuts, lowered, extra) if enveloped else self.scaled(cuts, 2) if cuts else self.whole

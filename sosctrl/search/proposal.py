@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import sympy as sp
 
 from sosctrl import clock
 from sosctrl.model.atlas import Atlas, Cell
-from sosctrl.model.chart import Chart, values_of
+from sosctrl.model.chart import Chart, values_of, waypoint_at
 from sosctrl.model.domains import needs
 from sosctrl.model.envelopes import as_function_of
 from sosctrl.model.graph import Envelope, Passage, Patch, Scale
@@ -47,7 +48,7 @@ class _Builder:
         self.choice, self.units, self.degree, self.extra = choice, units, degree, extra
         self.lifting, self.statement = choice.lifting, choice.statement
         self.orders = self._orders()
-        self._used: dict[str, set[int]] = {}
+        self._used: dict[tuple[object, ...], set[int]] = {}
 
     def _orders(self) -> dict[sp.Expr, int]:
         """The dynamics and v share the degree about equally. A cost or a constraint may have all of it."""
@@ -71,10 +72,12 @@ class _Builder:
                         orders[term] -= 1
         return orders
 
-    def _conditions(self, kind: str) -> Iterator[tuple[str, int, Condition]]:
+    def _conditions(self, kind: str, times: Interval = (0.0, 0.0)) -> Iterator[tuple[str, int, Condition]]:
         statement = self.statement
+        if kind == "junction":
+            yield from (("waypoint", i, condition) for i, condition in enumerate(waypoint_at(statement, times)))
         for i, condition in enumerate(statement.path):
-            if kind == "running" or condition in statement.state_path:
+            if (kind == "running" or condition in statement.state_path) and not _is_idle(statement, condition):
                 yield "path", i, condition
         for source, own, where in (("initial", statement.initial, "start"), ("terminal", statement.terminal, "ending")):
             yield from ((source, i, condition) for i, condition in enumerate(own) if kind == where)
@@ -91,14 +94,17 @@ class _Builder:
     def chart(self, states: Box, kind: str) -> Chart:
         clock.check()
         lifting, box = self.lifting, (*states, *self.statement.input_box)
-        if kind not in self._used:
+        conditions = list(self._conditions(kind, box[0]))
+        if (
+            key := (kind, *(condition for source, _, condition in conditions if source == "waypoint"))
+        ) not in self._used:
             inputs = [u for u in self.statement.inputs if kind == "running" and u not in self.choice.bare]
             own = [*lifting.meanings[: lifting.coordinates], *inputs, *self._formulas(kind)]
-            self._used[kind] = self.choice.used_by(own)
-        used = self._used[kind]
+            self._used[key] = self.choice.used_by([*own, *(condition.expression for _, _, condition in conditions)])
+        used = self._used[key]
         scales = tuple(self._scale(meaning, box) if i in used else None for i, meaning in enumerate(lifting.meanings))
         chart = Chart(lifting, Patch(box, scales), kind)
-        facts = [*self._identities(chart, used), *((s, i, c.expression) for s, i, c in self._conditions(kind))]
+        facts = [*self._identities(chart, used), *((s, i, c.expression) for s, i, c in conditions)]
         # Facts without a denominator come first: they may be why a denominator keeps its sign.
         for source, index, _ in sorted(facts, key=lambda fact: any(not closed for _, _, closed in needs(fact[2]))):
             chart.add(source, index)
@@ -120,7 +126,7 @@ class _Builder:
                     finer = fit(function, over, min(order, len(series) + 1), min(accuracy, 0.8 * NEGLIGIBLE_IN_INPUTS))
                     if finer[1][1] - finer[1][0] < 2 * NEGLIGIBLE_IN_INPUTS * sum(map(abs, finer[0])):
                         series, rest = finer
-                return Scale(rest, less=Envelope(written(argument, symbols), over, series))
+                return Scale(rest, less=Envelope(written(argument, self.statement.vocabulary), over, series))
         if any(
             meaning in (self.lifting.meanings[c.cosine], self.lifting.meanings[c.sine]) for c in self.lifting.circles
         ):
@@ -153,6 +159,19 @@ class _Builder:
             for source, end in zip(("lower", "upper"), chart.box[place]):
                 if abs(end - (lower + upper) / 2) < _NEAR * (upper - lower) / 2:
                     yield source, place, one
+
+
+@lru_cache(maxsize=256)
+def _is_idle(statement: Statement, condition: Condition) -> bool:
+    """An input that enters linearly can mix its least and its greatest value into any other."""
+    if not condition.choice or len(condition.expression.free_symbols) != 1:
+        return False
+    (u,) = condition.expression.free_symbols
+    others = [*statement.dynamics, statement.running_cost, *(c.expression for c in statement.integral)]
+    constrained = any(c.expression.has(u) for c in statement.input_path)
+    return not constrained and all(
+        formula.is_polynomial(u) and formula.diff(u, 2) == 0 for formula in others if formula.has(u)
+    )
 
 
 class _Ones(dict[sp.Expr, int]):

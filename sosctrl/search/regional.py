@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from sosctrl import clock
-from sosctrl.control.polish import Polisher
+from sosctrl.control.finders import polisher_for
 from sosctrl.control.system import System, system_of
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.model.angles import base_frequencies, pure_angles
@@ -120,15 +120,16 @@ class Regional:
             self.region._sample(system_of(self.statement), 0.0, self._probe_count, seed=1),
             list[Trajectory](),
         )
+        points[self.statement.visible :] = self.path.states[self.statement.visible :, :1]
         starts = tuple(
             Start(sp.S.One, tuple((sp.Rational(x),) * 2 for x in point), frozenset()) for point in points.T.tolist()
         )
         system = system_of(replace(self.system.statement, starts=starts, initial=()))
         with clock.stage("polish"), clock.optional(self._probe_count):
             for k in range(len(starts)):
-                polisher = Polisher(system, k)
+                polisher = polisher_for(system, k)
                 polisher.consider(self.path)
-                found += filter(None, [polisher.sketch])
+                found += [polisher.realised(polisher.sketch)] if polisher.sketch else []
         return found
 
     @cached_property

@@ -46,6 +46,7 @@ def shrunk(planner: Planner, rung: Rung, path: Trajectory, bound: float, depth: 
     scope, cuts = planner.scope, rung.cuts
     while len(cuts) > _MOST_CUTS:
         cuts = cuts[1::2]
+    cuts = planner.snapped(cuts)
     cells = scope.enclosure.cells(cuts, True)
     corridor = tuple((cell.times, tuple(_narrower(planner, rung, cell, path, depth))) for cell in cells)
     edges = list(layered(scope.known, cells, corridor))

@@ -17,6 +17,7 @@ from sosctrl.certificate.parts import Step, Theorem
 from sosctrl.errors import TooLargeError
 from sosctrl.model.expansion import Singular
 from sosctrl.model.narrowing import Limits, opposite
+from sosctrl.problem.intervals import is_double
 from sosctrl.relaxation.build import Plan
 from sosctrl.search.branching import Split
 from sosctrl.search.ladder import Ladder, Rung
@@ -71,7 +72,8 @@ class Track:
         #: How far the slabs of the next shrinking reach in.
         self.depth = 0.5
         self.seconds_per_work = _SECONDS_PER_WORK
-        self.rung = rung or self._first_rung()
+        rung = rung or self._first_rung()
+        self.rung = replace(rung, cuts=planner.snapped(rung.cuts))
         self.first = Solved(self.rung, work(self.plan))
         self.effort = effort(self.plan)
         if choice.memory(self.plan.size, "structured") > choice.available_memory():
@@ -148,7 +150,11 @@ class Track:
         fitting = [own for own in options if choice.memory(own[2].size, "structured") * cost(own[1]) ** 0.8 < memory]
         in_time = [own for own in fitting if effort(own[2]) * cost(own[1]) * self.seconds_per_work < 1.2 * seconds]
         rung, plan = (in_time or fitting)[0][1:] if fitting else (self.rung, self.plan)
-        self.rung, self.plan, self.effort = replace(rung, degree=plan.degree), plan, effort(plan)
+        self.rung, self.plan, self.effort = (
+            replace(rung, degree=plan.degree, cuts=self.planner.snapped(rung.cuts)),
+            plan,
+            effort(plan),
+        )
         if not in_time:
             self.ended = OUT_OF_TIME if fitting else "no larger program fits in memory"
         if fitting and rung.move == "branch" and evidence.split:
@@ -164,7 +170,9 @@ class Track:
         if layout := with_wider_groups(self.planner, rung.layout):
             yield replace(rung, move="groups", layout=layout)
         if self.effort > _DEAR and -math.inf < self.bound < scope.cutoff < math.inf and not scope.fence:
-            yield from [replace(rung, move="shrink")] * (len(rung.cuts) > 0)
+            yield from [replace(rung, move="shrink")] * bool(
+                rung.cuts and all(is_double(first) for (first, _), _ in scope.known.waypoints)
+            )
             yield from [replace(rung, move="branch")] * bool(evidence.split and self.splits < _DEEPEST)
 
     def _cause(self, rung: Rung, evidence: Evidence) -> str:

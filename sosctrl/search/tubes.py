@@ -40,7 +40,8 @@ class Enclosure:
         times = [0.0, *cuts, 0.0 if statement.infinite else enclose(statement.horizon)[1]]
         whole = hull([self.whole, *(tuple(map(meet, start.box, self.whole)) for start in statement.starts)])
         cells = []
-        for span in zip(times, times[1:]):
+        overlaps = dict(enclose(first) for (first, _), _ in statement.waypoints)
+        for span in zip(times, (overlaps.get(time, time) for time in times[1:])):
             own = (reach.during(statement, self.boxes, span) if tight else None) or whole
             if span[0] == 0:
                 own = hull([own, *(tuple(map(_clipped, start.box, own)) for start in statement.starts)])

@@ -54,8 +54,8 @@ class Choice:
 
     def _variable(self, meaning: sp.Expr) -> Variable:
         if isinstance(meaning, sp.cos | sp.sin | Sign):
-            return Variable(type(meaning).__name__.lower(), written(meaning.args[0], self.statement.symbols))
-        return Variable("value", written(meaning, self.statement.symbols))
+            return Variable(type(meaning).__name__.lower(), written(meaning.args[0], self.statement.vocabulary))
+        return Variable("value", written(meaning, self.statement.vocabulary))
 
     def _choose_states_and_circles(self) -> None:
         statement, style, pure = self.statement, self.style, pure_angles(self.statement)

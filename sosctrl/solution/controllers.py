@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -45,11 +45,17 @@ class Controller:
         return [middle + half * own for middle, half, own in zip(geometry.middle, geometry.half, scaled)]
 
     def as_expr(self, saturate: bool = False) -> sp.Matrix:
-        """The law as a SymPy column, one row for each input. ``saturate`` clips it to the input bounds."""
+        """The law as a SymPy column, one row for each input. ``saturate`` keeps it to the inputs' bounds and values."""
         geometry, laws = self._geometry, self._laws()
         if saturate:
             bounds = geometry.system.input_bounds.T
             laws = [sp.Max(a, sp.Min(b, law, evaluate=False), evaluate=False) for law, (a, b) in zip(laws, bounds)]
+            for j, values in geometry.system.choices.items():
+                steps = (
+                    sp.Heaviside(laws[j] - (a + b) / 2, 0, evaluate=False) * (b - a)
+                    for a, b in pairwise(values.tolist())
+                )
+                laws[j] = sp.Add(values[0], *steps)
         return sp.Matrix(len(laws), 1, laws)
 
     def to_control(self, name: str = "controller", *, inputs: Sequence[str] | None = None) -> Any:

@@ -140,7 +140,8 @@ class Moments:
 
     def integrate(self, polynomial: Any) -> float:
         """The integral of a polynomial in the variables, given in SymPy or as a string."""
-        symbols = self._geometry.scaled.statement.symbols[: len(self.variables)]
+        statement = self._geometry.scaled.statement
+        symbols = statement.symbols if self._name == "mu" else statement.symbols[: 1 + len(statement.states)]
         names = {symbol.name: symbol for symbol in symbols}
         expression = exact_form(parse(str(unambiguous(to_text(polynomial), names, "none")), names))
         total = 0.0

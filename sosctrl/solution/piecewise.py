@@ -41,11 +41,13 @@ class Table:
 
 
 class Geometry:
-    """The way between the user's (t, x, u) and each piece's z."""
+    """The way between the user's (t, x, u) and each piece's z. With ``constants``, the hidden states have those values."""
 
-    def __init__(self, problem: Problem, scaled: Scaled) -> None:
+    def __init__(self, problem: Problem, scaled: Scaled, constants: Sequence[float] | None = None) -> None:
         self.problem, self.scaled, self.lifting = problem, scaled, scaled.atlas.lifting
         statement, end = problem._statement, scaled.atlas.cells[-1].times[1]
+        values = dict(zip(statement.states[statement.visible :], map(sp.Rational, constants or ())))
+        statement = statement.pinned(constants) if constants else statement
         capped = statement.free_time and end < enclose(statement.horizon)[0]  # nothing is known beyond the proof's cap
         span = _SETTLINGS * REGULATOR_DISCOUNT / float(scaled.statement.discount) if statement.regulator else None
         self.system = system_of(replace(statement, horizon=sp.Rational(end)) if capped else statement, span)
@@ -54,7 +56,9 @@ class Geometry:
         # The remainders of envelopes are taken as zero, so a function stands for its polynomial.
         moving = [np.isin(np.arange(frame.size), frame.states + frame.inputs) for frame in self.frames]
         self.slopes = [np.divide(1, f.radii, out=0 * f.radii, where=own) for f, own in zip(self.frames, moving)]
-        self.meanings = [m if used else sp.S.Zero for m, used in zip(self.lifting.meanings, np.any(moving, axis=0))]
+        self.meanings = [
+            m.xreplace(values) if used else sp.S.Zero for m, used in zip(self.lifting.meanings, np.any(moving, axis=0))
+        ]
         self.lift = vectorise(statement, self.meanings)
         #: The variable of each input.
         self.inputs = [self.lifting.places[u] for u in statement.inputs]

@@ -54,6 +54,8 @@ class PredictiveController:
         self.lookahead = INTERVALS * self.period
         self._substeps = max(2, default_steps(self._system, usual.states[:, 0]) // 400)
         self._last: Outlook | None = None
+        self._waypoints = [float(time) for (time, _), _ in statement.waypoints]
+        self._owed = np.zeros(self._system.m)
 
     @cached_property
     def _problem(self) -> Lookahead:
@@ -105,7 +107,12 @@ class PredictiveController:
         plan = self._solve(guess or self._piloted(t, x), x)
         if guess and not plan.breach < _KEPT:
             plan = min(plan, self._solve(self._piloted(t, x), x), key=lambda own: own.cost)
-        if statement.free_time and not plan.final and t + self.lookahead > _NEAR_THE_END * self._duration:
+        if (
+            statement.free_time
+            and not plan.final
+            and t >= statement.earliest
+            and t + self.lookahead > _NEAR_THE_END * self._duration
+        ):
             longest = min(_ENDING * self.lookahead, left) / INTERVALS
             # The first interval keeps its length: that input is the one that is held.
             ending = self._solve(replace(plan, final=True), x, np.r_[0, np.ones(INTERVALS - 1)], longest)
@@ -114,7 +121,16 @@ class PredictiveController:
                 plan = self._on_the_grid(ending)
                 plan = self._solve(plan, x) if in_sight else replace(plan, final=False)
         self._last = plan if np.isfinite(plan.cost) else None
-        return self._last or self._piloted(t, x)
+        return self._rounded(self._last or self._piloted(t, x), x, fresh=guess is None)
+
+    def _rounded(self, plan: Outlook, x: np.ndarray, fresh: bool) -> Outlook:
+        """A plan may mix the values of an input. The nearest one is held, and what it was out by is made up later."""
+        if not self._system.choices:
+            return plan
+        wanted, inputs = plan.inputs[:, 0] + self._owed * (not fresh), plan.inputs.copy()
+        inputs[:, 0] = self._system.saturate(plan.time, x, wanted)
+        self._owed = np.where([j in self._system.choices for j in range(self._system.m)], wanted - inputs[:, 0], 0)
+        return replace(plan, inputs=inputs)
 
     def _is_time_to_end(self, ending: Outlook, going_on: Outlook) -> bool:
         """v is a lower bound, so going on looks a little cheaper than it is."""
@@ -134,11 +150,16 @@ class PredictiveController:
         return self._fitted(later)
 
     def _fitted(self, plan: Outlook) -> Outlook:
-        """With intervals of one period, as far as the horizon allows."""
-        left = self._system.horizon - plan.time
+        """With intervals of one period, as far as the horizon and the next waypoint allow."""
+        stop = min(
+            (time for time in self._waypoints if time > plan.time + 1e-6 * self.period), default=self._system.horizon
+        )
+        left = stop - plan.time
         lengths = np.clip(left - self.period * np.arange(INTERVALS), 0, self.period)
         return replace(
-            plan, lengths=lengths * (lengths > 1e-9 * self.period), final=left <= self.lookahead * (1 + 1e-9)
+            plan,
+            lengths=lengths * (lengths > 1e-9 * self.period),
+            final=stop == self._system.horizon and left <= self.lookahead * (1 + 1e-9),
         )
 
     def _on_the_grid(self, plan: Outlook) -> Outlook:
@@ -173,7 +194,7 @@ class PredictiveController:
             geometry.slopes[piece][:count],
             sheets[np.argmax(sheets @ basis.evaluate(self._table.exponents, end)[:, 0])],
         ]
-        box = np.array(geometry.scaled.atlas.cells[piece].box)
+        box = np.array(geometry.scaled.atlas.cells[piece].box[: self._system.n])
         if shares is not None or not (guess.final and self._system.statement.free_time):
             return self._problem.solve(
                 guess, x, numbers, box, np.zeros(INTERVALS) if shares is None else shares, longest

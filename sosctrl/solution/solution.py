@@ -1,7 +1,7 @@
 """The one object that a solve returns."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -49,6 +49,7 @@ SUMMARY_KEYS = (
     "controller_violation",
     "value_margin",
     "best_law",
+    "decisions",
 )
 STATUSES = ("optimal", "inaccurate", "infeasible", "limit", "failed")
 LARGEST_GAP_FLOOR = 1e-2  # a loose box inflates the cost's size, of which the floor is a share
@@ -64,6 +65,10 @@ class Parts:
     measures: Measures
     controller: MomentController
     initial: np.ndarray
+
+    def pinned(self, geometry: Geometry) -> "Parts":
+        controller = MomentController(Sheets(geometry, self.controller._sheets.rows), self.controller.cutoff)
+        return replace(self, geometry=geometry, controller=controller, initial=self.initial[: geometry.system.n])
 
 
 def relative_gap(lower: float | None, upper: float | None, floor: float) -> float | None:
@@ -117,6 +122,33 @@ class Solution:
     _controller_breach: str | None = None
     _parts: Parts | None = None  # of the bracket's program
     _regional_parts: tuple[Parts, ...] = ()  # the whole region's, and then those of its tiles, all on one graph
+    _constants: tuple[float, ...] = ()  # the values of the hidden states
+
+    @property
+    def decisions(self) -> dict[str, float]:
+        """The value of each decision, on the best trajectory. v and the controllers are those for these values."""
+        return dict(zip(self.problem._document.get("decisions", ()), self._constants))
+
+    def _pinned(self, constants: Sequence[float]) -> "Solution":
+        """As users see it: with these values for the hidden states, which no array has any more."""
+        if not constants:
+            return self
+        n, regional = len(self.problem.states), self._regional_parts
+        shared = Geometry(self.problem, regional[0].geometry.scaled, constants) if regional else None
+        return replace(
+            self,
+            _constants=tuple(constants),
+            _parts=self._parts and self._parts.pinned(Geometry(self.problem, self._parts.geometry.scaled, constants)),
+            _regional_parts=tuple(parts.pinned(shared) for parts in regional if shared),
+            region=self.region and replace(self.region, lower=self.region.lower[:n], upper=self.region.upper[:n]),
+            trajectory=self.trajectory and self.trajectory._first_states(n),
+        )
+
+    @property
+    def _whole_trajectory(self) -> Trajectory | None:
+        """With the hidden states."""
+        own = self.problem._statements[0]
+        return self.trajectory and self.trajectory._with_constants(own.states[own.visible :], self._constants)
 
     @property
     def lower_bound(self) -> float | None:
@@ -155,7 +187,7 @@ class Solution:
     @property
     def approximate(self) -> bool:
         """Whether every figure is about a Taylor model and not the problem as written."""
-        return self.problem._statement.taylor is not None
+        return self.problem._statements[0].taylor is not None
 
     @property
     def final_time(self) -> float | None:
@@ -286,7 +318,7 @@ class Solution:
         geometry = self._solved.geometry
         if isinstance(initial, Mapping):
             initial = self.problem.replace(initial=initial)._statement.starts[0].box
-            initial = np.mean(initial, axis=1)
+            initial = np.mean(initial, axis=1)[: geometry.system.n]
         start = self._solved.initial[:, None] if initial is None else geometry.points(0, initial)[1]
         if start.shape[1] != 1 or not np.isfinite(start).all():
             raise InputError("initial: expected one finite number for each state")
@@ -387,6 +419,7 @@ class Solution:
         """The figures that ``--json`` prints."""
         summary = {key: getattr(self, key) for key in SUMMARY_KEYS}
         return summary | {
+            "modes": [visit._asdict() for visit in self.trajectory.modes] if self.trajectory else [],
             "notes": list(self.notes),
             "assumptions": list(self.assumptions),
             "laws": {name: law.to_dict() for name, law in self.laws.items()},

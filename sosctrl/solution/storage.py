@@ -17,6 +17,7 @@ from sosctrl.certificate.verdict import verify
 from sosctrl.certificate.version1 import atlas_of
 from sosctrl.control.breaches import TOLERANCE
 from sosctrl.control.integrate import replay
+from sosctrl.control.routes import joined, names_of, nodes_along, parted, replayed
 from sosctrl.control.system import system_of
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import InputError, located
@@ -24,6 +25,7 @@ from sosctrl.files import PathLike, check_format, read_json, write_text
 from sosctrl.model.atlas import Atlas
 from sosctrl.model.narrowing import discounted
 from sosctrl.problem.document import as_solved_by_version_1
+from sosctrl.problem.network import Network
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.scaled import Scaled
 from sosctrl.solution.controllers import MomentController
@@ -91,18 +93,25 @@ def checked(solution: Solution) -> Solution:
 
 def _with_trajectory_checked(solution: Solution) -> Solution:
     """An upper bound stands only while its trajectory is admissible, and costs what it says."""
-    path, statement = solution.trajectory, solution.problem._statement
+    path, statement = solution._whole_trajectory, solution.problem._statements[0]
     if path is None or statement.infinite:
         return solution
-    run, _ = replay(system_of(statement), path.states[:, 0], path.time, path.inputs)
-    checked = run.trajectory(0, _LEEWAY * TOLERANCE)
+    if isinstance(solution.problem._model, Network):
+        checked = replayed(solution.problem._model, path, _LEEWAY * TOLERANCE)
+    else:
+        checked = replay(system_of(statement), path.states[:, 0], path.time, path.inputs)[0].trajectory(
+            0, _LEEWAY * TOLERANCE
+        )
     scale = max(abs(path.cost or 0), solution._gap_floor)
     if checked.admissible and abs((checked.cost or 0) - (path.cost or 0)) <= _LEEWAY * TOLERANCE * scale:
         return solution
     fault = "does not cost what it said" if checked.admissible else f"breaks {checked.worst}"
     note = f"The stored trajectory {fault} when it is run again, so there is no upper bound."
     return replace(
-        solution, upper_bound=None, trajectory=replace(path, admissible=False), notes=(note, *solution.notes)
+        solution,
+        upper_bound=None,
+        trajectory=replace(path, admissible=False)._first_states(len(solution.problem.states)),
+        notes=(note, *solution.notes),
     )
 
 
@@ -119,6 +128,7 @@ def encode(solution: Solution) -> dict[str, Any]:
         "certificate": solution.certificate and certificates.encode(solution.certificate),
         "relaxation": solution._parts and _encode_parts(solution._parts),
         "regional": _encode_regional(solution),
+        "constants": list(solution._constants),
     }
 
 
@@ -127,7 +137,7 @@ def _plain(value: Trajectory | Region) -> dict[str, Any]:
     return {
         key: np.nan_to_num(own, posinf=0, neginf=0).clip(-1e299, 1e299).tolist()
         if isinstance(own, np.ndarray)
-        else list(own)
+        else [list(item) if isinstance(item, tuple) else item for item in own]
         if isinstance(own, tuple)
         else own
         for key, own in vars(value).items()
@@ -187,10 +197,21 @@ def _encode_parts(parts: Parts) -> dict[str, Any]:
 
 def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Solution:
     version = check_format(data, FORMAT, VERSION)
-    data = data | {"labels": {}, "regional": None} if version == 1 else data
+    data = {"constants": []} | data | ({"labels": {}, "regional": None} if version == 1 else {})
     fields.table(
         data,
-        ("format", "version", "problem", "labels", "figures", "trajectory", "certificate", "relaxation", "regional"),
+        (
+            "format",
+            "version",
+            "problem",
+            "labels",
+            "figures",
+            "trajectory",
+            "certificate",
+            "relaxation",
+            "regional",
+            "constants",
+        ),
     )
     document = as_solved_by_version_1(data["problem"]) if version == 1 else data["problem"]
     problem = Problem._from_document(document, None, symbols)
@@ -212,7 +233,10 @@ def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Solutio
             found["_parts" if key == "relaxation" else key] = _optional(read)(data[key])
     with located("regional"):
         found |= {} if data["regional"] is None else _decode_regional(data["regional"], problem)
-    solution = Solution(problem=problem, **found)
+    constants = schema.numbers(data["constants"])
+    if len(constants) != problem._statements[0].hidden * bool(found["trajectory"] or found["_parts"]):
+        raise InputError("constants: there must be one for each decision and each start that the optimiser chooses")
+    solution = Solution(problem=problem, **found)._pinned(constants)
     _check_claims(solution)
     if version == 1 and solution._parts and solution.controller_cost is not None:
         run = solution.simulate()
@@ -234,12 +258,15 @@ def _check_claims(solution: Solution) -> None:
         if not (witness and parts) or shown != proved or parts.geometry.scaled.atlas.graph != witness.graph:
             raise InputError("regional: v is not the one that the certificate is about")
     path, upper = solution.trajectory, solution.upper_bound
-    backed = path is not None and path.admissible and (solution.problem._statement.distributed or path.cost == upper)
+    backed = (
+        path is not None and path.admissible and (solution.problem._statements[0].distributed or path.cost == upper)
+    )
     if upper is not None and not backed:
         raise InputError("figures: the upper bound is not the cost of an admissible trajectory")
 
 
 def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
+    data = {"modes": [], "jumps": []} | fields.table(data)
     fields.table(data, [field.name for field in dataclass_fields(Trajectory)])
     time, states, inputs = (fields.array(data[key], rank) for key, rank in (("time", 1), ("states", 2), ("inputs", 2)))
     inputs = inputs if len(inputs) else np.zeros((0, len(time)))
@@ -255,7 +282,7 @@ def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
         raise InputError("the arrays do not fit the problem")
     cost, miss, violation = (_NUMBER(data[key]) for key in ("cost", "miss", "violation"))
     worst = _optional(fields.text)(data["worst"])
-    return Trajectory(
+    path = Trajectory(
         time,
         states,
         inputs,
@@ -266,6 +293,24 @@ def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
         worst,
         None if data["admissible"] is None else data["admissible"] is True,
     )
+    return _with_modes(path, data["jumps"], problem._model) if isinstance(problem._model, Network) else path
+
+
+def _with_modes(path: Trajectory, data: Any, network: Network) -> Trajectory:
+    """The modes, and what is NaN in each, follow from the jumps."""
+    jumps = fields.each(data, lambda pair: fields.each(pair, fields.whole, 2), _MANY)
+    edges = [0, *(pair[0] for pair in jumps if len(pair) == 2), len(path.time)]
+    if len(edges) != len(jumps) + 2 or any(a >= b for a, b in zip(edges, edges[1:])):
+        raise InputError("jumps: expected pairs of a sample and a number, in order")
+    names, count = names_of(network), len(path.states)
+    whole = replace(
+        path._with_constants(names[0][count:], [0.0] * network.first.hidden), jumps=tuple((a, b) for a, b in jumps)
+    )
+    if (whole.state_names, whole.input_names) != names:
+        raise InputError("the names do not fit the problem")
+    nodes_along(network, tuple(place for _, place in whole.jumps))
+    own = joined(network, *parted(network, whole))._first_states(count)
+    return replace(path, states=own.states, inputs=own.inputs, modes=own.modes, jumps=own.jumps)
 
 
 def _decode_parts(
@@ -275,7 +320,7 @@ def _decode_parts(
     fields.table(data, (*shape, "functions", "measures", "multipliers", "controller", "cutoff", "initial"))
     statement = problem._statement
     initial, multipliers = fields.array(data["initial"], 1), fields.array(data["multipliers"], 1)
-    if len(initial) != len(statement.states) or len(multipliers) != len(statement.integral):
+    if len(initial) != statement.visible or len(multipliers) != len(statement.integral):
         raise InputError("the initial state or the multipliers do not fit the problem")
     if known:
         atlas = known.scaled.atlas

@@ -1,4 +1,4 @@
-"""Reading times and inputs from a CSV file, as people and spreadsheets save them."""
+"""Reading columns of numbers from a CSV file, as people and spreadsheets save them."""
 
 import csv
 import math
@@ -9,11 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sosctrl import limits
-from sosctrl.control.trajectory import as_text
 from sosctrl.errors import InputError, shorten
-from sosctrl.files import UNDECODABLE, read_text
+from sosctrl.files import UNDECODABLE, PathLike, read_text
 from sosctrl.problem.expressions import plain
-from sosctrl.problem.statement import Statement
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _REMARK = re.compile(r"#(\s|$)")  # with its space, since a spreadsheet's "#N/A" must not pass for one
@@ -32,10 +30,44 @@ class Table:
     notes: list[str]
 
 
-def read_table(path: str, statement: Statement, open_ended: bool) -> Table:
-    """With ``open_ended``, the last row may leave its inputs blank."""
+def as_text(name: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula. An apostrophe in front keeps it text."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
+
+
+def read_signal(path: PathLike, name: str, insist: bool) -> tuple[list[str], list[str]]:
+    """The times and the column of this name. Unless one insists, any one other column will do, also without a header."""
     text = read_text(path, limits.TABLE_BYTES)
-    needed, states = ["t", *map(str, statement.inputs)], list(map(str, statement.states))
+    try:
+        _find_header(text, ["t", name], [])
+    except InputError:
+        if insist:
+            raise
+        text, name = _with_sole_column(text, name)
+    table = _table(text, [name], [], False)
+    return list(map(repr, table.time.tolist())), list(map(repr, table.inputs[0].tolist()))
+
+
+def _with_sole_column(text: str, name: str) -> tuple[str, str]:
+    lines = [line for line in text.split("\n") if line.strip() and not _REMARK.match(line.lstrip())]
+    for delimiter in ";\t,| ":
+        if lines and len(cells := _cells(lines[0], delimiter)) == 2 and all(map(_NUMBER.fullmatch, cells)):
+            return f"t{delimiter}values\n{text}", "values"
+    for line in lines[:200]:
+        for delimiter in ";\t,| ":
+            header = [_column_name(cell, ["t"]) for cell in _cells(line.lstrip("#% "), delimiter) if cell]
+            if len(header) == 2 and header.count("t") == 1 and not any(map(_NUMBER.fullmatch, header)):
+                return text, header[1 - header.index("t")]
+    raise InputError(f'no header line names the columns t and {name}; add one, or name a column with column = "..."')
+
+
+def read_table(path: PathLike, inputs: list[str], states: list[str], open_ended: bool) -> Table:
+    """With ``open_ended``, the last row may leave its inputs blank."""
+    return _table(read_text(path, limits.TABLE_BYTES), inputs, states, open_ended)
+
+
+def _table(text: str, wanted: list[str], states: list[str], open_ended: bool) -> Table:
+    needed = ["t", *wanted]
     delimiter, header, rows = _find_header(text, needed, states)
     units = bool(rows) and _holds_units(rows[0][1], header.index("t"))
     notes = [f"Line {rows[0][0]} was taken to hold units. No number was converted."] if units else []

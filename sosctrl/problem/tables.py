@@ -1,0 +1,65 @@
+"""The section ``[tables]``: rows that are given inline, or read from a file and then kept inline."""
+
+import re
+from collections.abc import Callable
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import sympy as sp
+
+from sosctrl import limits
+from sosctrl.errors import InputError, located, shorten
+from sosctrl.problem.document import fixed_keys
+from sosctrl.problem.expressions import TIME
+from sosctrl.problem.printing import Literal
+from sosctrl.problem.signals import signal
+from sosctrl.spreadsheets import read_signal
+
+_DECIMAL = re.compile(r"[-+]?\d{1,30}(\.\d{1,30})?([eE][-+]?\d\d?)?")
+
+
+def with_files_read(raw: Any, folder: Path) -> Any:
+    """A file's name is taken from the folder. Only a problem that a user loads may name a file: no result does."""
+    section = next((key for key in raw if key.strip().lower() == "tables"), None)
+    if section is None or not isinstance(raw[section], dict):
+        return raw
+    tables = dict(raw[section])
+    for name, table in tables.items():
+        if isinstance(table, dict) and "file" in (str(key).strip().lower() for key in table):
+            with located(f"[tables.{name}]"):
+                given = fixed_keys(table, ("file", "column", "time", "values"))
+                if given.keys() - {"file", "column"} or not isinstance(given["file"], str | Path):
+                    raise InputError("give either the name of a file, or time and values")
+                with located(str(given["file"])):
+                    times, values = read_signal(
+                        folder / given["file"], str(given.get("column", name)), "column" in given
+                    )
+                tables[name] = {"time": list(map(Literal, times)), "values": list(map(Literal, values))}
+    return raw | {section: tables}
+
+
+def table_of(name: str, table: Any, number: Callable[[Any], sp.Expr], horizon: sp.Expr) -> sp.Expr:
+    def exact(value: Any) -> Fraction:
+        if isinstance(value, str) and _DECIMAL.fullmatch(value):
+            return Fraction(value)
+        if not (found := number(value)).is_Rational:
+            raise InputError(f"'{shorten(value)}' is no plain number; give it in decimals")
+        return Fraction(found.p, found.q)
+
+    given = fixed_keys(table, ("time", "values"))
+    if not all(isinstance(given.get(key), list) for key in ("time", "values")):
+        raise InputError('expected two lists, time and values; or file = "name.csv"')
+    if not 2 <= len(given["time"]) == len(given["values"]) <= limits.TABLE_ROWS:
+        counts = f"there are {len(given['time'])} times and {len(given['values'])} values"
+        raise InputError(f"{counts}; give as many of each, from 2 to the limit of {limits.TABLE_ROWS}")
+    times, values = (tuple(map(exact, given[key])) for key in ("time", "values"))
+    for row, (before, after) in enumerate(zip(times, times[1:]), 2):
+        if after <= before:
+            raise InputError(f"time: row {row} has {float(after):g} after {float(before):g}; the times must increase")
+    if times[0] > 0 or sp.Rational(times[-1]) < horizon:
+        raise InputError(
+            f"time: the rows run from {float(times[0]):g} to {float(times[-1]):g}, and do not cover the horizon from "
+            f"0 to {float(horizon):g}; add rows, or shorten the horizon"
+        )
+    return signal(name, times, values, TIME)
