@@ -55,11 +55,11 @@ def test_the_kernel_of_the_laplacian_is_the_harmonic_polynomials():
 
 def test_a_term_beyond_the_degree_is_never_aliased():
     with pytest.raises(ValueError, match="beyond the degree"):
-        Program(1).require("high", monomials({(3,): 1}), Module(1, (((0,), 1),), [], []))
+        Program().require("high", monomials({(3,): 1}), Module(1, (((0,), 1),), [], []))
 
 
 def test_the_least_value_of_a_polynomial_and_its_minimiser():
-    program = Program(1)
+    program = Program()
     bound = program.unknown(Polynomial.generic(np.zeros((1, 1), dtype=np.int16)))
     module = Module(1, (((0,), 2),), [Weight(("box",), monomials({(0,): 1, (2,): -1}))], [])
     program.require("floor", monomials({(4,): 1, (1,): -0.5}) - bound, module)

@@ -14,26 +14,34 @@ import sympy as sp
 from flint import arb
 
 from sosctrl.certificate.claims import witnessed_bound
-from sosctrl.certificate.parts import STEPS, Step, Theorem, ValueClaim
+from sosctrl.certificate.modes import network_bound
+from sosctrl.certificate.parts import STEPS, NetworkWitness, Step, Theorem, ValueClaim
 from sosctrl.errors import InputError
 from sosctrl.model import reach
 from sosctrl.model.atlas import Atlas
 from sosctrl.model.cover import confirm_cover, confirm_layers
 from sosctrl.model.narrowing import confirm_floors, confirm_implied, discounted, narrowed, opposite, rest_floor
+from sosctrl.model.presence import narrowed_network
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.intervals import around, enclose, holds, is_empty
+from sosctrl.problem.network import Network
 from sosctrl.problem.statement import Statement
 
 Outcome: TypeAlias = tuple[float, dict[str, float]]
 Memo: TypeAlias = WeakKeyDictionary[Step, tuple[Statement, float, Outcome]]
 
 
-def proved_bound(statement: Statement, theorem: Theorem, memo: Memo | None = None) -> Outcome:
+def proved_bound(statement: Statement | Network, theorem: Theorem, memo: Memo | None = None) -> Outcome:
     """The bound, rounded down, and what each residual of the step that sets it cost.
 
     Raises InputError where the theorem does not fit its problem. A search, whose theorems share their first steps,
     may keep what those proved in a memo.
     """
+    if isinstance(statement, Network):
+        if len(theorem.steps) != 1:
+            raise InputError("with modes there is one step")
+        outcome = network_bound(_granted_network(statement, theorem), theorem.steps[0], theorem.cutoff)
+        return min(outcome, (theorem.cutoff, {}), key=lambda own: own[0])
     # The least of two means can be above the mean of the least.
     if statement.distributed and (
         theorem.cutoff < math.inf or {"fence", "shrink", "split"} & {s.kind for s in theorem.steps}
@@ -60,18 +68,27 @@ def bound_by_steps(known: Statement, steps: Sequence[Step], cutoff: float, memo:
     return min([*outcomes[::-1], (cutoff, {})], key=lambda outcome: outcome[0])
 
 
-def proved_margin(statement: Statement, claim: ValueClaim) -> float:
+def proved_margin(statement: Statement | Network, claim: ValueClaim) -> float:
     """By how much v can be above the cost to go. Nothing that the start implies may enter, so no forward tube."""
     step = claim.step
     if step.kind != "bound" or step.tubes.forward or not (step.witness and step.witness.costs):
         raise InputError("a claim about v needs a graph with costs, and no forward tube")
-    _, losses = step_bound(_granted(statement, claim), step, math.inf)
+    if isinstance(statement, Network):
+        _, losses = network_bound(_granted_network(statement, claim), step, math.inf, anywhere=True)
+    else:
+        _, losses = step_bound(_granted(statement, claim), step, math.inf)
     return around(sum((arb(loss) for name, loss in losses.items() if not name.startswith("start")), arb(0)))[1]
 
 
 def _granted(statement: Statement, claim: Theorem | ValueClaim) -> Statement:
     statement = discounted(statement, claim.discount)
     return narrowed(statement, claim.assumed) if claim.assumed else statement
+
+
+def _granted_network(network: Network, claim: Theorem | ValueClaim) -> Network:
+    if claim.discount:
+        raise InputError("only a regulator may be given a discount")
+    return narrowed_network(network, claim.assumed) if claim.assumed else network
 
 
 def step_bound(known: Statement, step: Step, cutoff: float) -> Outcome:
@@ -93,6 +110,8 @@ def step_bound(known: Statement, step: Step, cutoff: float) -> Outcome:
         if floor is None:
             raise InputError("the cost has no floor")
         return enclose(floor.xreplace({TIME: sp.S.Zero}))[0], {}
+    if isinstance(step.witness, NetworkWitness):
+        raise InputError("the witness is one for modes, and the problem has none")
     atlas = Atlas.of(known, step.witness.graph)
     if step.kind == "shrink":
         confirm_layers(known, step.limits.corridor, step.tubes, atlas)

@@ -31,12 +31,12 @@ def witnessed_bound(atlas: Atlas, witness: Witness, floors: Floors) -> tuple[flo
     """The bound on every trajectory that the graph covers, and what each residual cost it."""
     statement, names = atlas.statement, witness.graph.edge_names
     _check_shapes(statement, witness)
-    v = [_polynomial(series, chart) for series, chart in zip(witness.v, atlas.running)]
+    v = [polynomial_on(series, chart) for series, chart in zip(witness.v, atlas.running)]
     if any(degree > 0 for piece in v for degree in piece.degrees()[atlas.lifting.coordinates :]):
         raise InputError("v depends on an input, or on another variable that is no coordinate")
 
     def shortfall(name: str, claim: Enclosed, chart: Chart, floor: fmpq) -> arb:
-        return arb(max(-_least(claim, chart, witness.proofs.get(name, Proof()), name), fmpq(0))) / floor
+        return arb(max(-least_of(claim, chart, witness.proofs.get(name, Proof()), name), fmpq(0))) / floor
 
     losses: dict[str, arb] = {}
     for i, (cell, chart) in enumerate(zip(atlas.cells, atlas.running)):
@@ -52,7 +52,7 @@ def witnessed_bound(atlas: Atlas, witness: Witness, floors: Floors) -> tuple[flo
             raise InputError(f"there are two edges for the {name}")
         weight = arb(1)
         if way.kind == "start":
-            start, before = statement.starts[way.source], _polynomial(witness.starts[way.source], chart)
+            start, before = statement.starts[way.source], polynomial_on(witness.starts[way.source], chart)
             weight = ball(start.weight)
             bound += weight * _mean(before, chart, start)
         else:
@@ -103,7 +103,7 @@ def _check_shapes(statement: Statement, witness: Witness) -> None:
         raise InputError("the multiplier of an integral inequality is negative")
 
 
-def _least(claim: Enclosed, chart: Chart, proof: Proof, name: str) -> fmpq:
+def least_of(claim: Enclosed, chart: Chart, proof: Proof, name: str) -> fmpq:
     """A lower bound on the claimed function over the chart's set."""
     for square in proof.squares:
         clock.check()
@@ -115,7 +115,7 @@ def _least(claim: Enclosed, chart: Chart, proof: Proof, name: str) -> fmpq:
     for index, series in proof.multiples:
         if index not in chart.equalities:
             raise InputError(f"a proof uses equality {index}, which the problem does not have")
-        claim -= chart.equalities[index] * claim.exactly(_polynomial(series, chart))
+        claim -= chart.equalities[index] * claim.exactly(polynomial_on(series, chart))
     value = exact.least_value(claim, chart.signs)
     if value is None:
         raise exact.Unbounded(f"the residual of '{name}' is not shown to be bounded below in an input without bounds")
@@ -132,7 +132,7 @@ def _weight(name: str, chart: Chart) -> fmpq_mpoly:
     raise InputError(f"a proof uses the constraint '{name[:20]}', which the problem does not have")
 
 
-def _polynomial(series: Series, chart: Chart) -> fmpq_mpoly:
+def polynomial_on(series: Series, chart: Chart) -> fmpq_mpoly:
     return exact.polynomial(chart.ring, series.exponents, series.coefficients)
 
 

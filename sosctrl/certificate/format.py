@@ -10,7 +10,7 @@ from sosctrl.certificate import schema, version1
 from sosctrl.certificate.parts import Proof as Proof  # pickles of release 0.1 look for these three here
 from sosctrl.certificate.parts import Series as Series
 from sosctrl.certificate.parts import Square as Square
-from sosctrl.certificate.parts import Theorem, ValueClaim
+from sosctrl.certificate.parts import Theorem, ValueClaim, Witness
 from sosctrl.errors import InputError
 from sosctrl.files import PathLike, check_format, write_text
 from sosctrl.model.angles import pure_angles
@@ -54,11 +54,9 @@ class Certificate:
         """The angles whose whole turns the proof counts."""
         theorem = self.theorem or self.conditional
         witness = theorem.steps[-1].witness if theorem else None
-        listed = (
-            {variable.of.strip("`") for variable in witness.graph.variables if variable.function == "value"}
-            if witness
-            else ()
-        )
+        if not isinstance(witness, Witness):
+            return ()
+        listed = {variable.of.strip("`") for variable in witness.graph.variables if variable.function == "value"}
         statement = interpret(self.problem)
         return tuple(x.name for x in statement.states if x in pure_angles(statement) and x.name in listed)
 

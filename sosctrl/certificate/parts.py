@@ -8,6 +8,7 @@ import numpy as np
 from sosctrl.model.graph import Graph
 from sosctrl.model.narrowing import Floors, Limits
 from sosctrl.model.reach import Tubes
+from sosctrl.problem.intervals import Box
 
 # Each kind of step, with the limits that it can set.
 STEPS = {
@@ -61,6 +62,38 @@ class Witness:
 
 
 @dataclass(frozen=True, eq=False)
+class Stay:
+    """Of one node: a box of time and states that holds every arrival, a tube from there, and v on its cells."""
+
+    entry: Box
+    tubes: Tubes
+    witness: Witness
+
+
+@dataclass(frozen=True, eq=False)
+class Passing:
+    """Of one link: a graph of no cells, with an ending for each cell in which the link can be taken."""
+
+    graph: Graph
+    proofs: dict[str, Proof]
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkWitness:
+    """For a problem with modes. A node that is never entered has no stay, and a link never taken no passing."""
+
+    #: For each mode, the limits that its constraints imply, one after another.
+    implied: tuple[tuple[Limits, ...], ...]
+    #: Whether each number of transitions has nodes of its own.
+    counted: bool
+    cuts: tuple[float, ...]
+    costs: bool
+    toll: float
+    stays: tuple[Stay | None, ...]
+    passings: tuple[Passing | None, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Step:
     """One of ``STEPS``. It disposes of the trajectories that leave its limits; a bound, of all the rest as well.
 
@@ -71,7 +104,7 @@ class Step:
     limits: Limits
     floors: Floors
     tubes: Tubes = Tubes()
-    witness: Witness | None = None
+    witness: Witness | NetworkWitness | None = None
 
 
 @dataclass(frozen=True, eq=False)

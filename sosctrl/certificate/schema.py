@@ -9,7 +9,19 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sosctrl import fields, limits
-from sosctrl.certificate.parts import STEPS, Proof, Series, Square, Step, Theorem, ValueClaim, Witness
+from sosctrl.certificate.parts import (
+    STEPS,
+    NetworkWitness,
+    Passing,
+    Proof,
+    Series,
+    Square,
+    Stay,
+    Step,
+    Theorem,
+    ValueClaim,
+    Witness,
+)
 from sosctrl.errors import InputError, located, shorten
 from sosctrl.model.atlas import Cell
 from sosctrl.model.graph import EDGES, FACTS, FUNCTIONS, Envelope, Fact, Graph, Passage, Patch, Scale, Variable
@@ -149,20 +161,32 @@ _limits = record(
     horizon=_ceiling,
     earliest=fields.number,
     corridor=many(_pair(fields.interval, box, "a span of time and its box"), limits.TUBE_STEPS),
+    transitions=optional(fields.whole, math.inf),
 )
 
 
 def trajectory_limits(data: Any) -> Limits:
-    return _limits({"earliest": 0, "corridor": []} | fields.table(data))
+    return _limits({"earliest": 0, "corridor": [], "transitions": None} | fields.table(data))
 
 
+_tubes = record(Tubes, forward=tube, backward=tube, proportional=many(fields.whole, limits.VARIABLES))
+_network_witness = record(
+    NetworkWitness,
+    implied=many(many(trajectory_limits, limits.STEPS), limits.MODES),
+    counted=_flag,
+    cuts=many(fields.number, limits.PIECES),
+    costs=_flag,
+    toll=fields.number,
+    stays=many(optional(record(Stay, entry=box, tubes=_tubes, witness=_witness)), limits.NODES),
+    passings=many(optional(record(Passing, graph=graph, proofs=proofs)), limits.EDGES),
+)
 _step = record(
     Step,
     kind=_one_of(tuple(STEPS)),
     limits=trajectory_limits,
     floors=record(Floors, running=_floor, terminal=_floor, integrands=many(fields.interval, 10 * limits.CONSTRAINTS)),
-    tubes=record(Tubes, forward=tube, backward=tube, proportional=many(fields.whole, limits.VARIABLES)),
-    witness=optional(_witness),
+    tubes=_tubes,
+    witness=optional(lambda data: (_network_witness if "stays" in fields.table(data) else _witness)(data)),
 )
 _granted = {"assumed": optional(trajectory_limits), "discount": fields.number}
 steps = many(_step, limits.STEPS)

@@ -12,7 +12,8 @@ from sosctrl.files import PathLike, read_json
 from sosctrl.model.narrowing import Limits
 from sosctrl.problem.describing import describe
 from sosctrl.problem.intervals import Box, enclose
-from sosctrl.problem.reading import interpret
+from sosctrl.problem.modes import read
+from sosctrl.problem.network import Network, overview_of
 from sosctrl.problem.statement import Statement
 
 WHILE = "while "  # begins each assumption that holds for a span of time only
@@ -61,22 +62,22 @@ def verify(certificate: Certificate | PathLike | dict) -> Verdict:
                 return Verdict(False, "infeasible" if data["bound"] is None else "lower_bound", reason=str(error))
     theorem, conditional, values = certificate.theorem, certificate.conditional, certificate.values
     try:
-        statement = interpret(certificate.problem)
+        statement = overview_of(model := read(certificate.problem))
         if not (theorem or conditional or values) or (theorem and theorem.assumed):
             raise InputError("there must be a theorem, and only the conditional one may make assumptions")
         if conditional and not (conditional.assumed and conditional.bound < math.inf):
             raise InputError("a conditional theorem needs assumptions and a finite bound")
         for own in filter(None, (theorem, conditional)):
-            _check(statement, own)
+            _check(model, own)
         for value in values:
-            if not (margin := proved_margin(statement, value)) <= value.margin:
+            if not (margin := proved_margin(model, value)) <= value.margin:
                 raise InputError(f"the claimed margin of v is {value.margin!r}, but only {margin!r} is proved")
     except InputError as error:
         return Verdict(False, certificate.claim, reason=str(error))
     assumptions = assumptions_of(statement, conditional.assumed) if conditional and conditional.assumed else ()
-    model = "this Taylor model, not the original problem" if statement.taylor else "this problem"
-    lines = [f"{_in_words(statement, theorem)} in {model}:" if theorem else f"No lower bound is proved in {model}:"]
-    lines.append(describe(statement))
+    which = "this Taylor model, not the original problem" if statement.taylor else "this problem"
+    lines = [f"{_in_words(statement, theorem)} in {which}:" if theorem else f"No lower bound is proved in {which}:"]
+    lines.append(describe(model))
     if conditional:
         lines.append(f"Conditional bound: {_in_words(statement, conditional).lower()}, if it meets these assumptions:")
         lines += [f"  {assumption}" for assumption in assumptions]
@@ -85,7 +86,7 @@ def verify(certificate: Certificate | PathLike | dict) -> Verdict:
     return Verdict(True, certificate.claim, certificate.bound, "\n".join(lines), None, bound, assumptions)
 
 
-def _check(statement: Statement, theorem: Theorem) -> None:
+def _check(statement: Statement | Network, theorem: Theorem) -> None:
     bound, losses = proved_bound(statement, theorem)
     if not bound >= theorem.bound:
         reason = f"the claimed bound is {theorem.bound!r}, but only {bound!r} is proved"
@@ -121,6 +122,8 @@ def assumptions_of(statement: Statement, limits: Limits) -> tuple[str, ...]:
     relations = _relations(symbols, limits.states + limits.inputs + limits.target, stated)
     relations += [f"the final time <= {limits.horizon!r}"] * (limits.horizon < enclose(statement.horizon)[0])
     relations += [f"the final time >= {limits.earliest!r}"] * (limits.earliest > 0)
+    if limits.transitions < math.inf:
+        relations.append(f"at most {limits.transitions} transitions")
     for (first, last), box in limits.corridor:
         if own := _relations(statement.states, box, statement.state_box):
             relations.append(f"{WHILE}{first!r} <= t <= {last!r}: {', '.join(own)}")

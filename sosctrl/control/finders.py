@@ -1,17 +1,20 @@
-"""Which polisher a problem of one mode needs."""
+"""Which polisher a problem needs."""
 
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
+from sosctrl.control.breaches import TOLERANCE
 from sosctrl.control.choices import ChoosingPolisher
+from sosctrl.control.itineraries import route_guesses
 from sosctrl.control.polish import Polisher
 from sosctrl.control.relay import Itinerary, Relay
-from sosctrl.control.routes import joined
-from sosctrl.control.system import System
+from sosctrl.control.routes import joined, parted, replayed
+from sosctrl.control.system import System, system_of
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.problem.modes import in_stages
+from sosctrl.problem.network import Network
 
 
 def polisher_for(system: System, start: int) -> Polisher:
@@ -59,3 +62,41 @@ class _WaypointPolisher(Polisher):
         ):
             end = found.final_time if self.system.statement.free_time else self.system.horizon
             self.offer(replace(found, time=found.time * (end / found.final_time)))
+
+
+class RoutePolisher(Polisher):
+    """For a network. Its guesses and its results are whole trajectories, with their jumps."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(system_of(network.overview), 0)
+        self.network, self._relay, self._guesses = network, Relay(network), route_guesses(network)
+
+    @property
+    def is_busy(self) -> bool:
+        return self._relay.is_busy
+
+    def first_guess(self) -> Trajectory:
+        return next(route_guesses(self.network))
+
+    def consider(self, guess: Trajectory) -> None:
+        self._relay.consider(Itinerary(*parted(self.network, guess)))
+        if sketch := self._relay.sketch:
+            self.sketch = replace(joined(self.network, sketch.route, self._relay.realised(sketch)), cost=sketch.cost)
+
+    def adopt(self, path: Trajectory) -> None:
+        if self._relay.offer(replayed(self.network, path, TOLERANCE)):
+            self.best = self._relay.best
+            self.consider(path)
+
+    def finish(self, fallbacks: Iterable[Trajectory] = ()) -> None:
+        try:
+            self._relay.finish()
+            for guess in () if self._relay.best else fallbacks:  # with no inputs, a run is all there is
+                self._relay.offer(replayed(self.network, guess, TOLERANCE))
+        finally:
+            self.best = self._relay.best
+
+    def sharpen(self) -> None:
+        self.intervals *= 3
+        self._relay.sharpen()
+        self.best = self._relay.best

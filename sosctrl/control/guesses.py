@@ -25,18 +25,17 @@ def guesses(system: System, start: int) -> Iterator[Trajectory]:
         yield _simulated(system, line)
 
 
-def _ends(system: System, start: int) -> tuple[np.ndarray, np.ndarray]:
+def first_state(system: System, start: int) -> np.ndarray:
     lower, upper = np.clip(system.start_bounds[start], *system.state_bounds)
     with np.errstate(invalid="ignore"):
-        first = np.where(
-            np.isfinite(upper - lower) & (lower * upper > 0), (lower + upper) / 2, np.clip(0, lower, upper)
-        )
-    return first, np.clip(first, *system.target)
+        away = np.isfinite(upper - lower) & (lower * upper > 0)
+        return np.where(away, (lower + upper) / 2, np.clip(0, lower, upper))
 
 
 def natural_time(system: System, start: int) -> float:
     """About how long the slowest state needs to cover its distance to the target."""
-    first, last = _ends(system, start)
+    first = first_state(system, start)
+    last = np.clip(first, *system.target)
     random = np.random.default_rng(0)
     x = first[:, None] + np.outer(last - first, random.uniform(0, 1, 32))
     u = system.input_middle[:, None] + system.input_half[:, None] * random.uniform(-1, 1, (system.m, 32))
@@ -48,9 +47,17 @@ def natural_time(system: System, start: int) -> float:
     )
 
 
-def straight_guess(system: System, start: int, duration: float, seed: int | None = None) -> Trajectory:
+def straight_guess(
+    system: System,
+    start: int,
+    duration: float,
+    seed: int | None = None,
+    first: np.ndarray | None = None,
+    last: np.ndarray | None = None,
+) -> Trajectory:
     """A straight line from the start to the target; with a seed, bent at random and with random inputs."""
-    first, last = _ends(system, start)
+    first = first_state(system, start) if first is None else first
+    last = np.clip(first if last is None else last, *system.target)
     time = np.linspace(0, duration, _NODES)
     states = resample(time[[0, -1]], np.array([first, last]).T, time)
     inputs = np.repeat(system.input_middle[:, None], len(time), axis=1)

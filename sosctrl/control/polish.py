@@ -55,6 +55,9 @@ class Polisher:
         """Whether the best control switches quickly between inputs."""
         return False
 
+    def first_guess(self) -> Trajectory:
+        return next(guesses(self.system, self.start))
+
     def modelled(self, guess: Trajectory) -> Trajectory:
         """A guess in the terms of the model. A direction that is free to turn is rid of its jumps by whole turns."""
         inputs, periods = guess.inputs.copy(), self.system.input_periods
@@ -99,7 +102,7 @@ class Polisher:
             if self._finish(self._waiting[0]):
                 self._best_coarse = _cost(self._waiting[0])
             del self._waiting[0]
-        for guess in [*fallbacks, next(guesses(self.system, self.start))]:
+        for guess in [*fallbacks, self.first_guess()]:
             if self.best is None and not self._desperate:  # the coarse mesh may be too coarse; it is worth one try
                 self._desperate = True
                 self._finish(replace(self.modelled(guess), cost=None))

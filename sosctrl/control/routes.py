@@ -164,13 +164,7 @@ def _reworded(worst: str | None, leg: Leg, network: Network) -> str | None:
 
 def names_of(network: Network) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Of the states of all modes, with the hidden ones last; and of their inputs."""
-    statements = [own for _, own in network.modes]
-    states = [
-        *(x for own in statements for x in own.states[: own.visible]),
-        *network.first.states[network.first.visible :],
-    ]
-    inputs = (u for own in statements for u in own.inputs)
-    return tuple(dict.fromkeys(x.name for x in states)), tuple(dict.fromkeys(u.name for u in inputs))
+    return system_of(network.overview).names
 
 
 def joined(network: Network, route: Route, parts: Sequence[Trajectory]) -> Trajectory:

@@ -45,7 +45,7 @@ def closed_loops(system: System, law: Law, initial: np.ndarray, steps: int) -> l
             values[k + 1] = y + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
         inputs[-1] = law(time[-1], values[-1, :n])
         runs = [Run(system, time, values[..., i].T, inputs[..., i].T) for i in range(initial.shape[1])]
-        return [_stopped(run) for run in runs] if system.statement.free_time else runs
+        return [stopped(run) for run in runs] if system.statement.free_time else runs
 
 
 def held_step(system: System, t: float, length: float, x: np.ndarray, u: np.ndarray, steps: int) -> np.ndarray:
@@ -61,7 +61,7 @@ def held_step(system: System, t: float, length: float, x: np.ndarray, u: np.ndar
     return np.array(values).T
 
 
-def _stopped(run: Run) -> Run:
+def stopped(run: Run) -> Run:
     """With a free final time, stop at the cheapest sample in the target, or else on the first near approach."""
     finite = np.isfinite(run.values).all(axis=0)
     run = run if finite.all() else run.until(max(int(finite.argmin()) - 1, 0))

@@ -11,18 +11,18 @@ from sosctrl import clock
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.drivers.attempt import Attempt, Options
 from sosctrl.drivers.bracket import merit
+from sosctrl.drivers.searching import AIM
 from sosctrl.drivers.shares import gap_shares, state_weights
 from sosctrl.errors import TooLargeError
 from sosctrl.model.expansion import Singular
 from sosctrl.problem.problem import Problem
 from sosctrl.search.branching import best_split
+from sosctrl.search.climb import Evidence
 from sosctrl.search.shrinking import shrunk
-from sosctrl.search.track import Evidence, Track
+from sosctrl.search.track import Track
 from sosctrl.solution.solution import relative_gap
 from sosctrl.solvers import choice
 from sosctrl.threads import single_threaded_blas
-
-_AIM = 0.7  # of the gap that was asked for
 
 
 class Move:
@@ -61,7 +61,7 @@ class Move:
         if path and solution._parts:
             split = best_split(track.planner.scope.known, self.attempt.spreads, path)
             evidence = Evidence(evidence.shares, state_weights(solution, track.rung.layout.linear, path), split)
-        track.climb(evidence, _AIM * shortfall, clock.to_deadline(), memory)
+        track.climb(evidence, AIM * shortfall, clock.to_deadline(), memory)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from sosctrl.control.breaches import TOLERANCE
 from sosctrl.control.integrate import replay
 from sosctrl.control.system import System, system_of
 from sosctrl.control.trajectory import Trajectory
-from sosctrl.drivers.options import positive, seconds_of, statement_of
+from sosctrl.drivers.options import checked_problem, positive, seconds_of
 from sosctrl.drivers.refine import refine
 from sosctrl.errors import InputError, SosctrlError, located, suggest
 from sosctrl.output.summary import assessment_text
@@ -93,7 +93,7 @@ def assess(
     :param tolerance: the breach that is allowed, relative to each quantity's range along the trajectory.
     """
     known, problem = (problem, problem.problem) if isinstance(problem, Solution) else (None, problem)
-    statement = statement_of(problem)
+    statement = checked_problem(problem)._statement
     if statement.infinite or statement.distributed:
         raise InputError("one trajectory cannot be assessed against an infinite horizon or an initial distribution")
     if hold not in ("linear", "previous"):

@@ -2,27 +2,35 @@
 
 import math
 from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
 
 from sosctrl import clock
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import Theorem
-from sosctrl.drivers.options import statement_of
-from sosctrl.drivers.region import Feedback
+from sosctrl.drivers.options import checked_problem
 from sosctrl.problem.problem import Problem
 from sosctrl.search.local import LocalSearch
-from sosctrl.solution.solution import LARGEST_GAP_FLOOR, Solution, relative_gap
+from sosctrl.solution.functions import LARGEST_GAP_FLOOR
+from sosctrl.solution.solution import Solution, relative_gap
+
+
+class Improvement(Protocol):
+    """A value function and controllers that are good over a region."""
+
+    def added_to(self, solution: Solution) -> Solution: ...
 
 
 class Bracket:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.statement = problem, statement_of(problem)
-        self.local = LocalSearch(self.statement)
+        self.problem, self.statement = problem, checked_problem(problem)._overview
+        self.local = LocalSearch(problem._model)
         self.theorem: Theorem | None = None
         self.conditional: Theorem | None = None
         #: The program whose value function and controller are shown.
         self.shown: Solution | None = None
-        #: The value function and the controllers that are good over a region.
-        self.feedback: Feedback | None = None
+        self.feedback: Improvement | None = None
 
     def offer_theorem(self, theorem: Theorem | None) -> None:
         if theorem and theorem.assumed:
@@ -41,7 +49,7 @@ class Bracket:
 
     def _rank(self, solution: Solution) -> tuple[bool, bool, float]:
         refuted = solution.conditional_bound is not None and self._is_undercut(solution.conditional_bound)
-        return solution._parts is not None or solution.status == "infeasible", not refuted, merit(solution)
+        return solution._is_solved or solution.status == "infeasible", not refuted, merit(solution)
 
     def _is_undercut(self, bound: float) -> bool:
         """A conditional bound says nothing of interest once a trajectory that breaks its assumptions costs less."""
@@ -79,9 +87,16 @@ class Bracket:
         )
         if shown.status != "infeasible":
             shown = replace(shown, upper_bound=self.local.upper_bound, trajectory=self.local.trajectory)
-        visible = self.statement.visible
-        start = shown.trajectory.states[:, 0] if shown.trajectory else shown._parts.initial if shown._parts else ()
-        shown = shown._pinned([float(value) for value in start[visible:]] or shown._constants)
+        parts = shown._parts or next(iter(shown._nodes.values()), None)
+        start = shown.trajectory.states[:, 0] if shown.trajectory else parts.initial if parts else np.zeros(0)
+        whole = (
+            self.statement.visible
+            if shown.trajectory
+            else self.problem._statement_in(parts and parts.geometry.mode).visible
+            if parts
+            else 0
+        )
+        shown = shown._pinned([float(value) for value in start[whole:]] or shown._constants)
         return replace(shown, certificate=certificate, timings=timings, seconds=sum(timings.values()))
 
 

@@ -6,11 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from sosctrl import clock, fields, limits
-from sosctrl.drivers.policy import Search
+from sosctrl.drivers.searching import BaseSearch
 from sosctrl.errors import InputError, SosctrlError, shorten
 from sosctrl.files import PathLike, check_format, prepare_folder, read_json, write_files
-from sosctrl.search import records
-from sosctrl.search.scope import Scope
 from sosctrl.solution.solution import Solution
 from sosctrl.solution.storage import checked, decode, encode
 
@@ -21,7 +19,7 @@ _LEAST_INTERVAL, _SHARE = 5.0, 0.05  # saves are so many seconds apart, and take
 class Checkpoint:
     """One file holds the best solution and the tracks, so that they always belong together."""
 
-    def __init__(self, search: Search, folder: PathLike | None) -> None:
+    def __init__(self, search: BaseSearch, folder: PathLike | None) -> None:
         self.search, self.path = search, None if folder is None else prepare_folder(folder) / "search.json"
         self.notes: list[str] = []
         self._earlier: Solution | None = None
@@ -42,7 +40,7 @@ class Checkpoint:
 
     def _restore(self, data: Any) -> None:
         check_format(data, FORMAT, VERSION)
-        fields.table(data, ("format", "version", "solution", "chatters", "narrowed", "assumptions", "tracks"))
+        fields.table(data, ("format", "version", "solution", "chatters", "state"))
         search, earlier = self.search, decode(data["solution"], self.search.bracket.problem._symbols)
         if earlier.problem._document != search.bracket.problem._document:
             raise InputError("it is about another problem")
@@ -51,17 +49,23 @@ class Checkpoint:
             search.local.adopt(path, data["chatters"] is True)
         if certificate := earlier.certificate:
             search.bracket.offer_theorem(certificate.conditional)
-        plain = replace(earlier, problem=search.bracket.problem, region=None, laws={}, _regional_parts=(), notes=())
+        plain = replace(
+            earlier,
+            problem=search.bracket.problem,
+            region=None,
+            laws={},
+            _regional_parts=(),
+            _regional_nodes={},
+            notes=(),
+        )
         search.bracket.offer(plain)
         search.history = list(earlier.history)
-        base = Scope(search.bracket.statement, True)
-        search.tracks = list(fields.each(data["tracks"], lambda own: records.decoded(own, base), limits.STEPS))
-        search.narrowed, search.assumptions = data["narrowed"] is True, fields.whole(data["assumptions"])
+        search.resume(fields.table(data["state"]))
 
     def with_earlier_region(self, solution: Solution) -> Solution:
         """Where there was no time for a region now, the one that an earlier call made is not lost."""
         earlier = self._earlier
-        if not (earlier and earlier.region and earlier.certificate and solution.certificate):
+        if not (earlier and earlier._regional_parts and earlier.certificate and solution.certificate):
             return solution
         kept = (
             "region",
@@ -86,8 +90,7 @@ class Checkpoint:
         if not (self.path and self._may_write):
             return
         state = {"format": FORMAT, "version": VERSION, "solution": encode(solution), "chatters": search.local.chatters}
-        state |= {"narrowed": search.narrowed, "assumptions": search.assumptions}
-        text = json.dumps(state | {"tracks": list(map(records.encoded, search.tracks))}, allow_nan=False)
+        text = json.dumps(state | {"state": search.state()}, allow_nan=False)
         try:
             if len(text) > limits.RESULT_BYTES:
                 raise InputError("it is over the limit on the size of a file")

@@ -98,7 +98,7 @@ def _climb(problem: Problem, regional: Regional, track: Track) -> Iterator[_Solv
             return
         shortfall, leaks = (
             solved.program.shortfall(solved.result),
-            leaks_of(planner.scope, solved.program.relaxation, solved.result),
+            leaks_of(solved.program.relaxation, solved.result),
         )
         if leaks.max() > _LEAK and growths < _MOST_GROWTHS:
             regional.grow(np.where(leaks > _LEAK, _GROWTH ** (1 + (shortfall > _FAR)), 1.0))

@@ -29,7 +29,7 @@ def _notes(solution: Solution, local: LocalSearch, options: Options, refined: bo
     if solution.conditional_bound is not None:
         yield (
             "The conditional bound is proved only for trajectories that meet its assumptions, so a better one could "
-            "lie outside them. If they are true of your system, state them as bounds, and it becomes a lower bound."
+            "lie outside them. If they are true of your system, state them in the problem, and it becomes a lower bound."
         )
     if solution.certificate and any(claim.assumed for claim in solution.certificate.values):
         yield "The margin of v is conditional: it holds for trajectories in a box, which the certificate states."
@@ -52,7 +52,7 @@ def _notes(solution: Solution, local: LocalSearch, options: Options, refined: bo
             "The best trajectory chatters: it switches quickly between inputs to act as a mixture of them. "
             "Faster switching would cost a little less, and the least cost may not be attained."
         )
-    if solution._parts is None:
+    if not solution._is_solved:
         return
     if solution._has_mean and solution.mixed:
         yield (
@@ -63,6 +63,7 @@ def _notes(solution: Solution, local: LocalSearch, options: Options, refined: bo
     if (
         solution.upper_bound is not None
         and statement.inputs
+        and solution._parts
         and not solution.laws
         and not _controller_is_near(solution, solution.upper_bound)
     ):

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,17 @@ from sosctrl.errors import InputError, shorten, suggest
 from sosctrl.problem.intervals import enclose
 from sosctrl.problem.problem import Problem
 from sosctrl.problem.statement import Statement
+from sosctrl.search.climb import AnyPlan
+from sosctrl.solvers import choice
+
+_DEFAULT_DEGREE = 6
+_DEFAULT_FLOPS = 1e11  # an iteration; a default degree that needs more is lowered
 
 
 def checked_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise InputError(f"expected a sosctrl.Problem, not {shorten(problem)}; see sosctrl.load and sosctrl.example")
     return problem
-
-
-def statement_of(problem: Any) -> Statement:
-    return checked_problem(problem)._statement
 
 
 def whole_number(value: Any) -> bool:
@@ -79,3 +80,15 @@ def cuts_of(statement: Statement, pieces: Any, end: float) -> list[float]:
     if cuts and not counted and not all(b - a > 1e-9 * min(horizon, cuts[-1]) for a, b in zip(times, times[1:])):
         raise InputError(f"pieces: the times {shorten(cuts)} must increase, strictly between 0 and {horizon:g}")
     return [time for time in cuts if time < end * (1 - 1e-9)]
+
+
+def plan_of_degree(plan_at: Callable[[int], AnyPlan], degree: int | None, least: int) -> AnyPlan:
+    if degree is None:
+        check_degree(least)
+        plans = map(plan_at, range(max(least, _DEFAULT_DEGREE), least - 1, -2))
+        return next(plan for plan in plans if plan.degree == least or choice.flops(plan.size) <= _DEFAULT_FLOPS)
+    if degree < least:
+        raise InputError(f"degree: {degree} is too low for this problem's data; the least that works is {least}")
+    if degree % 2:
+        raise InputError(f"degree: {degree} is odd; it is the paper's 2k, so use {degree - 1} or {degree + 1}")
+    return plan_at(int(degree))

@@ -1,31 +1,32 @@
 """The policy of ``refine``: which tracks there are, which moves next, and when to stop."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sosctrl import clock
+from sosctrl import clock, fields, limits
 from sosctrl.drivers.advance import Move
+from sosctrl.drivers.advice import bounds_to_state
 from sosctrl.drivers.bracket import Bracket
 from sosctrl.drivers.branches import advance_branches
+from sosctrl.drivers.feedback import best_feedback
+from sosctrl.drivers.region import Feedback, Request
+from sosctrl.drivers.searching import CLOSED, GUESSES, BaseSearch
 from sosctrl.drivers.workers import Workers
-from sosctrl.output.summary import progress_line
 from sosctrl.problem.intervals import is_finite
+from sosctrl.search import records
 from sosctrl.search.planner import Planner
 from sosctrl.search.scope import Scope
 from sosctrl.search.survey import WIDE, Survey
 from sosctrl.search.track import Track
 from sosctrl.search.turns import counting_turns
 from sosctrl.search.variables import Style
-from sosctrl.solution.solution import Solution
 from sosctrl.solvers import choice
 
-_GUESSES = 8  # tried at a time, where a local minimum may be what keeps the gap open
-_SUSPICIOUS = 0.01  # the gap above which that is so
 _HOPELESS = 10 * WIDE  # boxes this many times as wide as the motion are not even tried
 _RESURVEY = 0.03  # a trajectory that is this much cheaper is worth new boxes
 _HANDICAP, _MOST_LAG = 4, 30  # a track that is behind gets so many times less time than the leader, or as it lags
@@ -36,21 +37,35 @@ _CREEPING = 10  # gaps: a regulator's search ends if a program gains less, and w
 # one has closed the gap.
 _ASSUMPTIONS = ((0.3, None), (0.3, None), (0.5, 0.2), (0.75, 0.05))
 _NEAR, _RESPITE = 5, 0.2  # a track within so many gaps of closing puts each off by this share
-_USUAL_SECONDS = 600  # a longer limit does not put those off
-_CLOSED = "only a conditional bound is that close"
 
 
-class Search:
+class Search(BaseSearch):
     def __init__(self, bracket: Bracket, gap: float, progress: Callable[[str], None] | None, workers: Workers) -> None:
-        self.bracket, self.local, self.gap, self.progress = bracket, bracket.local, gap, progress
-        self.workers, self._seconds = workers, min(clock.to_deadline(), _USUAL_SECONDS)
-        self.tracks: list[Track] = []
-        self.history: list[dict[str, Any]] = []
+        super().__init__(bracket, gap, progress)
+        self.workers, self.tracks = workers, list[Track]()
         #: Why no program could be built without assumptions.
         self.obstacle: str | None = None
         #: Whether a fence was tried, and how many of the assumptions have been taken up.
         self.narrowed, self.assumptions = False, 0
-        self._growths, self._earlier_seconds = 0, 0.0
+        self._growths = 0
+
+    def state(self) -> dict[str, Any]:
+        tracks = list(map(records.encoded, self.tracks))
+        return {"narrowed": self.narrowed, "assumptions": self.assumptions, "tracks": tracks}
+
+    def resume(self, state: dict[str, Any]) -> None:
+        base = Scope(self.bracket.statement, True)
+        self.tracks = list(fields.each(state["tracks"], lambda own: records.decoded(own, base), limits.STEPS))
+        self.narrowed, self.assumptions = state["narrowed"] is True, fields.whole(state["assumptions"])
+
+    def feedback(self, request: Request) -> Feedback | None:
+        track = max(self.tracks, key=lambda track: track.bound, default=None)
+        return track and best_feedback(self.bracket.problem, self.local, request, track, self.progress)
+
+    def remedies(self) -> Iterator[str]:
+        if best := max(self.tracks, key=lambda track: (not track.assumptions, track.bound), default=None):
+            yield from bounds_to_state(self.survey, best)
+            yield from self.remedies_for(min(best.leaves(), key=lambda leaf: leaf.bound), bool(best.assumptions))
 
     @cached_property
     def survey(self) -> Survey:
@@ -59,19 +74,13 @@ class Search:
     def _surveyed(self) -> Survey:
         return Survey(self.bracket.statement, self.local.path, True, self.local.discount)
 
-    def begin(self) -> str | None:
-        """Returns the reason to stop, if what was restored is enough."""
+    def _open(self) -> None:
         self.bracket.offer_theorem(Scope(self.bracket.statement, True).trivial())
-        self._earlier_seconds = max((entry.get("seconds") or 0.0 for entry in self.history), default=0.0)
         if not (self.tracks and self.local.trajectory):
             self.local.sketch()
             self.local.improve()
         if not self.tracks:
             self._start_again()
-        return "done" if self.history and (self.bracket.solution().gap or math.inf) <= self.gap else None
-
-    def solution(self) -> Solution:
-        return replace(self.bracket.solution(), history=tuple(self.history))
 
     def _start_again(self) -> None:
         """From the best trajectory, with the boxes that need no program if those will do."""
@@ -115,7 +124,7 @@ class Search:
 
     def _narrow(self) -> None:
         """Boxes are built around a trajectory, so look harder for the best one first."""
-        self.local.sketch(_GUESSES)
+        self.local.sketch(GUESSES)
         self.local.improve()
         self.survey, self.narrowed = self._surveyed(), True
         wide, self.tracks = self.tracks, []
@@ -157,13 +166,12 @@ class Search:
         if self.assumptions < len(_ASSUMPTIONS):
             then = clock.elapsed() + track.predicted_seconds * bool(track.spent) / 2 if track else math.inf
             near = any(self.bracket.width(own.bound) < _NEAR * self.gap for own in alive)
-            if then > (_ASSUMPTIONS[self.assumptions][0] + _RESPITE * near) * self._seconds:
+            if then > (_ASSUMPTIONS[self.assumptions][0] + _RESPITE * near) * self.seconds:
                 self._assume()
                 return self._next_track()
         return track
 
     def step(self) -> str | None:
-        """Make one move and choose the next. Returns the reason to stop, if there is one."""
         track = self._next_track()
         if track is None:
             return self.tracks[0].ended if self.tracks else self.obstacle or "no program could be built"
@@ -178,17 +186,15 @@ class Search:
                 return "done"
             if solution.status == "limit":  # a later call makes this move again
                 return None
-            self._improve_upper_bound(move, max(move.bound, move.earlier))
+            self.improve_upper_bound(move.attempt.suggestions(), max(move.bound, move.earlier), track.idle)
             move.record(self.bracket.width)
             track.limit = ""
             done = self._is_narrow(track, move.rise) and move.attempt.leaks.max() < _LEAK and self._closed(track)
-            if not (
-                done or track.ended == _CLOSED or (clock.to_deadline() > 0 and self._rescoped(move)) or track.ended
-            ):
+            if not (done or track.ended == CLOSED or (clock.to_deadline() > 0 and self._rescoped(move)) or track.ended):
                 shortfall = self.gap / self.bracket.width(track.bound)
                 move.climb(self.local.trajectory, shortfall, choice.available_memory())
         finally:
-            self._record(move.name, solution.degree, solution.pieces, track.limit)
+            self.record(move.name, solution.degree, solution.pieces, track.limit)
         return "done" if done else None
 
     def _move_branches(self, track: Track) -> str | None:
@@ -196,7 +202,7 @@ class Search:
         if self.bracket.width(track.bound) > self.gap:
             self.local.sharpen(self.bracket.width(track.bound))
         done = self._is_narrow(track, math.inf) and self._closed(track)
-        self._record(rung.move, rung.degree, len(rung.cuts) + 1, "" if done else track.limit)
+        self.record(rung.move, rung.degree, len(rung.cuts) + 1, "" if done else track.limit)
         if not done and self._is_outdated():
             self._start_again()
         return "done" if done else None
@@ -207,17 +213,8 @@ class Search:
             self.assumptions = len(_ASSUMPTIONS)
             self.bracket.prefer(None if track.children else track.theorem)
             for own in self.tracks:
-                own.ended = _CLOSED if own.assumptions >= track.assumptions else own.ended
+                own.ended = CLOSED if own.assumptions >= track.assumptions else own.ended
         return not track.assumptions
-
-    def _improve_upper_bound(self, move: Move, bound: float) -> None:
-        idle = move.track.idle
-        if self.bracket.width(bound) > self.gap / 3:
-            trapped = len(self.history) in (1, 3) or (len(self.history) > 3 and idle > 0)
-            more = _GUESSES if trapped and self.bracket.width(bound) > _SUSPICIOUS else 0
-            self.local.improve(move.attempt.suggestions(), more)
-        if (width := self.bracket.width(bound)) > self.gap:
-            self.local.sharpen(0.0 if idle == 2 else width)
 
     def _is_narrow(self, track: Track, rise: float) -> bool:
         proved = self.bracket.theorem.bound if self.bracket.theorem else -math.inf
@@ -253,18 +250,3 @@ class Search:
         else:
             return False
         return True
-
-    def _record(self, move: str, degree: int, pieces: int, limit: str) -> None:
-        best = self.bracket.solution()
-        entry = {
-            "move": move,
-            "degree": degree,
-            "pieces": pieces,
-            "seconds": self._earlier_seconds + best.seconds,
-            "limit": limit,
-        }
-        self.history.append(
-            entry | {key: getattr(best, key) for key in ("lower_bound", "upper_bound", "gap", "conditional_bound")}
-        )
-        if self.progress:
-            self.progress(progress_line(self.history[-1]))

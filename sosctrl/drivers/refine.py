@@ -7,19 +7,21 @@ from dataclasses import replace
 from typing import Any
 
 from sosctrl import clock
-from sosctrl.drivers.advice import advice
 from sosctrl.drivers.attempt import Options
 from sosctrl.drivers.bracket import Bracket
 from sosctrl.drivers.checkpoint import Checkpoint
-from sosctrl.drivers.feedback import best_feedback
+from sosctrl.drivers.modes.attempt import with_closed_loop
+from sosctrl.drivers.modes.policy import NetworkSearch
 from sosctrl.drivers.notes import NO_REGION, notes_for
 from sosctrl.drivers.options import positive, seconds_of
 from sosctrl.drivers.policy import Search
 from sosctrl.drivers.region import DEFAULT_SHARE, Request, request_of
+from sosctrl.drivers.searching import BaseSearch
 from sosctrl.drivers.workers import Workers
 from sosctrl.errors import located
 from sosctrl.files import PathLike
 from sosctrl.output.summary import gap_text
+from sosctrl.problem.network import Network
 from sosctrl.problem.problem import Problem
 from sosctrl.solution.solution import Solution, relative_gap
 from sosctrl.threads import single_threaded_blas
@@ -51,7 +53,8 @@ def refine(
         single_threaded_blas() as cores,
         Workers(executor, cores) as workers,
     ):
-        search = Search(Bracket(problem), positive("gap", gap), progress, workers)
+        given, model = (Bracket(problem), positive("gap", gap), progress), problem._model
+        search = NetworkSearch(*given, model) if isinstance(model, Network) else Search(*given, workers)
         request, reason, checkpoint = request_of(search.bracket.statement, region), None, Checkpoint(search, folder)
         with suppress(clock.Expired), located(problem._source):
             checkpoint.restore()
@@ -68,19 +71,20 @@ def refine(
         )
 
 
-def _conclusion(search: Search, reason: str, request: Request | None, checkpoint: Checkpoint) -> Solution:
+def _conclusion(search: BaseSearch, reason: str, request: Request | None, checkpoint: Checkpoint) -> Solution:
     best = search.solution()
-    if request and best._parts and search.tracks:
-        track = max(search.tracks, key=lambda track: track.bound)
-        feedback = best_feedback(search.bracket.problem, search.local, request, track, search.progress)
+    if request and best._is_solved:
+        feedback = search.feedback(request)
         best = feedback.added_to(best) if feedback else checkpoint.with_earlier_region(best)
+    best = with_closed_loop(best)
     reached = best.gap is not None and best.gap <= search.gap
     best = replace(best, status="optimal" if reached else best.status)
     notes = notes_for(best, search.local, Options(), refined=True)
-    notes += (NO_REGION,) * bool(request and best._parts and not best.region)
+    notes += (NO_REGION,) * bool(request and best._is_solved and not best.region)
     if reason != "done" and not reached:
         near = relative_gap(best.conditional_bound, best.upper_bound, best._gap_floor)
         aside = f" Under the assumptions the gap is {gap_text(near)}." * (near is not None)
         missed = f"The gap of {search.gap:g} was not reached: {reason}.{aside}"
-        best, notes = replace(best, status="limit"), (missed, *advice(search), *notes)
+        advice = [f"What would help: {remedies}."] if (remedies := "; ".join(search.remedies())) else []
+        best, notes = replace(best, status="limit"), (missed, *advice, *notes)
     return replace(best, notes=notes)

@@ -23,10 +23,11 @@ from sosctrl.search.local import LocalSearch
 from sosctrl.search.planner import Planner
 from sosctrl.search.regional import Regional, region_around
 from sosctrl.solution.extraction import Starts
+from sosctrl.solution.functions import Parts
 from sosctrl.solution.laws import LAWS, LawQuality
 from sosctrl.solution.piecewise import Function, Geometry
 from sosctrl.solution.recovery import recover
-from sosctrl.solution.solution import Parts, Solution
+from sosctrl.solution.solution import Solution
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.program import Program
 from sosctrl.sos.result import Result

@@ -4,11 +4,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from sosctrl.drivers import options
+from sosctrl.drivers.modes import solve as modes
 from sosctrl.errors import InputError, located
 from sosctrl.files import PathLike, write_text
+from sosctrl.problem.network import Network, overview_of
 from sosctrl.problem.problem import Problem
 from sosctrl.problem.statement import Statement
 from sosctrl.relaxation.build import Plan, Relaxation
+from sosctrl.relaxation.modes import NetworkPlan, NetworkRelaxation
 from sosctrl.search.local import LocalSearch
 from sosctrl.search.planner import Planner
 from sosctrl.search.scope import Scope
@@ -21,8 +24,6 @@ from sosctrl.sos.sdpa import sdpa_text
 
 _GUESSES = 6  # tried before boxes are built around the best of their local optima
 _HOPELESS = 10 * WIDE  # boxes this many times as wide as the motion are worse than assumptions
-_DEFAULT_DEGREE = 6
-_DEFAULT_FLOPS = 1e11  # an iteration; a default degree that needs more is lowered
 
 
 def first_planner(statement: Statement, local: LocalSearch) -> tuple[Planner, Survey | None]:
@@ -56,21 +57,13 @@ def planner_of(survey: Survey) -> Planner:
 def plan_for(planner: Planner, degree: int | None, form: str, pieces: Any) -> Plan:
     cuts = options.cuts_of(planner.scope.statement, pieces, planner.horizon)
     least = planner.whole.least_degree("compact" if planner.whole.obstacle_to_paper_form else form)
-    if degree is None:
-        options.check_degree(least)
-        plans = (planner.plan(degree, cuts, form) for degree in range(max(least, _DEFAULT_DEGREE), least - 1, -2))
-        return next(plan for plan in plans if plan.degree == least or choice.flops(plan.size) <= _DEFAULT_FLOPS)
-    if degree < least:
-        raise InputError(f"degree: {degree} is too low for this problem's data; the least that works is {least}")
-    if degree % 2:
-        raise InputError(f"degree: {degree} is odd; it is the paper's 2k, so use {degree - 1} or {degree + 1}")
-    return planner.plan(int(degree), cuts, form)
+    return options.plan_of_degree(lambda own: planner.plan(own, cuts, form), degree, least)
 
 
 class Program:
     """A relaxation that is not solved yet. Its optimal value is the ``dual_value`` of a solve."""
 
-    def __init__(self, problem: Problem, plan: Plan) -> None:
+    def __init__(self, problem: Problem, plan: Plan | NetworkPlan) -> None:
         self._problem, self._plan = problem, plan
 
     def memory(self, solver: str = "structured") -> float:
@@ -78,16 +71,17 @@ class Program:
         name = choice.solver_name(solver)
         return choice.memory(self._plan.size, "structured" if name == "auto" else name)
 
-    def _built(self) -> tuple[Relaxation, ConicForm]:
+    def _built(self) -> tuple[Relaxation | NetworkRelaxation, ConicForm]:
         choice.require_room(self._plan.size, "structured")
-        relaxation = Relaxation(self._plan)
+        relaxation = Relaxation(self._plan) if isinstance(self._plan, Plan) else NetworkRelaxation(self._plan)
         return relaxation, ConicForm(relaxation.program)
 
     def to_sumofsquares(self) -> Any:
         """The program as a ``SumOfSquares.SOSProblem``, to extend and solve with that package.
 
         Its attribute ``v`` is the value function: a SymPy expression in the problem's symbols and in
-        unknown coefficients, ready for ``add_sos_constraint`` and ``subs_with_sol``.
+        unknown coefficients, ready for ``add_sos_constraint`` and ``subs_with_sol``. With modes it is a
+        dictionary of those, by the name of each mode.
         """
         from sosctrl.solvers.through_sumofsquares import state
 
@@ -95,8 +89,16 @@ class Program:
         stated = state(form, relaxation.cost_scale)
         unknowns = dict(zip(form.program.independent.tolist(), stated.unknowns))
         symbols = [unknowns.get(column, 0) for column in range(form.program.width)]
-        v = [piece * relaxation.cost_scale for piece in relaxation.v.values()]
-        stated.problem.v = Geometry(self._problem, self._plan.scaled).expression(v, symbols)
+
+        def written(own: Relaxation, mode: str | None = None) -> Any:
+            v = [piece * relaxation.cost_scale for piece in own.v.values()]
+            return Geometry(self._problem, own.scaled, mode=mode).expression(v, symbols)
+
+        stated.problem.v = (
+            written(relaxation)
+            if isinstance(relaxation, Relaxation)
+            else {node.label: written(own, node.mode) for node, own in relaxation.nodes.items()}
+        )
         return stated.problem
 
     def save_sdpa(self, path: PathLike) -> None:
@@ -106,14 +108,18 @@ class Program:
 
     def __repr__(self) -> str:
         plan = self._plan
-        return f"<Program in the {plan.form} form, degree {plan.degree}, {len(plan.forms)} piece(s): {plan.size}>"
+        form, pieces = (plan.form, len(plan.forms)) if isinstance(plan, Plan) else (plan.first.form, len(plan.cuts) + 1)
+        return f"<Program in the {form} form, degree {plan.degree}, {pieces} piece(s): {plan.size}>"
 
 
 def relax(problem: Problem, degree: int | None = None, *, form: str = "paper", pieces: Any = 1) -> Program:
     """The program that :func:`solve` would solve, to size up or to export."""
-    statement = options.statement_of(problem)
-    options.check_request(statement, degree, form, pieces)
+    model = options.checked_problem(problem)._model
+    options.check_request(overview_of(model), degree, form, pieces)
     with located(problem._source):
-        return Program(
-            problem, plan_for(first_planner(statement, LocalSearch(statement))[0], degree, form.lower(), pieces)
-        )
+        local = LocalSearch(model)
+        if isinstance(model, Network):
+            return Program(
+                problem, modes.plan_for(modes.first_scope(modes.survey_of(model, local)), degree, form.lower(), pieces)
+            )
+        return Program(problem, plan_for(first_planner(model, local)[0], degree, form.lower(), pieces))

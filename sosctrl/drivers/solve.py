@@ -11,11 +11,14 @@ import numpy as np
 from sosctrl import clock
 from sosctrl.drivers.attempt import Attempt, Options
 from sosctrl.drivers.bracket import Bracket
+from sosctrl.drivers.modes.attempt import with_closed_loop
+from sosctrl.drivers.modes.solve import solve_network
 from sosctrl.drivers.notes import NO_REGION, notes_for
 from sosctrl.drivers.options import check_request, seconds_of
 from sosctrl.drivers.region import RegionalProgram, Request, regional_of, request_of
 from sosctrl.drivers.relax import first_planner, plan_for, planner_of
 from sosctrl.errors import TooLargeError, located
+from sosctrl.problem.network import Network
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.build import Plan
 from sosctrl.search.planner import Planner
@@ -64,10 +67,13 @@ def solve(
         check_request(bracket.statement, degree, form, pieces)
         request, notes = request_of(bracket.statement, region), list[str]()
         with suppress(clock.Expired), located(problem._source):
-            _solve(bracket, degree, form.lower(), pieces, request, options, notes)
+            if isinstance(network := problem._model, Network):
+                solve_network(bracket, network, degree, form.lower(), pieces, request, options, notes)
+            else:
+                _solve(bracket, degree, form.lower(), pieces, request, options, notes)
         solution = bracket.solution(options.solver)
-        solution = bracket.feedback.added_to(solution) if bracket.feedback else solution
-        notes += [NO_REGION] * bool(request and not bracket.feedback and solution._parts)
+        solution = with_closed_loop(bracket.feedback.added_to(solution) if bracket.feedback else solution)
+        notes += [NO_REGION] * bool(request and not bracket.feedback and solution._is_solved)
         notes += ["It was interrupted."] * job.interrupted
         notes = [*notes_for(solution, bracket.local, options), *notes]
         timings = clock.timings()

@@ -155,11 +155,14 @@ class Chart:
     def ratios(self, expressions: Sequence[sp.Expr]) -> Ratios:
         return self._expansion.ratios(expressions)
 
-    def seen_from(self, other: "Chart") -> list[fmpq_mpoly]:
-        """This chart's coordinates as polynomials in the other's z. One that is pinned here is taken as zero."""
-        images = [self.ring.constant(0)] * len(self.scales)
-        for i in range(self.lifting.coordinates):
-            if (variable := other.linear[i]) is None or i in other.remainders or i in self.remainders:
+    def seen_from(self, other: "Chart", places: Sequence[int] | None = None) -> list[fmpq_mpoly]:
+        """This chart's coordinates as polynomials in the other's z. One that is pinned here is taken as zero.
+
+        ``places`` has the number of each coordinate there, if the two have different variables.
+        """
+        images = [other.ring.constant(0)] * len(self.scales)
+        for i, j in enumerate(places or range(self.lifting.coordinates)):
+            if (variable := other.linear[j]) is None or j in other.remainders or i in self.remainders:
                 raise InputError("every set needs a plain range for each coordinate of v")
             images[i] = (variable.middle - self.centres[i]) / self.radii[i] if self.radii[i] else images[i]
         return images

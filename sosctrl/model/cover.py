@@ -83,6 +83,12 @@ def confirm_cover(outer: Statement, inner: Statement, tubes: reach.Tubes, atlas:
         raise InputError("a backward tube cannot be used where trajectories may leave")
 
 
+def confirm_stay(outer: Statement, inner: Statement, boxes: Sequence[Box], atlas: Atlas, endings: bool) -> None:
+    """For one node of a network, whose cells are known to cover its time there."""
+    _confirm_boxes(inner, boxes, atlas)
+    _confirm_edges(atlas, list(passages(outer, inner, boxes, atlas.cells, endings)))
+
+
 def confirm_layers(
     statement: Statement, corridor: Sequence[tuple[Interval, Box]], tubes: reach.Tubes, atlas: Atlas
 ) -> None:
@@ -101,13 +107,16 @@ def _confirm_cells(statement: Statement, tubes: reach.Tubes, atlas: Atlas, layer
         raise InputError("a graph for a regulator needs a discount")
     if not layer or not _follow_one_another(statement, atlas.cells[:layer]):
         raise InputError("the cells do not cover the horizon, one after another")
-    boxes = reach.confirmed(statement, tubes)
+    _confirm_boxes(statement, boxes := reach.confirmed(statement, tubes), atlas)
+    return boxes
+
+
+def _confirm_boxes(statement: Statement, boxes: Sequence[Box], atlas: Atlas) -> None:
     for i, (cell, chart) in enumerate(zip(atlas.cells, atlas.running)):
         needed = (*(reach.during(statement, boxes, cell.times) or cell.box), *statement.input_box)
         for symbol, side, values in zip(statement.symbols[1:], chart.box[1:], needed):
             if not holds([side], [values]):
                 raise InputError(f"the box of cell {i} is not shown to hold every admissible value of {symbol}")
-    return boxes
 
 
 def _confirm_edges(atlas: Atlas, needs: Sequence[tuple[Passage, Box]]) -> None:

@@ -1,7 +1,7 @@
 """A graph's variables as formulas: which one stands for a term, and how fast each coordinate moves."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -33,10 +33,7 @@ class Lifting:
     def __init__(self, statement: Statement, variables: Sequence[Variable], coordinates: int) -> None:
         self.statement, self.variables, self.coordinates = statement, tuple(variables), coordinates
         self.arguments = tuple(read(variable.of, statement.vocabulary) for variable in variables)
-        self.meanings = tuple(
-            argument if variable.function == "value" else _OUTER[variable.function](argument, evaluate=False)
-            for variable, argument in zip(variables, self.arguments)
-        )
+        self.meanings = self.renamed({})
         self.places = {meaning: i for i, meaning in enumerate(self.meanings)}
         if len(self.places) < len(variables) or not all(meaning.free_symbols for meaning in self.meanings):
             raise InputError("a variable is constant, or is listed twice")
@@ -44,6 +41,21 @@ class Lifting:
             raise InputError("the number of coordinates is not that of some variables")
         if any(meaning.has(*statement.inputs) for meaning in self.meanings[:coordinates]):
             raise InputError("v depends on an input")
+
+    def renamed(self, symbols: Mapping[sp.Symbol, sp.Symbol]) -> tuple[sp.Expr, ...]:
+        """What each variable stands for, with other symbols in place of some."""
+        arguments = (argument.xreplace(symbols) for argument in self.arguments)
+        return tuple(
+            argument if variable.function == "value" else _OUTER[variable.function](argument, evaluate=False)
+            for variable, argument in zip(self.variables, arguments)
+        )
+
+    def coordinates_in(self, other: "Lifting", symbols: Mapping[sp.Symbol, sp.Symbol]) -> list[int]:
+        """The number of each coordinate among the other's variables, in which the states have those symbols."""
+        meanings = self.renamed({old: new for old, new in symbols.items() if old != new})[: self.coordinates]
+        for meaning in (meaning for meaning in meanings if meaning not in other.places):
+            raise InputError(f"it has no variable for the coordinate {shorten(meaning)}")
+        return [other.places[meaning] for meaning in meanings]
 
     @cached_property
     def circles(self) -> tuple[Circle, ...]:

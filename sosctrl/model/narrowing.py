@@ -25,6 +25,8 @@ class Limits:
     horizon: float
     earliest: float = 0.0
     corridor: tuple[tuple[Interval, Box], ...] = ()
+    #: With modes, how many transitions may be taken.
+    transitions: float = math.inf
 
     @classmethod
     def none(cls, statement: Statement) -> "Limits":
@@ -51,6 +53,8 @@ def narrowed(statement: Statement, limits: Limits) -> Statement:
     boxes = (limits.states, limits.inputs, limits.target, *(box for _, box in limits.corridor))
     if list(map(len, boxes)) != counts + counts[:1] * len(limits.corridor):
         raise InputError("limits need one interval for each state and each input")
+    if limits.transitions < math.inf:
+        raise InputError("only a problem with modes has transitions to limit")
     capped = limits.horizon < enclose(statement.horizon)[0]
     if capped and not (statement.free_time and limits.horizon > 0):
         raise InputError("only a free final time can be capped, and only above zero")

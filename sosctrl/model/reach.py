@@ -31,12 +31,21 @@ class Tubes:
 
 
 class Flow:
-    """All solutions from a box, forward or backward in time, for as long as they keep the state bounds."""
+    """All solutions from a box, forward or backward in time, for as long as they keep the state bounds.
+
+    With ``begins``, they leave the box at any time in that span, and steps count from then.
+    """
 
     def __init__(
-        self, statement: Statement, origin: Box, steps: int, backward: bool, proportional: Sequence[int]
+        self,
+        statement: Statement,
+        origin: Box,
+        steps: int,
+        backward: bool,
+        proportional: Sequence[int],
+        begins: Interval | None = None,
     ) -> None:
-        self.statement, self.steps, self.backward = statement, steps, backward
+        self.statement, self.steps, self.backward, self.begins = statement, steps, backward, begins
         self.step = intervals.enclose(statement.horizon / steps)
         self.field = [-rate if backward else rate for rate in statement.dynamics]
         self.rates = [intervals.extension(rate, statement.symbols) for rate in self.field]
@@ -60,6 +69,9 @@ class Flow:
                 (self.statement.earliest, latest[1]) if self.statement.free_time else latest, (-since[1], -since[0])
             )
             since = (max(first, 0.0), max(last, 0.0))
+        elif self.begins:  # no trajectory outlasts the horizon
+            first, last = (min(end, intervals.enclose(self.statement.horizon)[1]) for end in add(since, self.begins))
+            since = (max(first, 0.0), last)
         self._times, self._bounds = since, held(self.statement, since)
 
     def _rate(self, index: int, box: Sequence[Interval]) -> Interval:
@@ -186,12 +198,12 @@ def confirmed(statement: Statement, tubes: Tubes) -> tuple[Box, ...]:
     if any(len(box) != len(statement.states) for box in tubes.forward + tubes.backward):
         raise InputError("every box of a tube needs one interval for each state")
     own = tubes.proportional
-    forward = _follow(forward_flow(statement, steps, own), tubes.forward) if tubes.forward else []
-    backward = _follow(backward_flow(statement, steps, forward, own), tubes.backward) if tubes.backward else []
+    forward = followed(forward_flow(statement, steps, own), tubes.forward) if tubes.forward else []
+    backward = followed(backward_flow(statement, steps, forward, own), tubes.backward) if tubes.backward else []
     return tuple(combine(statement, forward, backward))
 
 
-def _follow(flow: Flow, tube: Sequence[Box]) -> list[Box]:
+def followed(flow: Flow, tube: Sequence[Box]) -> list[Box]:
     boxes = []
     for claim in tube:
         swept = flow.sweep(claim)

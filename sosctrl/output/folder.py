@@ -17,7 +17,7 @@ def write_folder(solution: Solution, path: PathLike, seconds: float = math.inf) 
     contents = {
         "solution.json": json.dumps(stored, allow_nan=False),
         "certificate.json": stored["certificate"] and json.dumps(stored["certificate"], allow_nan=False),
-        "trajectory.csv": to_csv(_with_decisions(solution)) if solution._parts or solution.trajectory else None,
+        "trajectory.csv": to_csv(_with_decisions(solution)) if solution._is_solved or solution.trajectory else None,
         "report.html": report_html(solution, deadline - time.monotonic()),
         "result.json": json.dumps(solution.to_dict(), indent=2, allow_nan=False) + "\n",
     }

@@ -10,13 +10,13 @@ from sosctrl.output.plane import Plane
 from sosctrl.output.plots import label, new_axes
 from sosctrl.problem.printing import name_of
 from sosctrl.solution.controllers import Controller
-from sosctrl.solution.solution import Solution
+from sosctrl.solution.functions import Functions
 
 _WIDE = 10  # bounds this many times as wide as an input's motion are no scale for its colours
 _VALUE_TITLE = "$v$, a lower bound on the cost to go"
 
 
-def value_levels(solution: Solution, values: np.ndarray) -> np.ndarray:
+def value_levels(solution: Functions, values: np.ndarray) -> np.ndarray:
     """Far from the trajectory v plunges and says nothing, so the scale is set by its values on the trajectory."""
     path = solution._shown_trajectory
     along = solution.v(path.time, path.states)
@@ -36,7 +36,7 @@ def value_levels(solution: Solution, values: np.ndarray) -> np.ndarray:
 
 
 def plot_value(
-    solution: Solution,
+    solution: Functions,
     x: Any,
     y: Any,
     at: Any,
@@ -107,7 +107,7 @@ def _draw_level(plane: Plane, floors: np.ma.MaskedArray, level: float, ax: Any) 
     ax.plot([], [], color="magenta", label=f"beyond: cost over {level:g}")
 
 
-def plot_value_curve(solution: Solution, time: float, ax: Any) -> None:
+def plot_value_curve(solution: Functions, time: float, ax: Any) -> None:
     """With a single state, v at one time is a curve."""
     plane = Plane(solution, None, None, None)
     values = plane.masked(solution.v(plane.t, plane.x))
@@ -118,7 +118,7 @@ def plot_value_curve(solution: Solution, time: float, ax: Any) -> None:
     ax.grid(alpha=0.25)
 
 
-def plot_slack(solution: Solution, x: Any, y: Any, at: Any, ax: Any) -> Any:
+def plot_slack(solution: Functions, x: Any, y: Any, at: Any, ax: Any) -> Any:
     plane = Plane(solution, x, y, at)
     values = plane.masked(solution.slack(plane.t, plane.x))
     shown = values.compressed()
@@ -129,8 +129,8 @@ def plot_slack(solution: Solution, x: Any, y: Any, at: Any, ax: Any) -> Any:
     return _filled(plane, np.ma.maximum(values, levels[0] / 2), ax, title, "slack", **style)
 
 
-def plot_law(solution: Solution, controller: Controller, input: Any, x: Any, y: Any, at: Any, ax: Any) -> Any:
-    names = [symbol.name for symbol in solution.problem._statement.inputs]
+def plot_law(solution: Functions, controller: Controller, input: Any, x: Any, y: Any, at: Any, ax: Any) -> Any:
+    names = solution._solved.geometry.system.names[1]
     name = name_of(input) if input is not None else names[0] if names else "u"
     if name not in names:
         raise InputError(f"'{name}' is not an input; {suggest(name, names)}")

@@ -10,7 +10,7 @@ from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.errors import InputError, suggest
 from sosctrl.output.plots import label
 from sosctrl.problem.printing import name_of
-from sosctrl.solution.solution import Solution
+from sosctrl.solution.functions import Functions
 
 _GRID = 145
 _LEGEND = {
@@ -26,18 +26,22 @@ _ZOOM = {"stated": 15, "derived": 3}  # a box more than this many times as wide 
 class Plane:
     """Variable 0 is time. What is not an axis is fixed by ``at``, or follows the trajectory."""
 
-    def __init__(self, solution: Solution, x: Any, y: Any, at: Mapping[Any, Any] | None, grid: int = _GRID) -> None:
+    def __init__(self, solution: Functions, x: Any, y: Any, at: Mapping[Any, Any] | None, grid: int = _GRID) -> None:
         self.geometry = solution._solved.geometry
         self.system, self.path = self.geometry.system, solution._shown_trajectory
-        self.region = solution.region
+        self.region, self.begins = solution.region, float(self.path.time[0])
+        cells = self.geometry.scaled.atlas.cells
+        #: The time that v has, which in a mode may be less than all.
+        self.times = (cells[0].times[0], cells[-1].times[1]) if self.geometry.mode else None
+        self.mode = getattr(solution, "name", None)
         self.names = ["t", *self.path.state_names]
         self.curve = np.vstack([self.path.time, self.path.states])
         self.fixed = {self._index(name): float(value) for name, value in (at or {}).items()}
-        self.boxes = np.array([cell.box[: self.system.n] for cell in self.geometry.scaled.atlas.cells])
+        self.boxes = np.array([cell.box[: self.system.n] for cell in cells])
         self.axes = self._axes([None if name is None else self._index(name) for name in (x, y)])
         self.X, self.Y = np.meshgrid(*(np.linspace(*self._extent(i), grid) for i in self.axes))
         values = self.fixed | dict(zip(self.axes, (self.X, self.Y)))
-        self.t = np.broadcast_to(values.get(0, 0.0), self.X.shape)
+        self.t = np.broadcast_to(values.get(0, self.begins), self.X.shape)
         followed = resample(self.path.time, self.path.states, self.t.ravel()).reshape(-1, *self.X.shape)
         self.x = np.array([np.broadcast_to(values.get(i, row), self.X.shape) for i, row in enumerate(followed, 1)])
 
@@ -51,7 +55,7 @@ class Plane:
         states = list(range(1, len(self.names)))
         moving = not np.array_equal(self.boxes[0], self.boxes[-1])
         if self.region and not self.system.statement.infinite:
-            moving = not np.allclose(self.region(0), self.region.hull)
+            moving = not np.allclose(self.region(self.begins), self.region.hull)
         order = [0, *states] if (moving or len(states) == 1) and 0 not in self.fixed else [*states, 0]
         spare = [i for i in order if i not in given and i not in self.fixed]
         axes = [spare.pop(0) if i is None and spare else i for i in given]
@@ -60,6 +64,8 @@ class Plane:
         return [i for i in axes if i is not None]
 
     def _extent(self, index: int) -> tuple[float, float]:
+        if index == 0 and self.times:
+            return (self.begins, self.path.final_time) if self.region and np.ptp(self.path.time) else self.times
         if index == 0:
             return 0.0, self.path.final_time if self.system.statement.infinite or (
                 self.region and self.path.final_time
@@ -68,7 +74,8 @@ class Plane:
             lower, upper = (self.region.hull if 0 in self.axes else self._region_now())[index - 1]
             if lower < upper:
                 return lower, upper
-        seen = np.r_[self.curve[index], np.ravel([bounds[:, index - 1] for bounds in self.system.start_bounds])]
+        starts = () if self.begins else self.system.start_bounds
+        seen = np.r_[self.curve[index], np.ravel([bounds[:, index - 1] for bounds in starts])]
         seen = seen[np.isfinite(seen)]
         lower, upper = self.boxes[:, index - 1, 0].min(), self.boxes[:, index - 1, 1].max()
         pad = np.ptp(seen) / 2 or (np.pi if np.isinf(upper - lower) else upper - lower)
@@ -113,19 +120,19 @@ class Plane:
         )
 
     def caption(self) -> str:
-        fixed = ({} if 0 in self.axes or self.system.statement.infinite else {0: 0.0}) | self.fixed
+        fixed = ({} if 0 in self.axes or self.system.statement.infinite else {0: self.begins}) | self.fixed
         parts = [f"{label(self.names[i])} = {value:.3g}" for i, value in fixed.items()]
         rest = [label(name) for i, name in enumerate(self.names) if i and i not in (*self.axes, *fixed)]
         return "; ".join(parts + [f"{', '.join(rest)} as on the trajectory"] * bool(rest))
 
     def decorate(self, ax: Any, title: str, hidden: bool) -> None:
         """The trajectory, the constraints, the target and the labels."""
-        a, b = self.curve[self.axes]
+        a, b = np.insert(self.curve[self.axes], [sample for sample, _ in self.path.jumps], np.nan, axis=1)
         ax.plot(a, b, color="white", linewidth=3.5)
         ax.plot(a, b, color="black", linewidth=1.6, label="trajectory" if self.path.admissible else "closed loop")
         dot = {"color": "black", "markeredgecolor": "black", "clip_on": False, "zorder": 5}
-        ax.plot(a[0], b[0], "o", markerfacecolor="white", label="start", **dot)
-        if 0 not in self.axes and 0 < self.fixed.get(0, 0) <= self.path.final_time:
+        ax.plot(a[0], b[0], "o", markerfacecolor="white", label="entry" if self.begins else "start", **dot)
+        if 0 not in self.axes and self.begins < self.fixed.get(0, 0) <= self.path.final_time:
             ax.plot(
                 *resample(self.path.time, self.curve[self.axes], np.array([self.fixed[0]])),
                 "o",
@@ -169,6 +176,7 @@ class Plane:
             ax.plot(a[0], b[0], ".", color="darkorange")
 
     def name(self, ax: Any, title: str) -> None:
+        title += f", in {self.mode}".replace("$", r"\$") * bool(self.mode)
         ax.set(xlabel=label(self.names[self.axes[0]]), ylabel=label(self.names[self.axes[1]]))
         ax.set_title("\n".join(filter(None, [title, self.caption()])), fontsize="medium")
 

@@ -41,15 +41,26 @@ def plot_trajectory(trajectory: Trajectory, ax: Any, **style: Any) -> Any:
         for name, row in zip(names, values):
             text = f"{label(name)}, {style['label']}" if "label" in style else label(name)
             panel.plot(trajectory.time, row, **style | {"label": text})
+        for visit in trajectory.modes[1:]:
+            panel.axvline(visit.start, color="0.6", linewidth=0.8, zorder=0)
         panel.set_ylabel(kind if len(axes) >= len(groups) else "states and inputs")
         panel.grid(alpha=0.25)
         panel.legend(
-            panel.lines,
-            [line.get_label() for line in panel.lines],
+            curves := [line for line in panel.lines if line.get_zorder()],
+            [line.get_label() for line in curves],
             loc="center left",
             bbox_to_anchor=(1, 0.5),
             frameon=False,
         )
+    if len(trajectory.modes) > 1:
+        top, named = (
+            axes[0].secondary_xaxis("top"),
+            [v for v in trajectory.modes if v.end - v.start > 0.04 * trajectory.final_time],
+        )
+        top.set_xticks(
+            [(v.start + v.end) / 2 for v in named], [v.mode.replace("$", r"\$") for v in named], fontsize="small"
+        )
+        top.tick_params(length=0)
     axes[-1].set_xlabel("$t$")
     return axes if ax is None else ax
 

@@ -18,6 +18,7 @@ from sosctrl.output.notation import problem_html
 from sosctrl.output.plane import Plane
 from sosctrl.output.plots import plot_bounds
 from sosctrl.output.summary import law_text, summary_html
+from sosctrl.solution.modes import Mode
 from sosctrl.solution.solution import Solution
 
 _FRAMES = 9
@@ -29,13 +30,13 @@ def report_html(solution: Solution, seconds: float) -> str:
     check = " Check the proof with <code>sosctrl verify certificate.json</code>." * bool(solution.certificate)
     sections, complete = list[tuple[str, str]](), False
     with clock.optional(seconds):
-        for section in _sections(solution) if solution._parts or solution.trajectory else ():
+        for section in _sections(solution) if solution._is_solved or solution.trajectory else ():
             sections.append(section)
         complete = True
     sections += [("More pictures", _NO_TIME)] * (not complete)
     return template.substitute(
         title=escape(solution.problem.name or "Optimal control problem"),
-        problem=problem_html(solution.problem._statement),
+        problem=problem_html(solution.problem._model),
         result=summary_html(solution),
         pictures="\n".join(f"<section><h2>{head}</h2>{body}</section>" for head, body in sections),
         footer=f"Made by sosctrl {__version__}.{check}",
@@ -43,13 +44,29 @@ def report_html(solution: Solution, seconds: float) -> str:
 
 
 def _sections(solution: Solution) -> Iterator[tuple[str, str]]:
-    path, statement = solution._shown_trajectory, solution.problem._statement
+    path, statement = solution._shown_trajectory, solution.problem._overview
     if solution._parts:
         yield "Value function", _value_frames(solution)
     head = "Best trajectory" if path.admissible else "The moment controller in closed loop"
     yield head, _image(path.plot, "States and inputs over time", rows=1 + bool(statement.inputs))
-    if not solution._parts:
-        return
+    for mode in solution._modes.values():
+        yield from _mode_sections(mode) if mode.trajectory or not solution.trajectory else ()
+    if solution._parts:
+        yield from _law_sections(solution)
+    if solution._is_solved and len(solution.history) > 1:
+        yield "The bracket as it narrowed", _image(partial(plot_bounds, solution), "Bounds against degree")
+
+
+def _mode_sections(mode: Mode) -> Iterator[tuple[str, str]]:
+    (first, *_), inputs = mode._solved.geometry.system.names
+    yield f"Value function in {escape(mode.name)}", _image(partial(mode.plot_value, "t", first), "The value function")
+    for name in inputs:
+        law = partial(mode.plot_controller, "t", first, input=name)
+        yield f"Feedback law in {escape(mode.name)}", _image(law, "The moment controller")
+
+
+def _law_sections(solution: Solution) -> Iterator[tuple[str, str]]:
+    statement = solution.problem._overview
     plane = {"x": "t", "y": statement.states[0]} if not statement.infinite else {}
     for law, quality in solution.laws.items():
         verdict = f"<p>It {escape(law_text(quality))}.{' <b>Use this one.</b>' * (law == solution.best_law)}</p>"
@@ -63,8 +80,6 @@ def _sections(solution: Solution) -> Iterator[tuple[str, str]]:
             "Feedback law",
             _image(partial(solution.plot_controller, input=symbol, **plane), "The moment controller"),
         )
-    if len(solution.history) > 1:
-        yield "The bracket as it narrowed", _image(partial(plot_bounds, solution), "Bounds against degree")
 
 
 def _value_frames(solution: Solution) -> str:

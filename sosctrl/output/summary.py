@@ -42,7 +42,7 @@ def breach_text(violation: float | None, worst: str | None) -> str:
 
 def _value_condition(s: Solution) -> str:
     assumed = s.certificate and s.certificate.values[0].assumed
-    return f" only if {'; '.join(assumptions_of(s.problem._statement, assumed))}" if assumed else ""
+    return f" only if {'; '.join(assumptions_of(s.problem._overview, assumed))}" if assumed else ""
 
 
 def law_text(law: LawQuality) -> str:
@@ -83,7 +83,7 @@ def rows(solution: Solution) -> list[tuple[str, str]]:
         table.append(("decisions", ", ".join(f"{name} = {value:.6g}" for name, value in s.decisions.items())))
     if s.trajectory and s.trajectory.modes and "modes" in s.problem._document:
         table.append(("modes", ", ".join(f"{visit.mode} until {visit.end:.6g}" for visit in s.trajectory.modes)))
-    if s.problem._statements[0].free_time and s.final_time is not None:
+    if s.problem._overview.free_time and s.final_time is not None:
         table.append(("final time", f"{s.final_time:.6g}"))
     if s.controller_cost is not None:
         miss = f", misses the target by {s.controller_miss:.2g}" if s.controller_miss else ""

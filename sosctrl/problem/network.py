@@ -1,6 +1,6 @@
 """A problem with modes: a statement for each, and the transitions and waypoints that lead from one to the next."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import sympy as sp
 
 from sosctrl import limits
 from sosctrl.errors import InputError
-from sosctrl.problem.intervals import Interval, enclose, span
+from sosctrl.problem.intervals import EVERYTHING, Interval, enclose, meet
 from sosctrl.problem.statement import Condition, Range, Start, Statement
 
 WHOLE = "main"  # the name of the one mode of a problem that has only waypoints
@@ -36,15 +36,27 @@ class Jump:
             else f"waypoint {self.waypoint + 1}"
         )
 
-    @cached_property
-    def pins(self) -> dict[sp.Symbol, sp.Expr]:
-        """The states that the guard sets to one value."""
-        found = {}
-        for condition in (own for own in self.guard if own.equality and len(own.expression.free_symbols) == 1):
+    def _simple(self) -> Iterator[tuple[sp.Symbol, sp.Expr, int]]:
+        """Each relation of the guard between a symbol and a number: 0 for ``==``, 1 for ``>=`` and -1 for ``<=``."""
+        for condition in (own for own in self.guard if len(own.expression.free_symbols) == 1):
             (x,) = condition.expression.free_symbols
             rest, term = condition.expression.as_independent(x, as_Add=True)
             if term in (x, -x):
-                found[x] = -rest if term == x else rest
+                yield x, -rest if term == x else rest, 0 if condition.equality else 1 if term == x else -1
+
+    @cached_property
+    def pins(self) -> dict[sp.Symbol, sp.Expr]:
+        """The states that the guard sets to one value."""
+        return {x: value for x, value, sense in self._simple() if not sense}
+
+    @cached_property
+    def sides(self) -> dict[sp.Symbol, Interval]:
+        """The bounds that the guard puts on time and on single states."""
+        found: dict[sp.Symbol, Interval] = {}
+        for x, value, sense in self._simple():
+            lower, upper = enclose(value)
+            side = (EVERYTHING[0] if sense < 0 else lower, EVERYTHING[1] if sense > 0 else upper)
+            found[x] = meet(found.get(x, EVERYTHING), side)
         return found
 
 
@@ -53,7 +65,12 @@ class Node(NamedTuple):
 
     mode: str
     passed: int = 0
-    count: int = 0
+    taken: int = 0
+
+    @property
+    def label(self) -> str:
+        after = [f"waypoint {self.passed}"] * bool(self.passed) + [f"transition {self.taken}"] * bool(self.taken)
+        return self.mode + f" after {' and '.join(after)}" * bool(after)
 
 
 class Link(NamedTuple):
@@ -81,6 +98,34 @@ class Network:
     def first(self) -> Statement:
         return self[self.start]
 
+    @cached_property
+    def overview(self) -> Statement:
+        """Every state and input by name, the hidden ones last, with bounds that hold in each mode that has it.
+
+        It has no formulas: it only gives limits, tables and assumptions their names.
+        """
+        first, statements = self.first, [own for _, own in self.modes]
+        visible = _widest([pair for own in statements for pair in zip(own.states[: own.visible], own.state_ranges)])
+        states = visible | dict(zip(first.states[first.visible :], first.state_ranges[first.visible :]))
+        inputs = _widest([pair for own in statements for pair in zip(own.inputs, own.input_ranges)])
+        free = ((-sp.oo, sp.oo),) * len(states)
+        return replace(
+            first,
+            states=tuple(states),
+            inputs=tuple(inputs),
+            state_ranges=tuple(states.values()),
+            input_ranges=tuple(inputs.values()),
+            dynamics=(sp.S.Zero,) * len(states),
+            running_cost=sp.S.Zero,
+            terminal_cost=sp.S.Zero,
+            starts=(Start(sp.S.One, free, frozenset()),),
+            target=free,
+            path=(),
+            initial=(),
+            terminal=(),
+            choices=(),
+        )
+
     def with_modes(self, statements: Mapping[str, Statement]) -> "Network":
         return replace(self, modes=tuple((name, statements[name]) for name, _ in self.modes))
 
@@ -96,8 +141,8 @@ class Network:
         for jump in (own for own in self.jumps if own.source == node.mode):
             if jump.waypoint == node.passed:
                 yield Link(node, jump, node._replace(passed=node.passed + 1))
-            elif jump.waypoint is None and (self.cap is None or node.count < self.cap):
-                yield Link(node, jump, Node(jump.target, node.passed, node.count + counted))
+            elif jump.waypoint is None and (self.cap is None or node.taken < self.cap):
+                yield Link(node, jump, Node(jump.target, node.passed, node.taken + counted))
 
     def unfolded(self, counted: bool) -> tuple[list[Node], list[Link]]:
         """The nodes that lie on a way from the start to an end, the start first; and the links between them."""
@@ -116,7 +161,19 @@ class Network:
         return [node for node in nodes if node in useful], [link for link in links if link.target in useful]
 
 
-def looping(links: list[Link]) -> list[bool]:
+def _widest(pairs: Sequence[tuple[sp.Symbol, Range]]) -> dict[sp.Symbol, Range]:
+    found: dict[sp.Symbol, Range] = {}
+    for symbol, ends in pairs:
+        lowers, uppers = zip(found.get(symbol, ends), ends)
+        found[symbol] = min(lowers, key=enclose), max(uppers, key=enclose)
+    return found
+
+
+def overview_of(model: Statement | Network) -> Statement:
+    return model.overview if isinstance(model, Network) else model
+
+
+def looping(links: Sequence[Link]) -> list[bool]:
     """For each link, whether a trajectory can take it twice."""
 
     def reached(node: Node) -> set[Node]:
@@ -138,19 +195,15 @@ class Threshold:
 
 
 def threshold(jump: Jump, source: Statement, target: Statement) -> Threshold:
-    """A state that keeps its value keeps its symbol. Of the target's bounds it has only those that are stated."""
+    """A state that keeps its value keeps its symbol, and one that is reset gets a second."""
     ranges, after, resets = dict(zip(source.states, source.state_ranges)), {}, []
-    pins = {x: value for x, value in jump.pins.items() if x in ranges}
     taken = {symbol.name for symbol in (*source.vocabulary, *target.vocabulary)}
     for x, value, ends in zip(target.states, jump.reset, target.state_ranges):
         after[x] = x if value == x else sp.Symbol(x.name + "'" * (1 + max(map(len, taken)) * (x.name + "'" in taken)))
         if value != x:
             ranges[after[x]] = ends
             resets.append(Condition(after[x] - value, True, f"the reset of {x}"))
-            if not (constant := value.xreplace(pins)).free_symbols and constant.is_finite:
-                pins[after[x]] = constant
     states, free = tuple(ranges), (-sp.oo, sp.oo)
-    kept = {x: ends for x, ends in zip(target.states, target.state_ranges) if after[x] == x}
     path = (*source.state_path, *(replace(c, expression=c.expression.xreplace(after)) for c in target.state_path))
     statement = replace(
         source,
@@ -164,14 +217,10 @@ def threshold(jump: Jump, source: Statement, target: Statement) -> Threshold:
         terminal_cost=jump.cost,
         free_time=True,
         starts=(Start(sp.S.One, tuple(ranges.values()), frozenset()),),
-        target=tuple((pins[x], pins[x]) if x in pins else kept.get(x, free) for x in states),
+        target=(free,) * len(states),
         path=path,
         initial=(),
         terminal=(*jump.guard, *resets),
         hidden=0,
     )
     return Threshold(statement, after)
-
-
-def times_of(jump: Jump) -> Interval:
-    return span(*jump.times)

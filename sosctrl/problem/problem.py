@@ -14,7 +14,7 @@ from sosctrl.files import PathLike, write_text
 from sosctrl.problem.document import Document, canonical
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.modes import read
-from sosctrl.problem.network import Network
+from sosctrl.problem.network import Network, overview_of
 from sosctrl.problem.printing import name_of, to_text, to_toml
 from sosctrl.problem.statement import Statement
 from sosctrl.problem.statespace import linear_problem, signal_labels
@@ -132,10 +132,17 @@ class Problem:
 
     @property
     def _statement(self) -> Statement:
-        """Of a problem without modes. Whatever has not dealt with modes stops here, and never solves one of them alone."""
+        """Of a problem without modes. Whatever has not dealt with modes stops here, and never solves one alone."""
         if isinstance(self._model, Network):
             raise InputError("this is not supported for a problem with modes, or with waypoints at free times")
         return self._model
+
+    def _statement_in(self, mode: str | None) -> Statement:
+        return self._model[mode] if isinstance(self._model, Network) and mode else self._statement
+
+    @property
+    def _overview(self) -> Statement:
+        return overview_of(self._model)
 
     @property
     def _statements(self) -> list[Statement]:

@@ -15,7 +15,7 @@ from sosctrl.relaxation.cliques import Cliques
 from sosctrl.relaxation.forms import FORMS, Running
 from sosctrl.relaxation.frame import Frame
 from sosctrl.relaxation.layout import Layout
-from sosctrl.relaxation.scaled import Link, Scaled
+from sosctrl.relaxation.scaled import Edge, Scaled
 from sosctrl.relaxation.seeds import Seed, mean_floor, value_at
 from sosctrl.sos import basis
 from sosctrl.sos.module import Module
@@ -37,6 +37,26 @@ class Claim:
         return float(sum(moments[share.constraint][0] for share in self.groups[-1]))
 
 
+def edge_cliques(edge: Edge, layout: Layout, degree: int) -> Cliques:
+    arrangement = layout.on(edge.frame)
+    supports = [*edge.cost.supports, *(own | edge.denominator.variables for own in arrangement.supports)]
+    supports += [own & set(arrangement.states) for own in around_remainders(arrangement, supports).values()]
+    return Cliques(arrangement, supports, [edge.frame.inputs], [edge.cost], degree)
+
+
+def edge_modules(edge: Edge, cliques: Cliques, layout: Layout, columns: int) -> list[tuple[Module, int]]:
+    arrangement, degree = layout.on(edge.frame), cliques.degree
+    remainders = remainder_modules(arrangement, around_remainders(arrangement, edge.cost.supports), [edge.cost], degree)
+    own = [(module, min(columns, 8 * degree * module.dimension)) for module in cliques.modules]
+    return own + [(module, columns) for module in remainders]
+
+
+def edge_claim(program: Program, edge: Edge, cliques: Cliques, layout: Layout, claim: Polynomial) -> Claim:
+    claim, shares = without_remainders(program, layout.on(edge.frame), claim, cliques.degree)
+    groups = cliques.require(program, "mu_T" if edge.way.kind == "ending" else edge.name, claim)
+    return Claim(edge.frame, shares + [share for own in groups for share in own], groups=groups)
+
+
 class Plan:
     """The modules of a relaxation, and so its size, with nothing assembled. Exits are charged by the floors."""
 
@@ -45,13 +65,7 @@ class Plan:
     ) -> None:
         self.scaled, self.form, self.degree, self.floors, self.layout = scaled, form, degree, floors, layout or Layout()
         self.forms = [FORMS[form](scaled, index, degree, extra, self.layout) for index in range(len(scaled.pieces))]
-        self.cliques = {link.name: self._split(link) for link in scaled.links}
-
-    def _split(self, link: Link) -> Cliques:
-        arrangement = self.layout.on(link.frame)
-        supports = [*link.cost.supports, *(own | link.denominator.variables for own in arrangement.supports)]
-        supports += [own & set(arrangement.states) for own in around_remainders(arrangement, supports).values()]
-        return Cliques(arrangement, supports, [link.frame.inputs], [link.cost], self.degree)
+        self.cliques = {edge.name: edge_cliques(edge, self.layout, degree) for edge in scaled.edges}
 
     @property
     def can_gain_in_inputs(self) -> bool:
@@ -61,17 +75,20 @@ class Plan:
         return enveloped or any(part.can_gain for part in self.forms[0].parts)
 
     @cached_property
+    def modules(self) -> list[tuple[Module, int]]:
+        """Each constraint's module, and about how many unknowns it holds."""
+        constraints, each = (
+            [pair for form in self.forms for pair in form.modules()],
+            self.forms[0].steering(-1).dimension,
+        )
+        for edge in (edge for edge in self.scaled.edges if edge.way.kind != "start"):
+            columns = each if edge.way.target is None else 2 * each
+            constraints += edge_modules(edge, self.cliques[edge.name], self.layout, columns)
+        return constraints
+
+    @cached_property
     def size(self) -> Size:
-        constraints = [pair for form in self.forms for pair in form.modules()]
-        each = self.forms[0].steering(-1).dimension
-        for link in (link for link in self.scaled.links if link.way.kind != "start"):
-            cliques, arrangement = self.cliques[link.name], self.layout.on(link.frame)
-            columns = each if link.way.target is None else 2 * each
-            constraints += [(module, min(columns, 8 * self.degree * module.dimension)) for module in cliques.modules]
-            around = around_remainders(arrangement, link.cost.supports)
-            constraints += [
-                (module, columns) for module in remainder_modules(arrangement, around, [link.cost], self.degree)
-            ]
+        constraints = self.modules
         widest, across = max(columns for _, columns in constraints), len(self.forms[0].arrangement.groups)
         # The unknowns form a grid of pieces by groups, which is a chain of slices along its longer side.
         slices = sorted((len(self.forms), across))
@@ -85,6 +102,7 @@ class Relaxation:
     A graph with crossings must reach the goal, and lets their claims fail by as little as it can in sum.
     ``seeds`` join the start in the objective. ``rest`` is where a regulator settles: v is at most zero there anyway,
     but saying so spares the solver a measure that stays there for as long as the discount allows.
+    A node of a network is ``part_of`` a program with that unit of cost, and leaves the objective to it.
     """
 
     def __init__(
@@ -97,10 +115,11 @@ class Relaxation:
         seeds: Sequence[Seed] = (),
         start_weight: float = 1.0,
         rest: np.ndarray | None = None,
+        part_of: float | None = None,
     ) -> None:
         self.plan, self.scaled, self.costs = plan, plan.scaled, costs
-        self.cost_scale = self.scaled.cost_scale if costs else 1.0
-        self.program = program or Program(self.scaled.pieces[0].frame.size)
+        self.cost_scale = part_of or (self.scaled.cost_scale if costs else 1.0)
+        self.program, self.size = program or Program(), self.scaled.pieces[0].frame.size
         first = len(self.program.constraints)
         self.claims: dict[str, Claim] = {}
         self.v: dict[int, Polynomial] = {}
@@ -108,16 +127,19 @@ class Relaxation:
         self.starts: list[Polynomial] = []
         #: By how much each crossing's claim may fail.
         self.shortfalls: dict[str, Polynomial] = {}
-        self._weight, self._numbers = costs / self.cost_scale, Module(self.program.size, (), [], [])
+        self._weight, self._numbers = costs / self.cost_scale, Module(self.size, (), [], [])
         self.multipliers, levels = self._integral_multipliers()
         bound = levels
         for index in range(len(plan.forms)):
             self._add_cell(index)
-        for link in self.scaled.links:
-            if link.way.kind == "start":
-                bound += self._add_start(link)
-            elif link.way.kind != "ending":
-                self._add_edge(link, self.v[link.way.source])
+        for edge in self.scaled.edges:
+            if edge.way.kind == "start":
+                bound += self._add_start(edge)
+            elif edge.way.kind != "ending":
+                self._add_edge(edge, self.v[edge.way.source])
+        self.bound = bound
+        if part_of:
+            return
         if goal is not None and self.shortfalls:
             self._at_least_zero("goal", bound - self._number(goal / self.cost_scale))
             bound = Polynomial.sum(self.shortfalls.values()) * (-1 / len(self.shortfalls))
@@ -125,29 +147,22 @@ class Relaxation:
             self._at_least_zero("cap", self._number(goal / self.cost_scale) - bound)
         if rest is not None:
             self._at_least_zero("rest", -value_at(self.v[0], rest))
-        objective = bound * start_weight
-        for seed in seeds:
-            frame = self.scaled.pieces[seed.piece].frame
-            floor = mean_floor(self.program, frame, self.v[seed.piece], seed, plan.degree, self.cost_scale)
-            objective += (floor + levels) * seed.weight
-        self._objective = objective * (1 / (start_weight + sum(seed.weight for seed in seeds)))
-        self._constraints = range(first, len(self.program.constraints))
-        self.program.maximise(self._objective)
+        objective = Polynomial.sum([bound * start_weight, *((self.floor_at(s) + levels) * s.weight for s in seeds)])
+        self.objective = self.program.maximise(objective * (1 / (start_weight + sum(s.weight for s in seeds))), first)
+
+    def floor_at(self, seed: Seed) -> Polynomial:
+        frame = self.scaled.pieces[seed.piece].frame
+        return mean_floor(self.program, frame, self.v[seed.piece], seed, self.plan.degree, self.cost_scale)
 
     def value(self, z: np.ndarray) -> float:
         """Of this relaxation's part of the objective, in the user's unit."""
-        return float(self._objective.at(z).values.sum()) * self.cost_scale
+        return self.objective.value(z) * self.cost_scale
 
     def moment_value(self, moments: Sequence[np.ndarray]) -> float:
-        """Of its part of the dual objective."""
-        constants = (moments[i] @ self.program.matrices[i][1][:, [0]] for i in self._constraints)
-        return (
-            float(sum(constants, np.zeros(1))[0] + self._objective.values[self._objective.columns == 0].sum())
-            * self.cost_scale
-        )
+        return self.objective.moment_value(moments) * self.cost_scale
 
     def _number(self, value: float) -> Polynomial:
-        return Polynomial.constant(self.program.size, value)
+        return Polynomial.constant(self.size, value)
 
     def _unknown_number(self) -> Polynomial:
         return self.program.unknown(Polynomial.generic(self._numbers.space))
@@ -158,7 +173,7 @@ class Relaxation:
     @cached_property
     def multiplier_ranges(self) -> list[tuple[float, float]]:
         """After an exit an integrand may do anything within its range, so an infinite end must not be rewarded."""
-        leaves = any(link.way.kind == "exit" for link in self.scaled.links)
+        leaves = any(edge.way.kind == "exit" for edge in self.scaled.edges)
         if leaves and not self.scaled.statement.horizon.is_finite:  # and it may do so for any length of time
             return [(0.0, math.inf if upper <= 0 else 0.0) for _, upper in self.plan.floors.integrands]
         return [
@@ -188,22 +203,19 @@ class Relaxation:
         self.v[i] = running.v
         self.claims[f"running {i}"] = Claim(piece.frame, running.shares, piece.duration)
 
-    def _add_edge(self, link: Link, before: Polynomial) -> None:
+    def _add_edge(self, edge: Edge, before: Polynomial) -> None:
         """``v before <= cost + v after``. A start's floor is given in the edge's own frame, a v in its cell's."""
-        way, frame, pieces = link.way, link.frame, self.scaled.pieces
+        way, frame, pieces = edge.way, edge.frame, self.scaled.pieces
         rise = -before if way.kind == "start" else -pieces[way.source].frame.seen_from(before, frame)
         if way.target is not None:
             rise += pieces[way.target].frame.seen_from(self.v[way.target], frame)
-        cost = self._rest(frame) if way.kind == "exit" else link.cost * self._weight
-        claim = cost + link.denominator * rise
+        cost = self._rest(frame) if way.kind == "exit" else edge.cost * self._weight
+        claim = cost + edge.denominator * rise
         if way.kind == "crossing":
-            shortfall = self.shortfalls[link.name] = self._unknown_number()
+            shortfall = self.shortfalls[edge.name] = self._unknown_number()
             self._at_least_zero("shortfall", shortfall)
             claim += shortfall
-        claim, shares = without_remainders(self.program, self.plan.layout.on(frame), claim, self.plan.degree)
-        name = "mu_T" if way.kind == "ending" else link.name
-        groups = self.plan.cliques[link.name].require(self.program, name, claim)
-        self.claims[link.name] = Claim(frame, shares + [share for own in groups for share in own], groups=groups)
+        self.claims[edge.name] = edge_claim(self.program, edge, self.plan.cliques[edge.name], self.plan.layout, claim)
 
     def _rest(self, frame: Frame) -> Polynomial:
         """The floor on the cost after an exit, as the checker will work it out."""
@@ -235,15 +247,15 @@ class Relaxation:
         self._at_least_zero("rate", -least)
         return least
 
-    def _add_start(self, link: Link) -> Polynomial:
+    def _add_start(self, edge: Edge) -> Polynomial:
         """The weighted mean of a floor under v(0, x) that depends only on the random states."""
-        start, frame = self.scaled.statement.starts[link.way.source], link.frame
+        start, frame = self.scaled.statement.starts[edge.way.source], edge.frame
         floor = self.scaled.pieces[0].frame.seen_from(self.v[0], frame)
         random = [i for i in random_variables(frame.chart, start) if i in frame.states]
         if len(random) < len(frame.coordinates):
-            caps = self.plan.cliques[link.name].modules[-1].caps
+            caps = self.plan.cliques[edge.name].modules[-1].caps
             floor = self.program.unknown(Polynomial.generic(basis.up_to(frame.size, random, self.plan.degree, caps)))
-            self._add_edge(link, floor)
+            self._add_edge(edge, floor)
         self.starts.append(floor)
         terms = floor.to_monomials()
         memo: dict[object, arb] = {}

@@ -9,6 +9,7 @@ from sosctrl.relaxation.build import Claim, Relaxation
 from sosctrl.relaxation.cases import Share
 from sosctrl.sos import basis
 from sosctrl.sos.polynomial import Polynomial
+from sosctrl.sos.program import Program
 from sosctrl.sos.result import Result
 
 
@@ -23,28 +24,28 @@ def witness_of(relaxation: Relaxation, result: Result, kept: float = 1.0) -> Wit
         v=tuple(_series(v.at(z)) for v in relaxation.v.values()),
         starts=tuple(_series(floor.at(z)) for floor in relaxation.starts),
         multipliers=tuple(float(np.clip(m, *ends)) for m, ends in zip(multipliers, relaxation.multiplier_ranges)),
-        proofs={name: _proof(relaxation, result, claim, unit) for name, claim in relaxation.claims.items()},
+        proofs={name: proof_of(relaxation.program, result, claim, unit) for name, claim in relaxation.claims.items()},
     )
 
 
-def _proof(relaxation: Relaxation, result: Result, claim: Claim, unit: float) -> Proof:
+def proof_of(program: Program, result: Result, claim: Claim, unit: float) -> Proof:
     scale = unit / claim.scale
     squares, multiples = [], []
     for share in claim.shares:
-        module = relaxation.program.constraints[share.constraint].module
+        module = program.constraints[share.constraint].module
         sides = tuple(f"1{'+' if sign > 0 else '-'}z{i}" for i, sign in share.sides)
         for block, factor in zip(module.blocks, result.factors[share.constraint]):
             weights = (*sides, *block.weight.label)
             squares.append(
                 Square(weights, module.exponents(block.degrees), factor * math.sqrt(scale / 2 ** len(sides)))
             )
-        multiples += [(j, _series(m * scale)) for j, m in _multiples(relaxation, result, claim, share)]
+        multiples += [(j, _series(m * scale)) for j, m in _multiples(program, result, claim, share)]
     return Proof(tuple(squares), tuple(multiples))
 
 
-def _multiples(relaxation: Relaxation, result: Result, claim: Claim, share: Share) -> list[tuple[int, Polynomial]]:
+def _multiples(program: Program, result: Result, claim: Claim, share: Share) -> list[tuple[int, Polynomial]]:
     """The program holds modulo the equalities. Divide again to see by which multiples of them."""
-    constraint = relaxation.program.constraints[share.constraint]
+    constraint = program.constraints[share.constraint]
     module = constraint.module
     multiples = [(j, multiplier.at(result.z)) for j, multiplier in constraint.multipliers]
     if module.rules:

@@ -29,6 +29,7 @@ class Cliques:
         extra: int = 0,
     ) -> None:
         self.frame = frame = arrangement.frame
+        self.degree = degree
         states, supports = set(arrangement.states), [*supports, *(g.variables for g in frame.constraints)]
         sides = merged([*map(set, inputs), *({i} for i in arrangement.linear)], supports)
         beside = [states & set(arrangement.time).union(*(own for own in supports if own & side)) for side in sides]

@@ -61,6 +61,15 @@ class Frame:
             polynomial = polynomial.substitute(i, offset, other.radii[i] / self.radii[i] * (i in other.states))
         return polynomial
 
+    def carried(self, polynomial: Polynomial, other: "Frame", places: Sequence[int]) -> Polynomial:
+        """The same for a frame with other variables, among which this one's coordinates have these places."""
+        for i, j in ((i, places[i]) for i in polynomial.variables):
+            offset = float((other.chart.centres[j] - self.chart.centres[i]) / self.chart.radii[i])
+            polynomial = polynomial.substitute(i, offset, other.radii[j] / self.radii[i] * (j in other.states))
+        exponents = np.zeros((len(polynomial.values), other.size), dtype=np.int16)
+        exponents[:, places] = polynomial.exponents[:, : len(places)]
+        return Polynomial(exponents, polynomial.columns, polynomial.values)
+
     @cached_property
     def inequalities(self) -> list[Weight]:
         """Labels are the checker's names for the factors. What holds on the whole box is left out."""

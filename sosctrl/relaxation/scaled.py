@@ -44,7 +44,7 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Link:
+class Edge:
     """One edge, with its cost as a ratio. That of an exit depends on the multipliers, and is left at zero here."""
 
     name: str
@@ -62,14 +62,21 @@ def _without_specks(cost: Polynomial) -> Polynomial:
     return cost.where(constant | (np.abs(cost.values) > _SPECK * least) | (cost.exponents.sum(axis=1) < 2))
 
 
+def power_of_four(size: float) -> float:
+    """A scale by which a Gram factor is scaled back without rounding."""
+    return 4.0 ** math.floor(math.log(size, 4)) if size else 1.0
+
+
 class Scaled:
     def __init__(self, atlas: Atlas, regulator: bool = False) -> None:
         self.atlas, self.statement, self.regulator = atlas, atlas.statement, regulator
         self.pieces = [self._piece(chart) for chart in atlas.running]
-        self.links = [self._link(name, *edge) for name, edge in zip(atlas.graph.edge_names, atlas.edges)]
-        endings = {link.way.source: link for link in self.links if link.way.kind == "ending"}
+        self.edges = [self._edge(name, *edge) for name, edge in zip(atlas.graph.edge_names, atlas.edges)]
+        endings = {edge.way.source: edge for edge in self.edges if edge.way.kind == "ending"}
         self.endings = [endings.get(i) for i in range(len(self.pieces))]
-        self.ceiling = sum(piece.ceiling for piece in self.pieces) + max(link.ceiling for link in self.links)
+        self.ceiling = sum(piece.ceiling for piece in self.pieces) + max(
+            (edge.ceiling for edge in self.edges), default=0
+        )
 
     def _piece(self, chart: Chart) -> Piece:
         frame, motion, discount = Frame(chart), chart.motion(), float(self.statement.discount)
@@ -84,16 +91,19 @@ class Scaled:
         cost = _without_specks(cost) if not (chart.unconfined or denominator.degree()) else cost
         return Piece(frame, duration, rest[:count], decay, denominator, cost, rest[count:], ceiling)
 
-    def _link(self, name: str, way: Passage, chart: Chart) -> Link:
+    def _edge(self, name: str, way: Passage, chart: Chart) -> Edge:
         ratio, frame = chart.ratios([self.statement.terminal_cost if way.kind == "ending" else sp.S.Zero]), Frame(chart)
         cost, denominator = (frame.polynomial(part.middle) for part in (ratio.numerators[0], ratio.denominator))
-        return Link(name, way, frame, cost, denominator, cost.norm() / float(ratio.floor))
+        return Edge(name, way, frame, cost, denominator, cost.norm() / float(ratio.floor))
 
     @cached_property
+    def cost_size(self) -> float:
+        at_edges = max((edge.cost.norm() for edge in self.edges), default=0)
+        return sum(piece.cost.norm() for piece in self.pieces) + at_edges
+
+    @property
     def cost_scale(self) -> float:
-        """A power of four, so that a Gram factor is scaled back without rounding."""
-        size = sum(piece.cost.norm() for piece in self.pieces) + max(link.cost.norm() for link in self.links)
-        return 4.0 ** math.floor(math.log(size, 4)) if size else 1.0
+        return power_of_four(self.cost_size)
 
     @cached_property
     def integral_scales(self) -> np.ndarray:
@@ -146,9 +156,9 @@ class Scaled:
     def least_degree(self, form: str) -> int:
         """The least at which all data fit, and v can be linear."""
         degrees = [2]
-        for link in self.links:
-            degrees += [p.degree(link.frame.states) for p in (link.cost, *link.frame.constraints)]
-            degrees.append(link.denominator.degree(link.frame.states) + 1)
+        for edge in self.edges:
+            degrees += [p.degree(edge.frame.states) for p in (edge.cost, *edge.frame.constraints)]
+            degrees.append(edge.denominator.degree(edge.frame.states) + 1)
         for piece in self.pieces:
             counted = None if form == "paper" else piece.frame.states
             degrees += [p.degree(counted) for p in piece.data + piece.frame.constraints]

@@ -9,7 +9,9 @@ import numpy as np
 from sosctrl import clock
 from sosctrl.model.narrowing import Limits, rest_floor, running_box
 from sosctrl.problem.extremes import extent
+from sosctrl.problem.network import Network
 from sosctrl.relaxation.build import Plan, Relaxation
+from sosctrl.relaxation.modes import NetworkRelaxation
 from sosctrl.search.layouts import fence_layout
 from sosctrl.search.planner import Planner, work
 from sosctrl.search.scope import Scope
@@ -88,7 +90,7 @@ def _try(trial: Scope, plan: Plan) -> _Try:
     value = float(relaxation.program.objective @ result.z * relaxation.cost_scale)
     with clock.stage("certify"):
         proved = trial.fenced(relaxation, result) if value > needed + 1e-3 * (goal - needed) else None
-    return _Try(value, leaks_of(trial, relaxation, result), proved)
+    return _Try(value, leaks_of(relaxation, result), proved)
 
 
 def _useful_floor(trial: Scope) -> float | None:
@@ -105,14 +107,22 @@ def _useful_floor(trial: Scope) -> float | None:
     return floor if floor < trial.cutoff else None
 
 
-def leaks_of(scope: Scope, relaxation: Relaxation, result: Result) -> np.ndarray:
+def leaks_of(relaxation: Relaxation, result: Result) -> np.ndarray:
     """The mass that leaves by the lower and the upper face of time and of each state."""
-    leaks, inner = np.zeros((2, len(scope.known.symbols))), running_box(scope.inner)
-    for link in relaxation.scaled.links:
-        if link.way.kind == "exit":
-            mass = relaxation.claims[link.name].mass(result.moments)
-            faces = ((side, i) for i in range(1 + len(scope.known.states)) for side in (0, 1))
-            box = link.frame.chart.box
-            side, i = next(((s, i) for s, i in faces if box[i] == (inner[i][s],) * 2), (1, 0))
-            leaks[side, i] += mass
+    statement = relaxation.scaled.statement
+    leaks, inner = np.zeros((2, len(statement.symbols))), running_box(statement)
+    for edge in (edge for edge in relaxation.scaled.edges if edge.way.kind == "exit"):
+        faces, box = ((side, i) for i in range(1 + len(statement.states)) for side in (0, 1)), edge.frame.chart.box
+        side, i = next(((s, i) for s, i in faces if box[i] == (inner[i][s],) * 2), (1, 0))
+        leaks[side, i] += relaxation.claims[edge.name].mass(result.moments)
+    return leaks
+
+
+def network_leaks(network: Network, relaxation: NetworkRelaxation, result: Result) -> np.ndarray:
+    """The same by the states of all modes."""
+    states = network.overview.states
+    leaks = np.zeros((2, 1 + len(states)))
+    for node, own in relaxation.nodes.items():
+        columns = [0, *(1 + states.index(x) for x in network[node.mode].states)]
+        leaks[:, columns] += leaks_of(own, result)[:, : len(columns)]
     return leaks

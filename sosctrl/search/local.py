@@ -8,13 +8,13 @@ import numpy as np
 import sympy as sp
 
 from sosctrl import clock
-from sosctrl.control.finders import polisher_for
-from sosctrl.control.guesses import guesses
+from sosctrl.control.finders import RoutePolisher, polisher_for
 from sosctrl.control.mixtures import MixingPolisher, may_chatter
 from sosctrl.control.polish import MOST_INTERVALS, Polisher
 from sosctrl.control.settling import settling_time
 from sosctrl.control.system import system_of
 from sosctrl.control.trajectory import Trajectory
+from sosctrl.problem.network import Network, overview_of
 from sosctrl.problem.statement import Statement
 from sosctrl.relaxation.scaled import REGULATOR_DISCOUNT
 
@@ -29,8 +29,8 @@ _TIRING, _LEAST_ZEAL = 0.7, 0.2  # each round that finds nothing better cuts bot
 
 
 class LocalSearch:
-    def __init__(self, statement: Statement) -> None:
-        self.statement = statement
+    def __init__(self, model: Statement | Network) -> None:
+        self.statement = statement = overview_of(model)
         #: Only finitely many finite trajectories can be integrated and checked.
         self.has_upper_bounds = not (
             statement.infinite or statement.starts[0].uniform or len(statement.starts) > _MOST_STARTS
@@ -44,7 +44,11 @@ class LocalSearch:
         elif statement.infinite:
             surrogate = replace(statement, horizon=_SURROGATE_SPAN / statement.discount)
         starts = range(len(statement.starts) if self.has_upper_bounds else 1)
-        self.polishers = [polisher_for(system_of(surrogate), start) for start in starts]
+        self.polishers: list[Polisher] = (
+            [RoutePolisher(model)]
+            if isinstance(model, Network)
+            else [polisher_for(system_of(surrogate), start) for start in starts]
+        )
         #: For each start, one for controls that switch quickly, where the problem may need those.
         self.mixers = [MixingPolisher(own.system, own.start) for own in self.polishers if may_chatter(statement)]
         self._least, self._fruitless = _LEAST_SECONDS, 0
@@ -96,7 +100,7 @@ class LocalSearch:
     @property
     def path(self) -> Trajectory:
         sketches = (finder.realised(finder.sketch) for finder in self._finders(0) if finder.sketch)
-        return self._best(0) or next(sketches, None) or next(guesses(self.polishers[0].system, 0))
+        return self._best(0) or next(sketches, None) or self.polishers[0].first_guess()
 
     @property
     def rest(self) -> np.ndarray | None:

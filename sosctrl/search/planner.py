@@ -8,8 +8,10 @@ from typing import Any
 from sosctrl.model.expansion import Singular
 from sosctrl.model.graph import Patch
 from sosctrl.problem.intervals import enclose
+from sosctrl.problem.statement import Statement
 from sosctrl.relaxation.build import Plan
 from sosctrl.relaxation.layout import Layout
+from sosctrl.relaxation.modes import NetworkPlan
 from sosctrl.relaxation.scaled import Scaled
 from sosctrl.search.scope import Scope
 from sosctrl.search.variables import Style
@@ -71,16 +73,8 @@ class Planner:
         return () if self.scope.inner.infinite else self.snapped([self.horizon * k / pieces for k in range(1, pieces)])
 
     def snapped(self, cuts: Sequence[float]) -> tuple[float, ...]:
-        """With a cut at each waypoint, and at each corner of the tables if they have few. No other lies close to one."""
-        statement, end = self.scope.inner, self.horizon
-        marks = [enclose(first)[0] for (first, _), _ in statement.waypoints]
-        corners = {float(time) for table in statement.tables for time, _ in table.corners() if 0 < time < 0.999 * end}
-        for time in sorted(corners) if len(corners) <= _FEW_CORNERS else ():
-            marks += [time] * all(abs(time - mark) > 1e-6 * end for mark in marks)
-        edges = [0.0, *cuts, end]
-        rooms = (_CLEAR * min(cut - before, after - cut) for before, cut, after in zip(edges, cuts, edges[2:]))
-        kept = [cut for cut, room in zip(cuts, rooms) if all(abs(cut - mark) > room for mark in marks)]
-        return tuple(sorted([*kept, *(mark for mark in marks if mark < end * (1 - 1e-9))]))
+        marks = [enclose(first)[0] for (first, _), _ in self.scope.inner.waypoints]
+        return snapped(self.scope.inner, self.horizon, cuts, marks)
 
     def plan(
         self, degree: int, cuts: Sequence[float], form: str = "compact", extra: int = 0, layout: Layout | None = None
@@ -96,11 +90,22 @@ class Planner:
         return Plan(scaled, form, max(degree, scaled.least_degree(form)), self.scope.floors, extra, layout)
 
 
-def work(plan: Plan) -> float:
+def snapped(statement: Statement, end: float, cuts: Sequence[float], marks: Sequence[float]) -> tuple[float, ...]:
+    """With a cut at each mark, and at each corner of the tables if they have few. No other lies close to one."""
+    corners = {float(time) for table in statement.tables for time, _ in table.corners() if 0 < time < 0.999 * end}
+    for time in sorted(corners) if len(corners) <= _FEW_CORNERS else ():
+        marks = [*marks, *[time] * all(abs(time - mark) > 1e-6 * end for mark in marks)]
+    edges = [0.0, *cuts, end]
+    rooms = (_CLEAR * min(cut - before, after - cut) for before, cut, after in zip(edges, cuts, edges[2:]))
+    kept = [cut for cut, room in zip(cuts, rooms) if all(abs(cut - mark) > room for mark in marks)]
+    return tuple(sorted([*kept, *(mark for mark in marks if mark < end * (1 - 1e-9))]))
+
+
+def work(plan: Plan | NetworkPlan) -> float:
     """About the time of an iteration, in floating-point operations."""
     return flops(plan.size) + _CALL_FLOPS * len(plan.size.shapes)
 
 
-def effort(plan: Plan) -> float:
+def effort(plan: Plan | NetworkPlan) -> float:
     """The same with all that is done around the solver."""
     return work(plan) + _AROUND_FLOPS * len(plan.size.shapes)

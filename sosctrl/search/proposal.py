@@ -43,6 +43,14 @@ class Proposal:
         return Atlas(builder.lifting, running, [(way, builder.chart(box, way.kind)) for way, box in self.edges])
 
 
+def link_atlas(
+    statement: Statement, edges: Sequence[tuple[Passage, Box]], given: Sequence[sp.Expr], style: Style, degree: int
+) -> Atlas:
+    """For the instant of a jump. The coordinates of v on both of its sides are given."""
+    builder = _Builder(Choice(statement, hull([box for _, box in edges]), style, given), {}, degree, 0)
+    return Atlas(builder.lifting, [], [(way, builder.chart(box, way.kind)) for way, box in edges])
+
+
 class _Builder:
     def __init__(self, choice: Choice, units: Mapping[sp.Symbol, Interval], degree: int, extra: int) -> None:
         self.choice, self.units, self.degree, self.extra = choice, units, degree, extra

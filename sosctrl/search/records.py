@@ -9,10 +9,11 @@ from sosctrl.certificate import schema
 from sosctrl.errors import InputError
 from sosctrl.model.narrowing import opposite
 from sosctrl.relaxation.layout import Layout
+from sosctrl.search.climb import STALLED
 from sosctrl.search.ladder import Rung
 from sosctrl.search.planner import Planner
 from sosctrl.search.scope import Scope
-from sosctrl.search.track import STALLED, Track
+from sosctrl.search.track import Track
 from sosctrl.search.variables import Style
 
 _FIGURES = {
@@ -25,17 +26,12 @@ _FIGURES = {
 
 def encoded(track: Track) -> dict[str, Any]:
     """The theorem of a whole track is in the solution, so only those of branches are kept here."""
-    scope, layout = track.planner.scope, track.rung.layout
-    names = {
-        "linear": sorted(layout.linear),
-        "quadratic": sorted(layout.quadratic),
-        "groups": list(map(sorted, layout.groups)),
-    }
+    scope = track.planner.scope
     own = {
         "scope": {key: getattr(scope, key) for key in _SCOPE}
         | {"units": {u.name: side for u, side in scope.units.items()}},
         "style": track.planner.style,
-        "rung": vars(track.rung) | {"layout": names | {"reach": layout.reach}},
+        "rung": encoded_rung(track.rung),
         "gains": track.ladder.shrink,
         "stalled": track.ended == STALLED,
         "proof": track.theorem.steps if track.theorem and track.splits else (),
@@ -45,6 +41,14 @@ def encoded(track: Track) -> dict[str, Any]:
     return schema.encoded(own | figures) | {"children": list(map(encoded, track.children))}
 
 
+def encoded_rung(own: Rung) -> dict[str, Any]:
+    layout = own.layout
+    names = {"linear": sorted(layout.linear), "quadratic": sorted(layout.quadratic)}
+    return schema.encoded(
+        vars(own) | {"layout": names | {"groups": list(map(sorted, layout.groups)), "reach": layout.reach}}
+    )
+
+
 def decoded(data: Any, base: Scope) -> Track:
     """``base`` is the scope before any step: the whole problem, or the part of it that a branch has."""
     fields.table(data, ("scope", "style", "rung", "gains", "stalled", "proof", "split", "children", *_FIGURES))
@@ -52,7 +56,7 @@ def decoded(data: Any, base: Scope) -> Track:
     own["units"] = {inputs[name]: side for name, side in own["units"].items()}
     scope = replace(base, **own)
     _check_steps(scope)
-    track = Track(Planner(scope, _style(data["style"])), _rung(data["rung"]))
+    track = Track(Planner(scope, _style(data["style"])), rung(data["rung"]))
     vars(track).update({key: read(data[key]) for key, read in _FIGURES.items()})
     track.ladder.shrink = {
         move: min(max(fields.number(data["gains"][move]), 0.05), 0.97) for move in track.ladder.shrink
@@ -100,7 +104,7 @@ _style = schema.record(Style, enveloped=bool, logarithms=_names, kept_angles=_na
 _layout = schema.record(
     Layout, linear=_set, quadratic=_set, groups=schema.many(_set, limits.VARIABLES**2), reach=fields.whole
 )
-_rung = schema.record(
+rung = schema.record(
     Rung,
     move=fields.text,
     degree=fields.whole,

@@ -36,15 +36,18 @@ _BOX_HEADROOM = 0.25  # of the cost's size: how far above the dearest probe a fl
 _HEADROOM = 1.5  # of the probes' spread in cost: how far above the optimum's cost to go a floor may rise
 
 
-def ranges_of(statement: Statement, path: Trajectory) -> np.ndarray:
-    lengths = Surroundings.of(statement, path, 0).lengths[1 : 1 + len(statement.states)]
+def ranges_of(statement: Statement, surroundings: Surroundings) -> np.ndarray:
+    lengths = surroundings.lengths[1 : 1 + len(statement.states)]
     return np.minimum(np.diff(statement.state_box)[:, 0], _RANGE_IN_MOTIONS * lengths)
 
 
 def region_around(statement: Statement, path: Trajectory, share: float, fixed: Mapping[int, Interval] | None) -> Region:
     """A tube around the path; or, where ``fixed`` is given, one box, with those sides and else the stated ones."""
     time = np.linspace(0, path.final_time, 65)
-    centre, reach = resample(path.time, path.states, time), share * ranges_of(statement, path)[:, None]
+    centre, reach = (
+        resample(path.time, path.states, time),
+        share * ranges_of(statement, Surroundings.of(statement, path, 0))[:, None],
+    )
     lower, upper = centre - reach, centre + reach
     for i, (state, bounds) in enumerate(zip(statement.states, statement.state_box)) if fixed is not None else ():
         side = (fixed or {}).get(i, bounds)

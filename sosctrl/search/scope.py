@@ -63,8 +63,8 @@ class Scope:
     def floors(self) -> Floors:
         """A little weaker than can be shown here, since ball arithmetic may round differently elsewhere."""
         floors = floors_of(self.known)
-        integrands = tuple((_below(lower), -_below(-upper)) for lower, upper in floors.integrands)
-        return Floors(_below(floors.running), _below(floors.terminal), integrands)
+        integrands = tuple((below(lower), -below(-upper)) for lower, upper in floors.integrands)
+        return Floors(below(floors.running), below(floors.terminal), integrands)
 
     @property
     def has_floor(self) -> bool:
@@ -100,16 +100,11 @@ class Scope:
 
     def theorem(self, relaxation: Relaxation, result: Result) -> Theorem | None:
         """Whatever the checker can prove from a solved program; None if that is nothing."""
-        return first_bounded(relaxation, result, lambda witness: self._proved(witness, relaxation.cost_scale))
+        return first_bounded(lambda kept: self._proved(witness_of(relaxation, result, kept), relaxation.cost_scale))
 
     def fenced(self, relaxation: Relaxation, result: Result) -> "Scope | None":
         """With the fence as one more step, if the program proves that to leave it costs more than the cut-off."""
-
-        def confirmed(witness: Witness) -> Scope | None:
-            step = self.step("fence", witness)
-            return self.if_proved(step)
-
-        return first_bounded(relaxation, result, confirmed)
+        return first_bounded(lambda kept: self.if_proved(self.step("fence", witness_of(relaxation, result, kept))))
 
     def if_proved(self, step: Step) -> "Scope | None":
         """With one more step, if every trajectory that it disposes of costs more than the cut-off."""
@@ -118,11 +113,12 @@ class Scope:
         return self.then(step) if outcome[0] >= self.cutoff else None
 
     def value_claim(self, relaxation: Relaxation, result: Result) -> ValueClaim | None:
-        def proved(witness: Witness) -> ValueClaim:
+        def proved(kept: float) -> ValueClaim:
+            witness = witness_of(relaxation, result, kept)
             draft = ValueClaim(0.0, self.step("bound", witness), self.assumed, self.discount)
             return replace(draft, margin=proved_margin(self.statement, draft) + 1e-15 * relaxation.cost_scale)
 
-        return first_bounded(relaxation, result, proved)
+        return first_bounded(proved)
 
     def trivial(self) -> Theorem | None:
         """The bound that the floors of the costs give by themselves."""
@@ -134,20 +130,24 @@ class Scope:
     def concluded(self, steps: Sequence[Step], scale: float = 0.0) -> Theorem | None:
         """What the checker proves if these steps follow. ``scale`` is the size of the cost."""
         draft = Theorem(-math.inf, (*self.steps, *steps), self.cutoff, self.assumed, self.discount)
-        bound, _ = proved_bound(self.statement, draft, self.memo)
-        if bound == math.inf:
-            return replace(draft, bound=bound)
-        # Ball arithmetic may round differently on another machine, which must still confirm the claim.
-        bound -= 1e-13 * max(abs(bound), 1e-3 * scale)
-        return replace(draft, bound=bound) if abs(bound) < 1e299 else None
+        return with_bound(draft, proved_bound(self.statement, draft, self.memo)[0], scale)
 
 
-def first_bounded(relaxation: Relaxation, result: Result, check: Callable[[Witness], Found | None]) -> Found | None:
+def with_bound(draft: Theorem, bound: float, scale: float) -> Theorem | None:
+    """A little less than was proved: ball arithmetic may round differently on the machine that checks it."""
+    if bound == math.inf:
+        return replace(draft, bound=bound)
+    bound -= 1e-13 * max(abs(bound), 1e-3 * scale)
+    return replace(draft, bound=bound) if abs(bound) < 1e299 else None
+
+
+def first_bounded(check: Callable[[float], Found | None]) -> Found | None:
+    """What the check gives for the largest share of a solution whose residuals are bounded below."""
     for kept in _KEPT:
         with suppress(Unbounded):
-            return check(witness_of(relaxation, result, kept))
+            return check(kept)
     return None
 
 
-def _below(value: float) -> float:
+def below(value: float) -> float:
     return value - 1e-14 * abs(value) if abs(value) < 1e299 else -math.inf

@@ -105,28 +105,11 @@ class Survey:
         scope = implied.by_constraints(scope)
         if any(step.limits.target != Limits.none(self.statement).target for step in scope.steps):
             scope = implied.by_tubes(scope)
-        return replace(scope, units=dict(self._units(scope.known)))
+        return replace(scope, units=dict(free_inputs(scope.known, self.surroundings)))
 
     @property
     def _extent(self) -> list[Interval]:
         return [(lower, upper) for lower, upper in self.surroundings.extent.T.tolist()]
-
-    def _units(self, known: Statement) -> Iterator[tuple[sp.Symbol, Interval]]:
-        first = 1 + len(known.states)
-        for i, (u, side) in enumerate(zip(known.inputs, known.input_box), first):
-            (lower, upper), length = self._extent[i], float(self.surroundings.lengths[i])
-            if side[1] - side[0] > WIDE * length and self._is_coercive(u):
-                yield u, ((lower + upper) / 2 - 0.6 * length, (lower + upper) / 2 + 0.6 * length)
-
-    def _is_coercive(self, u: sp.Symbol) -> bool:
-        """Whether the cost, or a constrained integral, grows with an even power of an input that nothing outgrows."""
-        statement = self.statement
-        degree = max(_degree_beside(formula, u, statement.inputs) for formula in statement.running_formulas)
-        if degree % 2 or not 0 < degree < math.inf:
-            return False
-        payers = [statement.running_cost, *(-c.expression for c in statement.integral)]
-        payers += [c.expression for c in statement.integral if c.equality]
-        return any(extent(p.diff(u, int(degree)), statement.symbols, self._extent)[0] > 0 for p in payers)
 
     def too_wide(self, scope: Scope, factor: float = WIDE) -> list[int]:
         """The columns, among time and the states, whose boxes would serve as no scale."""
@@ -228,6 +211,25 @@ class Survey:
 
     def grow(self, factors: np.ndarray | float) -> None:
         self.surroundings, self.assumptions = self.surroundings.grown(factors), self.assumptions.grown(factors)
+
+
+def free_inputs(known: Statement, surroundings: Surroundings) -> Iterator[tuple[sp.Symbol, Interval]]:
+    """Each input whose bounds are too wide to use, and which the proof can leave free; with a typical range."""
+    box = [(lower, upper) for lower, upper in surroundings.extent.T.tolist()]
+    for i, (u, side) in enumerate(zip(known.inputs, known.input_box), 1 + len(known.states)):
+        (lower, upper), length = box[i], float(surroundings.lengths[i])
+        if side[1] - side[0] > WIDE * length and _is_coercive(known, u, box):
+            yield u, ((lower + upper) / 2 - 0.6 * length, (lower + upper) / 2 + 0.6 * length)
+
+
+def _is_coercive(statement: Statement, u: sp.Symbol, box: Sequence[Interval]) -> bool:
+    """Whether the cost, or a constrained integral, grows with an even power of an input that nothing outgrows."""
+    degree = max(_degree_beside(formula, u, statement.inputs) for formula in statement.running_formulas)
+    if degree % 2 or not 0 < degree < math.inf:
+        return False
+    payers = [statement.running_cost, *(-c.expression for c in statement.integral)]
+    payers += [c.expression for c in statement.integral if c.equality]
+    return any(extent(p.diff(u, int(degree)), statement.symbols, box)[0] > 0 for p in payers)
 
 
 def _reach(scope: Scope) -> Box:

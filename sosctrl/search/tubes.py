@@ -13,7 +13,7 @@ from sosctrl.model.reach import Flow, Tubes
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, enclose, hull, is_empty, is_finite, is_point, meet
 from sosctrl.problem.statement import Statement
 
-_STEPS, _FINE_STEPS = 100, 1000
+STEPS, _FINE_STEPS = 100, 1000
 
 
 @dataclass(frozen=True)
@@ -39,19 +39,19 @@ class Enclosure:
         statement = self.statement
         times = [0.0, *cuts, 0.0 if statement.infinite else enclose(statement.horizon)[1]]
         whole = hull([self.whole, *(tuple(map(meet, start.box, self.whole)) for start in statement.starts)])
-        cells = []
         overlaps = dict(enclose(first) for (first, _), _ in statement.waypoints)
-        for span in zip(times, (overlaps.get(time, time) for time in times[1:])):
-            own = (reach.during(statement, self.boxes, span) if tight else None) or whole
-            if span[0] == 0:
-                own = hull([own, *(tuple(map(_clipped, start.box, own)) for start in statement.starts)])
-            sides = zip(own, whole, statement.state_box)
-            box = tuple(
-                _widened(stated if is_finite(stated) and not tight else side, widest, stated)
-                for side, widest, stated in sides
-            )
-            cells.append(Cell(span, box))
-        return cells
+        spans = zip(times, (overlaps.get(time, time) for time in times[1:]))
+        return [Cell(span, cell_box(statement, self.boxes, whole, span, tight)) for span in spans]
+
+
+def cell_box(statement: Statement, boxes: Sequence[Box], whole: Box, span: Interval, tight: bool) -> Box:
+    own = (reach.during(statement, boxes, span) if tight else None) or whole
+    if span[0] == 0:
+        own = hull([own, *(tuple(map(_clipped, start.box, own)) for start in statement.starts)])
+    sides = zip(own, whole, statement.state_box)
+    return tuple(
+        _widened(stated if is_finite(stated) and not tight else side, widest, stated) for side, widest, stated in sides
+    )
 
 
 def enclosure(
@@ -60,16 +60,16 @@ def enclosure(
     """Integrate only where a state lacks a bound, or where tight boxes are asked for."""
     if not statement.horizon.is_finite or (all(map(is_finite, statement.state_box)) and not tight):
         return Enclosure(statement, Tubes(), [statement.state_box])
-    steps = _FINE_STEPS if fine else _STEPS
+    steps = _FINE_STEPS if fine else STEPS
     rates = enumerate(zip(statement.dynamics, statement.states))
     proportional = tuple(i for i, pair in rates if divided(*pair) is not None)
-    ahead, reached = _search(reach.forward_flow(statement, steps, proportional)) if forward else ((), ())
+    ahead, reached = tube_of(reach.forward_flow(statement, steps, proportional)) if forward else ((), ())
     aimed = backward and any(side != EVERYTHING for side in statement.target_box)
-    behind, left = _search(reach.backward_flow(statement, steps, reached, proportional)) if aimed else ((), ())
+    behind, left = tube_of(reach.backward_flow(statement, steps, reached, proportional)) if aimed else ((), ())
     return Enclosure(statement, Tubes(ahead, behind, proportional), reach.combine(statement, reached, left))
 
 
-def _search(flow: Flow) -> tuple[tuple[Box, ...], tuple[Box, ...]]:
+def tube_of(flow: Flow) -> tuple[tuple[Box, ...], tuple[Box, ...]]:
     """The claims for each step, found by inflating until one is confirmed, and the boxes that follow."""
     claims, boxes = [], []
     for _ in range(flow.steps):

@@ -1,6 +1,6 @@
 """Choosing a variable for every term that is not polynomial."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
@@ -34,15 +34,18 @@ class Style:
 
 
 class Choice:
-    """The variables, in order: the coordinates, the inputs, and then the others."""
+    """The variables, in order: the coordinates, the inputs, and then the others. Some coordinates may be given."""
 
-    def __init__(self, statement: Statement, reach: Box, style: Style) -> None:
+    def __init__(self, statement: Statement, reach: Box, style: Style, given: Sequence[sp.Expr] = ()) -> None:
         self.statement, self.reach, self.style = statement, reach, style
         self.coordinates: list[sp.Expr] = []
         self.others: list[sp.Expr] = []
         #: The argument of each variable that is the remainder of an envelope.
         self.enveloped: dict[sp.Expr, sp.Expr] = {}
         self._choose_states_and_circles()
+        self.coordinates += [meaning for meaning in dict.fromkeys(given) if meaning not in self.coordinates]
+        self.others = [meaning for meaning in self.others if meaning not in given]
+        self.enveloped = {term: argument for term, argument in self.enveloped.items() if term not in given}
         for formula in statement.running_formulas:
             self._visit(formula, True)
         for formula in statement.formulas:

@@ -71,7 +71,7 @@ def _chosen(geometry: Geometry, relaxation: Relaxation, result: Result, k: int) 
     claim = relaxation.claims.get(f"start {k}")
     if claim is None:
         return np.zeros(geometry.system.n)
-    frame, measure = claim.frame, measure_of(relaxation, result, claim.groups)
+    frame, measure = claim.frame, measure_of(relaxation.program, result, claim.groups, geometry.lifting.coordinates)
     means = measure.coefficients(np.eye(frame.size, dtype=np.int16)) / max(claim.mass(result.moments), 1e-12)
     lifted = frame.centres + frame.radii * means
     return states_from(geometry, lifted[:, None], k)[:, 0]
@@ -97,6 +97,22 @@ def extract(
         MomentController(Sheets(geometry, [[own[best].polynomials() for own in candidates]]), float(CUTOFFS[best])),
         groups[best],
     )
+
+
+def fitted_controller(
+    geometry: Geometry, relaxation: Relaxation, form: ConicForm, measures: Measures, path: Trajectory | None
+) -> MomentController:
+    """Where no closed loop can be run alone: the largest cut-off that follows a path about as well as any."""
+    candidates = _candidates(geometry, relaxation, form, measures)
+    laws = [
+        MomentController(Sheets(geometry, [[own[k].polynomials() for own in candidates]]), float(cutoff))
+        for k, cutoff in enumerate(CUTOFFS)
+    ]
+    if path is None or not geometry.system.m:
+        return laws[len(laws) // 2]
+    half = np.where(geometry.half > 0, geometry.half, 1)[:, None]
+    errors = np.nan_to_num([np.abs((law(path.time, path.states) - path.inputs) / half).mean() for law in laws], nan=9)
+    return laws[int(np.argmax(errors <= 1.3 * errors.min() + 1e-3))]
 
 
 def _candidates(geometry: Geometry, relaxation: Relaxation, form: ConicForm, measures: Measures) -> list[list[Table]]:

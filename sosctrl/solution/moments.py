@@ -19,6 +19,7 @@ from sosctrl.relaxation.frame import Frame
 from sosctrl.solution.piecewise import Geometry
 from sosctrl.sos import basis
 from sosctrl.sos.polynomial import Polynomial
+from sosctrl.sos.program import Program
 from sosctrl.sos.result import Result
 
 # A measure on one chart is its value on each basis polynomial, held as the terms of a Polynomial.
@@ -29,19 +30,20 @@ SIGMAS = ("sigma_plus", "sigma_minus", "sigma_hat")
 
 
 def measures_of(relaxation: Relaxation, result: Result) -> Measures:
+    coordinates = relaxation.scaled.atlas.lifting.coordinates
     by_piece = [_of_piece(relaxation, result, piece) for piece in range(len(relaxation.running))]
     measures: Measures = {
         name: [list(parts) for parts in zip(*(own[name] for own in by_piece))] for name in by_piece[0]
     }
     endings = (
-        measure_of(relaxation, result, relaxation.claims[link.name].groups) if link else None
-        for link in relaxation.scaled.endings
+        measure_of(relaxation.program, result, relaxation.claims[edge.name].groups, coordinates) if edge else None
+        for edge in relaxation.scaled.endings
     )
     return measures | {"mu_T": [list(endings)]}
 
 
-def _table(relaxation: Relaxation, result: Result, constraint: int) -> Polynomial:
-    return Polynomial.known(relaxation.program.constraints[constraint].module.space, result.moments[constraint])
+def _table(program: Program, result: Result, constraint: int) -> Polynomial:
+    return Polynomial.known(program.constraints[constraint].module.space, result.moments[constraint])
 
 
 def _of_piece(relaxation: Relaxation, result: Result, piece: int) -> dict[str, list[Polynomial]]:
@@ -49,11 +51,13 @@ def _of_piece(relaxation: Relaxation, result: Result, piece: int) -> dict[str, l
     frame = form.frame
     inputs = [frame.chart.lifting.places[u] for u in frame.chart.lifting.statement.inputs]
     if running.measures:
-        own = {name: [_table(relaxation, result, k) for k in indices] for name, indices in running.measures.items()}
+        own = {
+            name: [_table(relaxation.program, result, k) for k in indices] for name, indices in running.measures.items()
+        }
         mu, gamma = own["mu"][0], own["gamma"][0]
         sigmas = {u: [own[name][j] for name in SIGMAS] for j, u in enumerate(frame.inputs)}
     else:
-        mu = measure_of(relaxation, result, running.groups)
+        mu = measure_of(relaxation.program, result, running.groups, frame.chart.lifting.coordinates)
         gamma, sigmas = mu.without(frame.inputs), {}
         for u in frame.inputs:  # sigma_plus and sigma_minus weigh mu by (1 + u)/2 and (1 - u)/2
             space = form.steering(u).space
@@ -65,15 +69,15 @@ def _of_piece(relaxation: Relaxation, result: Result, piece: int) -> dict[str, l
     }
 
 
-def measure_of(relaxation: Relaxation, result: Result, groups: Sequence[Sequence[Share]]) -> Polynomial:
+def measure_of(program: Program, result: Result, groups: Sequence[Sequence[Share]], coordinates: int) -> Polynomial:
     """One measure from that of each case. Each clique has its own, and they agree in the variables that they share."""
-    parts, coordinates = [], relaxation.scaled.atlas.lifting.coordinates
+    parts = []
     for shares in groups:
         rows, values, corners = [], [], [i for i, _ in shares[0].sides]
         # Of a state that is checked only at its two ends, just the mean says anything.
         for share, powers in product(shares, product(*(range(2 if i < coordinates else 3) for i in corners))):
             if sum(powers) <= max(2, len(corners)):
-                table = _table(relaxation, result, share.constraint)
+                table = _table(program, result, share.constraint)
                 rows.append(table.exponents.copy())
                 rows[-1][:, corners] = powers
                 values.append(table.values * math.prod(s**n for (_, s), n in zip(share.sides, powers)))
@@ -130,8 +134,9 @@ class Moments:
     @property
     def variables(self) -> tuple[sp.Symbol, ...]:
         """Time and the states, and for mu the inputs too."""
-        problem = self._geometry.problem
-        return (problem.time, *problem.states, *(problem.inputs if self._name == "mu" else ()))
+        statement = self._geometry.system.statement
+        symbols = statement.symbols if self._name == "mu" else statement.symbols[: 1 + len(statement.states)]
+        return tuple(map(self._geometry.problem._own, symbols))
 
     @property
     def mass(self) -> float:

@@ -41,11 +41,17 @@ class Table:
 
 
 class Geometry:
-    """The way between the user's (t, x, u) and each piece's z. With ``constants``, the hidden states have those values."""
+    """The way between the user's (t, x, u) and each piece's z, in one mode if there are several.
 
-    def __init__(self, problem: Problem, scaled: Scaled, constants: Sequence[float] | None = None) -> None:
+    With ``constants``, the hidden states have those values.
+    """
+
+    def __init__(
+        self, problem: Problem, scaled: Scaled, constants: Sequence[float] | None = None, mode: str | None = None
+    ) -> None:
+        self.mode = mode
         self.problem, self.scaled, self.lifting = problem, scaled, scaled.atlas.lifting
-        statement, end = problem._statement, scaled.atlas.cells[-1].times[1]
+        statement, end = problem._statement_in(mode), scaled.atlas.cells[-1].times[1]
         values = dict(zip(statement.states[statement.visible :], map(sp.Rational, constants or ())))
         statement = statement.pinned(constants) if constants else statement
         capped = statement.free_time and end < enclose(statement.horizon)[0]  # nothing is known beyond the proof's cap
@@ -77,6 +83,9 @@ class Geometry:
             self.middle[j] = np.clip(
                 float(circle.origin), *(self.system.input_bounds[:, j] + [self.half[j], -self.half[j]])
             )
+
+    def pinned(self, constants: Sequence[float]) -> "Geometry":
+        return Geometry(self.problem, self.scaled, constants, self.mode)
 
     @cached_property
     def steered(self) -> list[int]:

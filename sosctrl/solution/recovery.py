@@ -10,9 +10,9 @@ from sosctrl.control.trajectory import Trajectory
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.build import Relaxation
 from sosctrl.solution.extraction import Starts, extract, starts_of
+from sosctrl.solution.functions import Parts
 from sosctrl.solution.moments import measures_of
 from sosctrl.solution.piecewise import Geometry
-from sosctrl.solution.solution import Parts
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.polynomial import Polynomial
 from sosctrl.sos.result import Result
@@ -44,7 +44,7 @@ def recover(
     central = np.abs(starts.states - (starts.states @ starts.weights)[:, None]).sum(axis=0).argsort()
     parts = Parts(
         geometry,
-        _functions(relaxation, z) | proved,
+        functions_of(relaxation, z) | proved,
         tuple(float(multiplier.at(z).values.sum()) for multiplier in relaxation.multipliers),
         measures,
         extraction.controller,
@@ -60,9 +60,9 @@ def recover(
     return Recovered(figures, extraction.runs)
 
 
-def _functions(relaxation: Relaxation, z: np.ndarray) -> dict[str, list[list[Polynomial]]]:
+def functions_of(relaxation: Relaxation, z: np.ndarray) -> dict[str, list[list[Polynomial]]]:
     """p and q are rates: the program holds them multiplied by the piece's duration."""
-    pieces, zero = relaxation.scaled.pieces, Polynomial.constant(relaxation.program.size, 0.0)
+    pieces, zero = relaxation.scaled.pieces, Polynomial.constant(relaxation.size, 0.0)
     inputs = [relaxation.scaled.atlas.lifting.places[u] for u in relaxation.scaled.statement.inputs]
 
     def of(name: str, index: int | None, rate: bool) -> list[Polynomial]:

@@ -4,25 +4,24 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+from warnings import warn
 
 import numpy as np
 
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.verdict import assumptions_of
+from sosctrl.control.events import ENDLESS, schedule_of
 from sosctrl.control.integrate import replay
 from sosctrl.control.simulate import closed_loops, default_steps
 from sosctrl.control.trajectory import Trajectory
-from sosctrl.errors import InputError, SosctrlError, suggest
+from sosctrl.errors import InputError, SosctrlError, shorten, suggest
 from sosctrl.files import PathLike
-from sosctrl.problem.problem import Problem
-from sosctrl.solution.controllers import Controller, MomentController, ValueController
-from sosctrl.solution.laws import LAWS, LawQuality, best_law
+from sosctrl.problem.network import Network, Node
+from sosctrl.solution.functions import Functions, Parts
+from sosctrl.solution.laws import best_law
 from sosctrl.solution.mean import Mean, mean_of
-from sosctrl.solution.moments import SIGMAS, Measures, Moments
-from sosctrl.solution.piecewise import Function, Geometry, Sheets
+from sosctrl.solution.modes import NO_PREDICTION, Mode, closed_loop, is_counted, part_at
 from sosctrl.solution.predictive import PredictiveController
-from sosctrl.solution.region import Region
-from sosctrl.sos.polynomial import Polynomial
 
 SUMMARY_KEYS = (
     "status",
@@ -52,23 +51,6 @@ SUMMARY_KEYS = (
     "decisions",
 )
 STATUSES = ("optimal", "inaccurate", "infeasible", "limit", "failed")
-LARGEST_GAP_FLOOR = 1e-2  # a loose box inflates the cost's size, of which the floor is a share
-
-
-@dataclass(frozen=True, eq=False)
-class Parts:
-    """What the semidefinite program gave, on the charts and in the user's unit of cost."""
-
-    geometry: Geometry
-    functions: dict[str, list[list[Polynomial]]]  # by name, by input (or just once), by piece
-    multipliers: tuple[float, ...]
-    measures: Measures
-    controller: MomentController
-    initial: np.ndarray
-
-    def pinned(self, geometry: Geometry) -> "Parts":
-        controller = MomentController(Sheets(geometry, self.controller._sheets.rows), self.controller.cutoff)
-        return replace(self, geometry=geometry, controller=controller, initial=self.initial[: geometry.system.n])
 
 
 def relative_gap(lower: float | None, upper: float | None, floor: float) -> float | None:
@@ -78,10 +60,9 @@ def relative_gap(lower: float | None, upper: float | None, floor: float) -> floa
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution:
+class Solution(Functions):
     """Bounds, value function, controllers and trajectory, in your own units and symbols."""
 
-    problem: Problem
     #: ``optimal``, ``inaccurate``, ``infeasible``, ``limit`` or ``failed``.
     status: str
     degree: int
@@ -98,8 +79,6 @@ class Solution:
     error: float | None = None
     #: The cost of the best admissible trajectory found.
     upper_bound: float | None = None
-    #: That trajectory.
-    trajectory: Trajectory | None = None
     #: The proof of the lower bound, or of infeasibility.
     certificate: Certificate | None = None
     #: The moment controller's cost in closed loop; for an initial distribution, its mean.
@@ -114,14 +93,9 @@ class Solution:
     history: tuple[dict[str, Any], ...] = ()
     #: Seconds by stage. They add up to :attr:`seconds`.
     timings: Mapping[str, float] = field(default_factory=dict)
-    #: Where v and the controllers were made good. Call it with a time for the box of states then.
-    region: Region | None = None
-    #: With a region, how good each of the laws ``moments``, ``value`` and ``predictive`` is there.
-    laws: Mapping[str, LawQuality] = field(default_factory=dict)
-    _gap_floor: float = LARGEST_GAP_FLOOR
     _controller_breach: str | None = None
-    _parts: Parts | None = None  # of the bracket's program
-    _regional_parts: tuple[Parts, ...] = ()  # the whole region's, and then those of its tiles, all on one graph
+    _nodes: Mapping[Node, Parts] = field(default_factory=dict)  # with modes, in place of the parts
+    _regional_nodes: Mapping[Node, Parts] = field(default_factory=dict)
     _constants: tuple[float, ...] = ()  # the values of the hidden states
 
     @property
@@ -134,11 +108,15 @@ class Solution:
         if not constants:
             return self
         n, regional = len(self.problem.states), self._regional_parts
-        shared = Geometry(self.problem, regional[0].geometry.scaled, constants) if regional else None
+        shared = regional[0].geometry.pinned(constants) if regional else None
         return replace(
             self,
             _constants=tuple(constants),
-            _parts=self._parts and self._parts.pinned(Geometry(self.problem, self._parts.geometry.scaled, constants)),
+            _parts=self._parts and self._parts.pinned(self._parts.geometry.pinned(constants)),
+            _nodes={node: own.pinned(own.geometry.pinned(constants)) for node, own in self._nodes.items()},
+            _regional_nodes={
+                node: own.pinned(own.geometry.pinned(constants)) for node, own in self._regional_nodes.items()
+            },
             _regional_parts=tuple(parts.pinned(shared) for parts in regional if shared),
             region=self.region and replace(self.region, lower=self.region.lower[:n], upper=self.region.upper[:n]),
             trajectory=self.trajectory and self.trajectory._first_states(n),
@@ -147,8 +125,62 @@ class Solution:
     @property
     def _whole_trajectory(self) -> Trajectory | None:
         """With the hidden states."""
-        own = self.problem._statements[0]
+        own = self.problem._overview
         return self.trajectory and self.trajectory._with_constants(own.states[own.visible :], self._constants)
+
+    @property
+    def _is_solved(self) -> bool:
+        """Whether some program gave a v."""
+        return bool(self._parts or self._nodes)
+
+    @property
+    def _why_none(self) -> str:
+        if self._nodes:
+            first = f"{next(iter(self._nodes)).mode!r}" if "modes" in self.problem._document else "waypoints=0"
+            return f"each mode, and each stretch between waypoints, has its own: ask solution.mode({first}) for it"
+        return f"the status is '{self.status}', and there is no value function and no controller"
+
+    @cached_property
+    def _modes(self) -> dict[Node, Mode]:
+        network, modes = self.problem._model, {}
+        for node, parts in (self._regional_nodes or self._nodes).items():
+            assert isinstance(network, Network)
+            counted = is_counted(self._regional_nodes or self._nodes)
+            path, region = part_at(network, self.trajectory, self.region, node, counted, parts.geometry)
+            modes[node] = Mode(
+                problem=self.problem,
+                name=node.label,
+                trajectory=path,
+                region=region,
+                _gap_floor=self._gap_floor,
+                _parts=self._nodes.get(node),
+                _regional_parts=(parts,) * bool(self._regional_nodes),
+                _margin=self.value_margin,
+            )
+        return modes
+
+    def mode(self, name: str | None = None, *, waypoints: int | None = None, transitions: int | None = None) -> Mode:
+        """The value function, the controllers, the moments and the plots of one mode; by default, of the first.
+
+        Each stretch between waypoints has its own, and where the proof counts transitions, so has each count. Give the
+        number of ``waypoints`` passed or of ``transitions`` taken, or else get the earliest.
+        """
+        if not isinstance(network := self.problem._model, Network):
+            raise InputError("the problem has no modes; the solution itself has v and the controllers")
+        if name not in (None, *dict(network.modes)):
+            raise InputError(f"unknown mode '{shorten(name)}'; {suggest(str(name), dict(network.modes))}")
+        if not self._nodes:
+            raise SosctrlError(self._why_none)
+        wanted = (name, waypoints, transitions if is_counted(self._modes) else None)
+        for node, mode in self._modes.items():
+            if all(asked in (None, own) for asked, own in zip(wanted, node)):
+                return mode
+        known = "; ".join(mode.name for mode in self._modes.values())
+        raise InputError(f"no trajectory that matters gets there, so it has no v; there is one for: {known}")
+
+    @property
+    def _drawn(self) -> Functions:
+        return self.mode() if self._nodes else self
 
     @property
     def lower_bound(self) -> float | None:
@@ -164,7 +196,7 @@ class Solution:
     def assumptions(self) -> tuple[str, ...]:
         """The bounds and the cap on time under which the conditional bound holds."""
         limits = self.certificate.conditional.assumed if self.certificate and self.certificate.conditional else None
-        return assumptions_of(self.problem._statement, limits) if limits else ()
+        return assumptions_of(self.problem._overview, limits) if limits else ()
 
     @property
     def value_margin(self) -> float | None:
@@ -187,12 +219,12 @@ class Solution:
     @property
     def approximate(self) -> bool:
         """Whether every figure is about a Taylor model and not the problem as written."""
-        return self.problem._statements[0].taylor is not None
+        return self.problem._overview.taylor is not None
 
     @property
     def final_time(self) -> float | None:
         """With a free final time, that of the best trajectory, or else the relaxation's mean."""
-        statement = self.problem._statement
+        statement = self.problem._overview
         if statement.infinite or not (self._parts or self.trajectory):
             return None
         if not statement.free_time:
@@ -206,75 +238,11 @@ class Solution:
             np.clip(ending.integrate("t") / max(ending.mass, 1e-12), 0, self._measured.geometry.system.horizon)
         )
 
-    @property
-    def _solved(self) -> Parts:
-        """Those that v and the controllers come from."""
-        return self._sheets[0]
-
-    @property
-    def _sheets(self) -> tuple[Parts, ...]:
-        return self._regional_parts or (self._measured,)
-
-    @property
-    def _v(self) -> list[list[Polynomial]]:
-        return [parts.functions["v"][0] for parts in self._sheets]
-
-    @property
-    def _measured(self) -> Parts:
-        """Those that the moments come from."""
-        if self._parts is None:
-            raise SosctrlError(f"the status is '{self.status}', and there is no value function and no controller")
-        return self._parts
-
-    def _functions(self, name: str) -> list[Function]:
-        return [Function(self._solved.geometry, pieces) for pieces in self._solved.functions[name]]
-
-    @cached_property
-    def value_function(self) -> Function:
-        """v(t, x): up to the solver's accuracy, a lower bound on the cost to go."""
-        return Function(self._solved.geometry, *self._v)
-
-    @property
-    def v(self) -> Function:
-        """The same as :attr:`value_function`."""
-        return self.value_function
-
-    @cached_property
-    def w(self) -> Function:
-        """The paper's w; zero in the compact form."""
-        return self._functions("w")[0]
-
-    @cached_property
-    def p(self) -> tuple[Function, ...]:
-        """The paper's p, one for each input as scaled to [-1, 1]; zero in the compact form."""
-        return tuple(self._functions("p"))
-
-    @cached_property
-    def q(self) -> Function:
-        """The paper's q; zero in the compact form."""
-        return self._functions("q")[0]
-
-    @cached_property
-    def moments(self) -> dict[str, Any]:
-        """``mu``, ``mu_T`` and ``gamma``; and ``sigma_plus``, ``sigma_minus``, ``sigma_hat``, each by input."""
-        parts = self._measured
-        found = {name: tuple(Moments(parts.geometry, name, t) for t in own) for name, own in parts.measures.items()}
-        return {name: own if name in SIGMAS else own[0] for name, own in found.items()}
-
-    @cached_property
-    def controller(self) -> MomentController:
-        """The feedback law from the dual multipliers."""
-        rows = [parts.controller._sheets.rows[0] for parts in self._sheets]
-        return MomentController(Sheets(self._solved.geometry, rows, self._v), self._solved.controller.cutoff)
-
-    @cached_property
-    def value_controller(self) -> Controller:
-        """The feedback law that minimises ``h + L_F v``."""
-        return ValueController(self._solved.geometry, self._slacks, self._v)
-
     @cached_property
     def predictive_controller(self) -> PredictiveController:
         """A sampled law that looks ahead with v as the cost to go, and keeps the constraints."""
+        if isinstance(self.problem._model, Network):
+            raise InputError(NO_PREDICTION)
         parts, system = self._solved, self._solved.geometry.system
         if not system.m:
             raise InputError("the problem has no inputs, so there is nothing to predict")
@@ -285,45 +253,28 @@ class Solution:
             usual = closed_loops(system, self.value_controller._law, parts.initial[:, None], steps)[0]
         return PredictiveController(parts.geometry, self._v, parts.multipliers, self.controller._law, usual)
 
-    @cached_property
-    def _slacks(self) -> list[list[Polynomial]]:
-        return [
-            [
-                Polynomial.sum([piece.cost, piece.L(v), *(g * -m for g, m in zip(piece.integrands, parts.multipliers))])
-                for piece, v in zip(parts.geometry.scaled.pieces, parts.functions["v"][0])
-            ]
-            for parts in self._sheets
-        ]
-
-    @cached_property
-    def _slack_ratio(self) -> Sheets:
-        geometry = self._solved.geometry
-        denominators = [piece.denominator * piece.duration for piece in geometry.scaled.pieces]
-        return Sheets(geometry, [list(zip(sheet, denominators)) for sheet in self._slacks], self._v)
-
-    def slack(self, t: Any, x: Any, u: Any = None) -> Any:
-        """``h + L_F v``, at ``u`` or else at its minimiser. It is zero where v is tight."""
-        geometry = self._solved.geometry
-        time, states, inputs, shape = geometry.points(t, x, u)
-        inputs = self.value_controller._law(time, states) if inputs is None else inputs
-        numerator, denominator = self._slack_ratio(time, states, inputs)
-        return (numerator / denominator).reshape(shape)[()]
-
     def simulate(self, initial: Any = None, *, law: str = "moments", steps: int | None = None) -> Trajectory:
         """Run a feedback law, ``"moments"``, ``"value"`` or ``"predictive"``, by fixed Runge-Kutta steps.
 
         It starts from the problem's initial state unless given another. With a free final time it stops at
         the target, or at its first near approach. The predictive law has its own period, and takes no ``steps``.
+        With modes it takes the jumps of the best trajectory, and any that a mode's bounds force.
         """
-        geometry = self._solved.geometry
+        solved = self._drawn._solved
+        geometry = solved.geometry
         if isinstance(initial, Mapping):
-            initial = self.problem.replace(initial=initial)._statement.starts[0].box
+            initial = self.problem.replace(initial=initial)._statement_in(geometry.mode).starts[0].box
             initial = np.mean(initial, axis=1)[: geometry.system.n]
-        start = self._solved.initial[:, None] if initial is None else geometry.points(0, initial)[1]
+        start = solved.initial[:, None] if initial is None else geometry.points(0, initial)[1]
         if start.shape[1] != 1 or not np.isfinite(start).all():
             raise InputError("initial: expected one finite number for each state")
         if steps is not None and not (isinstance(steps, int | np.integer) and 1 <= steps <= 10**7):
             raise InputError("steps: expected a whole number from 1 to 10,000,000")
+        if self._nodes:
+            run = self._run(law, start[:, 0], steps)
+            if (run.worst or "").startswith(ENDLESS):
+                warn(f"The run was stopped before {run.worst}.", stacklevel=2)
+            return run
         if law == "predictive":
             if steps is not None:
                 raise InputError("steps: the predictive law is sampled at its own period; leave it out")
@@ -331,23 +282,25 @@ class Solution:
         steps = steps or default_steps(geometry.system, start[:, 0])
         return closed_loops(geometry.system, self._law(law)._law, start, steps)[0].trajectory()
 
-    def _law(self, name: str) -> Controller:
-        if name == "predictive":
-            raise InputError("law: the predictive law solves a problem at each point, which is too slow to draw")
-        if name not in LAWS:
-            raise InputError(f"law: unknown name '{name}'; {suggest(str(name), LAWS)}")
-        return self.controller if name == "moments" else self.value_controller
+    def _run(self, law: str, start: np.ndarray | None = None, steps: int | None = None) -> Trajectory:
+        """Through the modes."""
+        network, path = self.problem._model, self.trajectory
+        assert isinstance(network, Network)
+        first = np.r_[self.mode()._solved.initial if start is None else start, self._constants]
+        run = closed_loop(network, self._modes, law, first, schedule_of(path) if path else (), path, steps)
+        return run._first_states(len(self.problem.states))
 
     @cached_property
     def _shown_trajectory(self) -> Trajectory:
-        """The one that pictures and files show."""
         return self.trajectory or self.simulate()
 
     @cached_property
     def _mean(self) -> Mean:
-        if self.problem._statement.infinite:
+        if self._nodes:
+            raise InputError("with modes the moments describe no single curve; use the trajectory, or simulate()")
+        if self.problem._overview.infinite:
             raise InputError("with an infinite horizon the moments hold no time; use simulate() for a trajectory")
-        end = self._mean_final_time if self.problem._statement.free_time else self.problem.horizon
+        end = self._mean_final_time if self.problem._overview.free_time else self.problem.horizon
         return mean_of(
             self._measured.geometry,
             self._measured.measures,
@@ -363,57 +316,15 @@ class Solution:
     @property
     def _has_mean(self) -> bool:
         """Whether the moments are good enough, and of one start, to describe a trajectory."""
-        statement = self.problem._statement
+        statement = self.problem._overview
         usable = self.status in ("optimal", "inaccurate") and self._parts is not None
         return usable and not (statement.infinite or statement.distributed)
 
     @property
     def mixed(self) -> bool:
         """Whether the moments blend several trajectories from one start. :attr:`trajectory` is then one of them."""
-        statement = self.problem._statement
+        statement = self.problem._overview
         return not (statement.infinite or statement.distributed or self._parts is None) and bool(self._mean.mixed)
-
-    def plot_value(
-        self,
-        x: Any = None,
-        y: Any = None,
-        *,
-        at: Any = None,
-        surface: bool = False,
-        level: float | None = None,
-        law: str | None = None,
-        ax: Any = None,
-    ) -> Any:
-        """Draw v over any two of time and the states, and return the Matplotlib axes.
-
-        ``at`` maps the other variables to values. By default time is zero, and a state follows the trajectory.
-        With a region, the picture is cut to it. ``level`` marks the states from which the rest must cost more than
-        that, and ``law`` draws the runs on which that law was judged.
-        """
-        from sosctrl.output.maps import plot_value
-
-        return plot_value(self, x, y, at, surface, ax, level=level, law=law)
-
-    def plot_slack(self, x: Any = None, y: Any = None, *, at: Any = None, ax: Any = None) -> Any:
-        """Draw the least ``h + L_F v`` over the inputs, in the manner of :meth:`plot_value`."""
-        from sosctrl.output.maps import plot_slack
-
-        return plot_slack(self, x, y, at, ax)
-
-    def plot_controller(
-        self,
-        x: Any = None,
-        y: Any = None,
-        *,
-        input: Any = None,
-        law: str = "moments",
-        at: Any = None,
-        ax: Any = None,
-    ) -> Any:
-        """Draw one input's feedback law, by default the first's, in the manner of :meth:`plot_value`."""
-        from sosctrl.output.maps import plot_law
-
-        return plot_law(self, self._law(law), input, x, y, at, ax)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures that ``--json`` prints."""

@@ -17,14 +17,17 @@ _LEAST_MASS = 0.3
 def spreads_of(relaxation: Relaxation, result: Result) -> list[Spread]:
     sums: dict[tuple[int, float | None], np.ndarray] = defaultdict(lambda: np.zeros(3))
     lifting, statement = relaxation.scaled.atlas.lifting, relaxation.scaled.statement
-    for link in (link for link in relaxation.scaled.links if link.way.kind in ("junction", "ending")):
-        frame, measure = link.frame, measure_of(relaxation, result, relaxation.claims[link.name].groups)
+    for edge in (edge for edge in relaxation.scaled.edges if edge.way.kind in ("junction", "ending")):
+        frame, measure = (
+            edge.frame,
+            measure_of(relaxation.program, result, relaxation.claims[edge.name].groups, lifting.coordinates),
+        )
         for column, symbol in enumerate(statement.symbols[: 1 + len(statement.states)]):
             if (i := lifting.places.get(symbol)) in frame.coordinates:
                 rows = basis.locate(measure.exponents, np.outer(range(3), frame.z(i).exponents[0]))
                 mass, first, second = np.where(rows >= 0, measure.values[rows], np.nan)
                 c, r = frame.centres[i], frame.radii[i]
-                time = frame.chart.box[0][0] if link.way.kind == "junction" else None
+                time = frame.chart.box[0][0] if edge.way.kind == "junction" else None
                 sums[column, time] += (
                     mass,
                     c * mass + r * first,

@@ -13,6 +13,7 @@ import sympy as sp
 from sosctrl import fields, limits
 from sosctrl.certificate import format as certificates
 from sosctrl.certificate import schema
+from sosctrl.certificate.parts import NetworkWitness, Witness
 from sosctrl.certificate.verdict import verify
 from sosctrl.certificate.version1 import atlas_of
 from sosctrl.control.breaches import TOLERANCE
@@ -25,15 +26,16 @@ from sosctrl.files import PathLike, check_format, read_json, write_text
 from sosctrl.model.atlas import Atlas
 from sosctrl.model.narrowing import discounted
 from sosctrl.problem.document import as_solved_by_version_1
-from sosctrl.problem.network import Network
+from sosctrl.problem.network import Network, Node
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.scaled import Scaled
 from sosctrl.solution.controllers import MomentController
+from sosctrl.solution.functions import LARGEST_GAP_FLOOR, Parts
 from sosctrl.solution.laws import LawQuality
 from sosctrl.solution.moments import SIGMAS
 from sosctrl.solution.piecewise import Geometry, Sheets
 from sosctrl.solution.region import Region
-from sosctrl.solution.solution import LARGEST_GAP_FLOOR, STATUSES, Parts, Solution
+from sosctrl.solution.solution import STATUSES, Solution
 from sosctrl.sos.polynomial import Polynomial
 
 FORMAT, VERSION = "sosctrl-solution", 2
@@ -93,7 +95,7 @@ def checked(solution: Solution) -> Solution:
 
 def _with_trajectory_checked(solution: Solution) -> Solution:
     """An upper bound stands only while its trajectory is admissible, and costs what it says."""
-    path, statement = solution._whole_trajectory, solution.problem._statements[0]
+    path, statement = solution._whole_trajectory, solution.problem._overview
     if path is None or statement.infinite:
         return solution
     if isinstance(solution.problem._model, Network):
@@ -129,6 +131,7 @@ def encode(solution: Solution) -> dict[str, Any]:
         "relaxation": solution._parts and _encode_parts(solution._parts),
         "regional": _encode_regional(solution),
         "constants": list(solution._constants),
+        "nodes": _encode_nodes(solution._nodes),
     }
 
 
@@ -145,11 +148,11 @@ def _plain(value: Trajectory | Region) -> dict[str, Any]:
 
 
 def _encode_regional(solution: Solution) -> dict[str, Any] | None:
-    if not (solution._regional_parts and solution.region):
+    if not solution.region:
         return None
     laws = {name: law.to_dict() | {"runs": list(map(_plain, law.runs))} for name, law in solution.laws.items()}
     return {
-        "relaxations": list(map(_encode_parts, solution._regional_parts)),
+        "relaxations": list(map(_encode_parts, solution._regional_parts)) or _encode_nodes(solution._regional_nodes),
         "region": _plain(solution.region),
         "laws": laws,
     }
@@ -168,12 +171,31 @@ def _decode_regional(data: Any, problem: Problem) -> dict[str, Any]:
     runs = schema.many(lambda run: _decode_trajectory(run, problem), _MANY)
     law = schema.record(LawQuality, excess=_NUMBER, miss=_NUMBER, violation=_NUMBER, runs=runs)
     laws = {name: law(own) for name, own in fields.table(data["laws"]).items()}
+    if isinstance(problem._model, Network):
+        return {"_regional_nodes": _decode_nodes(data["relaxations"], problem, False), "region": region, "laws": laws}
     first, *others = fields.each(data["relaxations"], fields.table, limits.SHEETS) or [{}]
     sheets = [_decode_parts(first, problem, VERSION, measured=False)]
     if any(own.get(key) != first[key] for own in others for key in ("graph", "discount")):
         raise InputError("all relaxations must have one graph")
     sheets += [_decode_parts(own, problem, VERSION, False, sheets[0].geometry) for own in others]
     return {"_regional_parts": tuple(sheets), "region": region, "laws": laws}
+
+
+def _encode_nodes(nodes: Mapping[Node, Parts]) -> list[dict[str, Any]]:
+    return [node._asdict() | {"relaxation": _encode_parts(parts)} for node, parts in nodes.items()]
+
+
+def _decode_nodes(data: Any, problem: Problem, measured: bool) -> dict[Node, Parts]:
+    read = schema.record(dict, mode=fields.text, passed=fields.whole, taken=fields.whole, relaxation=fields.table)
+    found, network = {}, problem._model
+    for own in fields.each(data, read, limits.NODES):
+        node = Node(own["mode"], own["passed"], own["taken"])
+        if not (isinstance(network, Network) and node.mode in dict(network.modes)) or (
+            not found and node != Node(network.start)
+        ):
+            raise InputError("the nodes do not fit the problem")
+        found[node] = _decode_parts(own["relaxation"], problem, VERSION, measured, mode=node.mode)
+    return found
 
 
 def _encode_parts(parts: Parts) -> dict[str, Any]:
@@ -197,7 +219,7 @@ def _encode_parts(parts: Parts) -> dict[str, Any]:
 
 def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Solution:
     version = check_format(data, FORMAT, VERSION)
-    data = {"constants": []} | data | ({"labels": {}, "regional": None} if version == 1 else {})
+    data = {"constants": [], "nodes": []} | data | ({"labels": {}, "regional": None} if version == 1 else {})
     fields.table(
         data,
         (
@@ -211,6 +233,7 @@ def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Solutio
             "relaxation",
             "regional",
             "constants",
+            "nodes",
         ),
     )
     document = as_solved_by_version_1(data["problem"]) if version == 1 else data["problem"]
@@ -233,8 +256,12 @@ def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Solutio
             found["_parts" if key == "relaxation" else key] = _optional(read)(data[key])
     with located("regional"):
         found |= {} if data["regional"] is None else _decode_regional(data["regional"], problem)
+    with located("nodes"):
+        found["_nodes"] = _decode_nodes(data["nodes"], problem, True)
+    if found.get("_regional_nodes"):
+        found["region"] = _around(found["region"], found["trajectory"])
     constants = schema.numbers(data["constants"])
-    if len(constants) != problem._statements[0].hidden * bool(found["trajectory"] or found["_parts"]):
+    if len(constants) != problem._overview.hidden * bool(found["trajectory"] or found["_parts"] or found["_nodes"]):
         raise InputError("constants: there must be one for each decision and each start that the optimiser chooses")
     solution = Solution(problem=problem, **found)._pinned(constants)
     _check_claims(solution)
@@ -244,6 +271,13 @@ def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Solutio
     return solution
 
 
+def _around(region: Region, path: Trajectory | None) -> Region:
+    """With modes, the region has the trajectory's samples, and lacks a state wherever that does."""
+    if path is None or region.lower.shape != path.states.shape:
+        raise InputError("regional: the region does not fit the trajectory")
+    return Region(region.time, region.lower + 0 * path.states, region.upper + 0 * path.states)
+
+
 def _check_claims(solution: Solution) -> None:
     """No figure may claim more than the parts that would back it."""
     if solution.status not in STATUSES:
@@ -251,18 +285,23 @@ def _check_claims(solution: Solution) -> None:
     if (solution.status == "infeasible") != bool(solution.certificate and solution.certificate.claim == "infeasible"):
         raise InputError("figures: the status is 'infeasible' exactly where the certificate proves that")
     claims = solution.certificate.values if solution.certificate else ()
-    for claim, parts in zip_longest(claims, solution._regional_parts) if claims else ():
-        witness = claim and claim.step.witness
+    witnesses = [own for claim in claims for own in _witnesses(claim.step.witness)]
+    sheets = (*solution._regional_parts, *solution._regional_nodes.values())
+    for witness, parts in zip_longest(witnesses, sheets) if claims else ():
         proved = witness and [(own.exponents.tolist(), own.coefficients.tolist()) for own in witness.v]
         shown = parts and [(own.exponents.tolist(), own.values.tolist()) for own in parts.functions["v"][0]]
         if not (witness and parts) or shown != proved or parts.geometry.scaled.atlas.graph != witness.graph:
             raise InputError("regional: v is not the one that the certificate is about")
     path, upper = solution.trajectory, solution.upper_bound
-    backed = (
-        path is not None and path.admissible and (solution.problem._statements[0].distributed or path.cost == upper)
-    )
+    backed = path is not None and path.admissible and (solution.problem._overview.distributed or path.cost == upper)
     if upper is not None and not backed:
         raise InputError("figures: the upper bound is not the cost of an admissible trajectory")
+
+
+def _witnesses(witness: Witness | NetworkWitness | None) -> list[Witness | None]:
+    return (
+        [stay and stay.witness for stay in witness.stays if stay] if isinstance(witness, NetworkWitness) else [witness]
+    )
 
 
 def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
@@ -314,11 +353,16 @@ def _with_modes(path: Trajectory, data: Any, network: Network) -> Trajectory:
 
 
 def _decode_parts(
-    data: Any, problem: Problem, version: int, measured: bool = True, known: Geometry | None = None
+    data: Any,
+    problem: Problem,
+    version: int,
+    measured: bool = True,
+    known: Geometry | None = None,
+    mode: str | None = None,
 ) -> Parts:
     shape = ("cells", "kept_angles") if version == 1 else ("graph", "discount")
     fields.table(data, (*shape, "functions", "measures", "multipliers", "controller", "cutoff", "initial"))
-    statement = problem._statement
+    statement = problem._statement_in(mode)
     initial, multipliers = fields.array(data["initial"], 1), fields.array(data["multipliers"], 1)
     if len(initial) != statement.visible or len(multipliers) != len(statement.integral):
         raise InputError("the initial state or the multipliers do not fit the problem")
@@ -331,10 +375,10 @@ def _decode_parts(
     cells = atlas.cells
     listed = all(u in atlas.lifting.places for u in statement.inputs)
     if atlas.statement.regulator or not (
-        cells and atlas.edges and listed and np.isfinite([cell.times for cell in cells]).all()
+        cells and (atlas.edges or mode) and listed and np.isfinite([cell.times for cell in cells]).all()
     ):
         raise InputError("there must be a cell and an edge, a variable for each input, and finite times")
-    geometry = known or Geometry(problem, Scaled(atlas, statement.regulator))
+    geometry = known or Geometry(problem, Scaled(atlas, statement.regulator), mode=mode)
     size, m = geometry.frames[0].size, len(statement.inputs)
 
     def polynomial(value: Any) -> Polynomial:

@@ -1,6 +1,6 @@
 """An SOS program: maximise an affine function of unknown polynomials, subject to memberships of modules."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -29,7 +29,6 @@ class Constraint:
 class Program:
     """Unknowns are numbered from one: z[0] is the number one, so column 0 of a matrix is its constant."""
 
-    size: int
     constraints: list[Constraint] = field(default_factory=list)
     groups: list[range] = field(default_factory=list)
     objective: np.ndarray = field(default_factory=lambda: np.zeros(1))
@@ -62,10 +61,11 @@ class Program:
         self.constraints.append(Constraint(name, expression.where(inside), module, multipliers))
         return len(self.constraints) - 1
 
-    def maximise(self, number: Polynomial) -> None:
-        """Add a number to the objective."""
+    def maximise(self, number: Polynomial, first: int = 0) -> "Objective":
+        """Add a number to the objective. It belongs with the constraints from ``first`` to the latest."""
         earlier = np.pad(self.objective, (0, self.width - len(self.objective)))
         self.objective = earlier + np.bincount(number.columns, number.values, self.width)
+        return Objective(self, number, range(first, len(self.constraints)))
 
     @cached_property
     def matrices(self) -> list[tuple[np.ndarray, sparse.csc_array]]:
@@ -114,6 +114,23 @@ class Program:
         return np.searchsorted([group.stop for group in self.groups], unknowns, side="right")
 
 
+@dataclass(frozen=True)
+class Objective:
+    """One part of a program's objective, where several relaxations share a solve."""
+
+    program: Program
+    number: Polynomial
+    constraints: range
+
+    def value(self, z: np.ndarray) -> float:
+        return float(self.number.at(z).values.sum())
+
+    def moment_value(self, moments: Sequence[np.ndarray]) -> float:
+        """Of its part of the dual objective."""
+        constants = (moments[i] @ self.program.matrices[i][1][:, [0]] for i in self.constraints)
+        return float(sum(constants, np.zeros(1))[0] + self.number.values[self.number.columns == 0].sum())
+
+
 def kernel(exponents: np.ndarray, operator: Callable[[Polynomial], Polynomial]) -> Polynomial:
     """A span of the polynomials on the exponents that a linear operator sends to zero."""
     image = operator(Polynomial.generic(exponents))
@@ -126,10 +143,19 @@ def kernel(exponents: np.ndarray, operator: Callable[[Polynomial], Polynomial]) 
     _, component = connected_components(abs(matrix).T @ abs(matrix), directed=False)
     shared = touched & (np.bincount(component)[component] > 1)
     for members in (np.flatnonzero(component == label) for label in np.unique(component[shared])):
-        block = matrix[:, members]
-        dense = block[np.unique(block.indices)].toarray()
-        null = linalg.null_space(dense / np.abs(dense).max(axis=1, keepdims=True), rcond=1e-11)
+        null = linalg.null_space(_triangle(matrix[:, members]), rcond=1e-11)
         term, column = np.nonzero(np.abs(null) > 1e-15)
         parts.append(Polynomial(exponents[members[term]], column + width, null[term, column]))
         width += null.shape[1]
     return Polynomial.sum(parts)
+
+
+def _triangle(matrix: sparse.csc_array) -> np.ndarray:
+    """A matrix with the same kernel and no more rows than columns. Rows are taken in by turns, as the clock allows."""
+    rows, (_, width) = sparse.csr_array(matrix)[np.unique(matrix.indices)], matrix.shape
+    triangle, step = np.zeros((0, width)), max(2 * width, 500)
+    for first in range(0, rows.shape[0], step):
+        clock.check()
+        dense = rows[first : first + step].toarray()
+        triangle = np.linalg.qr(np.vstack([triangle, dense / np.abs(dense).max(axis=1, keepdims=True)]), mode="r")
+    return triangle

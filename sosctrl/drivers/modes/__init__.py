@@ -1,0 +1,1 @@
+"""The jobs for a problem with modes, or with waypoints at free times."""

@@ -1,0 +1,88 @@
+"""What every search of ``refine`` does, with or without modes: keep a history, and improve the upper bound."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from sosctrl import clock
+from sosctrl.control.trajectory import Trajectory
+from sosctrl.drivers.bracket import Bracket, Improvement
+from sosctrl.drivers.region import Request
+from sosctrl.output.summary import progress_line
+from sosctrl.search.climb import OUT_OF_TIME, Climb
+from sosctrl.solution.solution import Solution
+
+AIM = 0.7  # of the gap that was asked for
+GUESSES = 8  # tried at a time, where a local minimum may be what keeps the gap open
+CLOSED = "only a conditional bound is that close"
+_SUSPICIOUS = 0.01  # the gap above which a local minimum is suspected
+_USUAL_SECONDS = 600  # a longer limit does not put assumptions off
+
+
+class BaseSearch(ABC):
+    def __init__(self, bracket: Bracket, gap: float, progress: Callable[[str], None] | None) -> None:
+        self.bracket, self.local, self.gap, self.progress = bracket, bracket.local, gap, progress
+        #: The time of which the policy's shares are taken.
+        self.seconds = min(clock.to_deadline(), _USUAL_SECONDS)
+        self.history: list[dict[str, Any]] = []
+        self._earlier_seconds = 0.0
+
+    @abstractmethod
+    def _open(self) -> None:
+        """Find a trajectory and the first tracks, unless they were restored."""
+
+    @abstractmethod
+    def step(self) -> str | None:
+        """Make one move and choose the next. Returns the reason to stop, if there is one."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """As JSON, what a later call needs to go on from here."""
+
+    @abstractmethod
+    def resume(self, state: dict[str, Any]) -> None: ...
+
+    @abstractmethod
+    def feedback(self, request: Request) -> Improvement | None:
+        """A v and controllers that are good over a region."""
+
+    @abstractmethod
+    def remedies(self) -> Iterator[str]:
+        """What would help, if the gap was not reached."""
+
+    def begin(self) -> str | None:
+        """Returns the reason to stop, if what was restored is enough."""
+        self._earlier_seconds = max((entry.get("seconds") or 0.0 for entry in self.history), default=0.0)
+        self._open()
+        return "done" if self.history and (self.bracket.solution().gap or math.inf) <= self.gap else None
+
+    def solution(self) -> Solution:
+        return replace(self.bracket.solution(), history=tuple(self.history))
+
+    def improve_upper_bound(self, suggestions: Sequence[Iterable[Trajectory]], bound: float, idle: int) -> None:
+        if self.bracket.width(bound) > self.gap / 3:
+            trapped = len(self.history) in (1, 3) or (len(self.history) > 3 and idle > 0)
+            self.local.improve(suggestions, GUESSES if trapped and self.bracket.width(bound) > _SUSPICIOUS else 0)
+        if (width := self.bracket.width(bound)) > self.gap:
+            self.local.sharpen(0.0 if idle == 2 else width)
+
+    def record(self, move: str, degree: int, pieces: int, limit: str) -> None:
+        best = self.bracket.solution()
+        entry = {"move": move, "degree": degree, "pieces": pieces, "seconds": self._earlier_seconds + best.seconds}
+        figures = {key: getattr(best, key) for key in ("lower_bound", "upper_bound", "gap", "conditional_bound")}
+        self.history.append(entry | {"limit": limit} | figures)
+        if self.progress:
+            self.progress(progress_line(self.history[-1]))
+
+    def remedies_for(self, track: Climb[Any], assumes: bool) -> Iterator[str]:
+        if track.limit and track.ended in (None, OUT_OF_TIME):
+            yield (
+                f"more time, since the gap is limited by {track.limit} and the next move needs about "
+                f"{track.predicted_seconds:.0f} s (with --out or a folder, the same call goes on from here)"
+            )
+        elif track.limit and "memory" in (track.ended or ""):
+            yield f"more memory, since the gap is limited by {track.limit}"
+        elif self.local.has_upper_bounds and not assumes:
+            yield "a better trajectory, if you know one: assess judges it against this bound"

@@ -1,0 +1,179 @@
+"""From a network and a trajectory of it to a scope in which a program can be built, and is well scaled."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from sosctrl import limits as caps
+from sosctrl.control.trajectory import Trajectory
+from sosctrl.model.expansion import Singular
+from sosctrl.model.narrowing import Limits, latest_end, narrowed, rest_floor
+from sosctrl.problem.intervals import EVERYTHING, Box, Interval, hull, is_empty, is_finite
+from sosctrl.problem.network import Network
+from sosctrl.problem.statement import Statement
+from sosctrl.search.implied import padded
+from sosctrl.search.modes import NetworkScope
+from sosctrl.search.surroundings import Surroundings
+from sosctrl.search.survey import WIDE, free_inputs
+
+_CUTOFF_MARGIN = 0.02  # of the distance from the cost's floor to the trajectory's cost
+_EXIT_MARGIN, _ASSUMED_MARGIN = 1.0, 0.3  # of the motion, on each side
+_ROUNDS = 8  # in which limits grow to hold the resets
+
+
+class NetworkSurvey:
+    """A trajectory with a cost gives a cut-off. It need not be admissible: no proof rests on it.
+
+    With ``anywhere``, the scopes are for a claim about v, which can use neither the start nor a cut-off.
+    """
+
+    def __init__(self, network: Network, path: Trajectory, anywhere: bool = False, counted: bool = False) -> None:
+        self.network, self.path, self.anywhere, self.counted = network, path, anywhere, counted
+        self.cost = None if anywhere else path.cost
+        #: By time and the states of all modes: the margins of a box with exits, on the lower and the upper side.
+        self.margins = np.full((2, 1 + len(network.overview.states)), _EXIT_MARGIN)
+
+    def surroundings(self, mode: str) -> Surroundings:
+        """Of a mode's states and inputs, wherever on the path they have a value; else of their values nearest zero."""
+        own, path = self.network[mode], self.path
+
+        def extremes(symbols: tuple[sp.Symbol, ...], names: tuple[str, ...], rows: np.ndarray) -> np.ndarray:
+            found = (rows[names.index(symbol.name)] for symbol in symbols)
+            known = [row[np.isfinite(row)] for row in found]
+            return np.array([(row.min(), row.max()) if len(row) else (0, 0) for row in known]).reshape(-1, 2)
+
+        states, inputs = (
+            extremes(own.states, path.state_names, path.states),
+            extremes(own.inputs, path.input_names, path.inputs),
+        )
+        outline = replace(path, time=np.array([0, path.final_time]), states=states, inputs=inputs)
+        return Surroundings.of(own if mode == self.network.start else replace(own, starts=()), outline, 1.0)
+
+    def _plain(self, assumed: Limits | None) -> NetworkScope:
+        """With the cut-off, the cap on time that it implies, and the inputs that need no bounds."""
+        scope = replace(NetworkScope.whole(self.network), assumed=assumed, counted=self.counted, anywhere=self.anywhere)
+        units: dict[sp.Symbol, Interval] = {}
+        for u in self.network.overview.inputs:
+            found = [
+                dict(free_inputs(own, self.surroundings(name))).get(u)
+                for name, own in scope.known.modes
+                if u in own.inputs
+            ]
+            units |= {u: hull([(side,) for side in found if side])[0]} if all(found) else {}
+        if self.cost is None:
+            return replace(scope, units=units)
+        rest = rest_floor(scope.known.first, scope.floors)
+        room = abs(self.cost) if rest is None else self.cost - float(rest.subs(scope.known.first.symbols[0], 0))
+        cutoff = self.cost + _CUTOFF_MARGIN * max(min(room, abs(self.cost) or room), 0) + 1e-9 * abs(self.cost)
+        end = latest_end(scope.known.first, scope.floors, cutoff)
+        horizon = end if 0 < end < 0.99 * float(scope.known.first.horizon) else math.inf
+        return replace(scope, limits=replace(scope.limits, horizon=horizon), cutoff=cutoff, units=units)
+
+    @cached_property
+    def wide(self) -> NetworkScope:
+        """Narrowed only by what needs no program."""
+        return self._plain(None)
+
+    def too_wide(self, scope: NetworkScope, factor: float = WIDE) -> set[str]:
+        """The names, among time and the states, whose boxes would serve as no scale."""
+        try:
+            nodes, horizon = scope.touring.nodes, scope.horizon
+            boxes = [
+                (n.mode, hull([b for b in v.presence.boxes if not is_empty(b)] + [v.entry[1:]]))
+                for n, v in nodes.items()
+            ]
+        except Singular:
+            boxes, horizon = [(name, own.state_box) for name, own in scope.known.modes], math.inf
+        names = set()
+        for mode, box in boxes:
+            own = scope.known[mode]
+            ratios = self.surroundings(mode).ratios(((0.0, horizon), *box, *own.input_box))
+            names |= {x.name for x, ratio in zip(own.states, ratios[1:]) if ratio > factor}
+            names |= {"t"} if own.free_time and ratios[0] > factor / 4 else set()
+        return names
+
+    def _limits(self, known: Network, names: set[str], margins: np.ndarray) -> Limits:
+        """These names are held near the path in every mode, and so is what else a singularity calls for."""
+        whole, boxes, horizons = known.overview, list[tuple[Statement, Statement]](), []
+        for mode, own in known.modes:
+            near, columns = self.surroundings(mode), [0, *(1 + whole.states.index(x) for x in own.states)]
+            near = replace(near, margins=np.hstack([margins[:, columns], np.full((2, len(own.inputs)), margins.max())]))
+            held = near.limits(own, [i for i, symbol in enumerate(own.symbols) if symbol.name in names])
+            boxes.append((own, narrowed(own, held)))
+            horizons.append(held.horizon)
+
+        def side(symbol: sp.Symbol, field: str, box: str) -> Interval:
+            pairs = [
+                (getattr(own, box)[i], getattr(held, box)[i])
+                for own, held in boxes
+                for i, other in enumerate(getattr(own, field))
+                if other == symbol
+            ]
+            ends = hull([(held,) for _, held in pairs])[0]
+            lower, upper = (ends[k] if any(own[k] != held[k] for own, held in pairs) else EVERYTHING[k] for k in (0, 1))
+            return lower, upper
+
+        states = tuple(side(x, "states", "state_box") for x in whole.states)
+        inputs = tuple(side(u, "inputs", "input_box") for u in whole.inputs)
+        return replace(Limits.none(whole), states=states, inputs=inputs, horizon=max(horizons))
+
+    def with_exits(self) -> NetworkScope | None:
+        """Boxes near the trajectory with no assumption; None if leaving them has no floor, or an input needs bounds."""
+        scope = self.wide
+        limits = self._limits(scope.known, self.too_wide(scope), self.margins)
+        if not scope.has_floor or limits.inputs != scope.limits.inputs:
+            return None
+        scope = replace(scope, limits=replace(limits, horizon=min(limits.horizon, scope.limits.horizon)))
+        for _ in range(_ROUNDS if scope.obstacle else 0):
+            try:
+                overflows = list(scope.touring.overflows())
+            except Singular:
+                return None
+            if not overflows:
+                break
+            scope = replace(scope, limits=replace(scope.limits, states=self._holding(scope.limits.states, overflows)))
+        return None if scope.obstacle else scope
+
+    def _holding(self, box: Box, overflows: list[tuple[str, Box]]) -> Box:
+        sides = dict(zip(self.network.overview.states, box))
+        for mode, after in overflows:
+            for x, side in zip(self.network[mode].states, after):
+                lower, upper = padded(side)
+                sides[x] = (
+                    lower if side[0] < sides[x][0] else sides[x][0],
+                    upper if side[1] > sides[x][1] else sides[x][1],
+                )
+        return tuple(sides.values())
+
+    def assuming(self) -> NetworkScope:
+        """Boxes near the trajectory as assumptions. An input keeps its own bounds where the proof can use them."""
+        known = self.wide.known
+        inputs = {u.name for _, own in known.modes for u, side in zip(own.inputs, own.input_box) if not is_finite(side)}
+        names = {"t", *(x.name for x in known.overview.states)} | inputs - {u.name for u in self.wide.units}
+        margin = _ASSUMED_MARGIN if self.path.cost is not None else 2 * _EXIT_MARGIN
+        return self._plain(self._limits(known, names, np.full(self.margins.shape, margin)))
+
+    def scopes(self) -> Iterator[NetworkScope]:
+        """Those that can be built, the least assuming first."""
+        for make in (lambda: None if self.too_wide(self.wide) else self.wide, self.with_exits, lambda: self.wide):
+            if (scope := make()) and not scope.obstacle and not self.too_wide(scope, 10 * WIDE):
+                yield self.capped(scope)
+                break
+        yield from filter(None, [self.capped_assuming()])
+
+    def capped_assuming(self) -> NetworkScope | None:
+        scope = self.assuming()
+        return None if scope.assumed == Limits.none(self.network.overview) or scope.obstacle else self.capped(scope)
+
+    def capped(self, scope: NetworkScope) -> NetworkScope:
+        """A cycle that may take no time and cost nothing needs a cap on transitions. If none is stated, it is assumed."""
+        if scope.granted.cap is not None or not scope.may_chatter:
+            return scope
+        return replace(
+            scope,
+            assumed=replace(scope.assumed or Limits.none(self.network.overview), transitions=caps.TRANSITIONS_TAKEN),
+        )
