@@ -12,11 +12,22 @@ import loky
 import sosctrl
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
-from random_problems import open_case, random_case, violation
+from forcing import after_random_moves
+from random_problems import language_case, modes_case, open_case, random_case, violation
+
+KINDS = (random_case, open_case, language_case, modes_case, after_random_moves)
 
 
 def outcome(seed: int) -> str:
-    problem, options, cost = (open_case if seed % 2 else random_case)(seed // 2)
+    number, kind = divmod(seed, len(KINDS))
+    if KINDS[kind] is after_random_moves:
+        problem, _, cost = random_case(number)
+        if not (found := after_random_moves(problem, number)):
+            return "no bound"
+        certificate, best = found
+        sound = sosctrl.verify(certificate) and certificate.bound <= min(cost, best.cost + 1e-5 * abs(best.cost))
+        return "sound, after moves around a false trajectory" if sound else f"UNSOUND at seed {seed}"
+    problem, options, cost = KINDS[kind](number)
     solution = sosctrl.solve(problem, time_limit=20, **options)
     if violation(solution, cost) > 0 or (solution.certificate and not sosctrl.verify(solution.certificate)):
         return f"UNSOUND at seed {seed}"

@@ -28,6 +28,7 @@ class Table:
     inputs: np.ndarray
     initial: np.ndarray  # NaN for a state without a column
     notes: list[str]
+    modes: list[str]  # of each row, if modes were asked for and there is a column of them
 
 
 def as_text(name: str) -> str:
@@ -36,7 +37,7 @@ def as_text(name: str) -> str:
 
 
 def read_signal(path: PathLike, name: str, insist: bool) -> tuple[list[str], list[str]]:
-    """The times and the column of this name. Unless one insists, any one other column will do, also without a header."""
+    """The times and the column of this name. Unless one insists, a sole other column will do, even unnamed."""
     text = read_text(path, limits.TABLE_BYTES)
     try:
         _find_header(text, ["t", name], [])
@@ -61,14 +62,14 @@ def _with_sole_column(text: str, name: str) -> tuple[str, str]:
     raise InputError(f'no header line names the columns t and {name}; add one, or name a column with column = "..."')
 
 
-def read_table(path: PathLike, inputs: list[str], states: list[str], open_ended: bool) -> Table:
-    """With ``open_ended``, the last row may leave its inputs blank."""
-    return _table(read_text(path, limits.TABLE_BYTES), inputs, states, open_ended)
+def read_table(path: PathLike, inputs: list[str], states: list[str], open_ended: bool, modes: bool) -> Table:
+    """With ``open_ended``, the last row may leave its inputs blank. With ``modes`` any row may, which gives NaN."""
+    return _table(read_text(path, limits.TABLE_BYTES), inputs, states, open_ended, modes)
 
 
-def _table(text: str, wanted: list[str], states: list[str], open_ended: bool) -> Table:
+def _table(text: str, wanted: list[str], states: list[str], open_ended: bool, modes: bool = False) -> Table:
     needed = ["t", *wanted]
-    delimiter, header, rows = _find_header(text, needed, states)
+    delimiter, header, rows = _find_header(text, needed, states + ["mode"] * modes)
     units = bool(rows) and _holds_units(rows[0][1], header.index("t"))
     notes = [f"Line {rows[0][0]} was taken to hold units. No number was converted."] if units else []
     rows = rows[units:]
@@ -87,16 +88,22 @@ def _table(text: str, wanted: list[str], states: list[str], open_ended: bool) ->
         raise InputError("both decimal points and commas appear in the numbers; use one, and no thousands separator")
 
     def column(name: str, part: Rows) -> list[float]:
-        return [_number(cells, header.index(name), line, name) for line, cells in part]
+        place, optional = header.index(name), modes and name != "t"
+        return [
+            math.nan if optional and not any(cells[place : place + 1]) else _number(cells, place, line, name)
+            for line, cells in part
+        ]
 
     inputs = [column(name, rows[:-1] if open_ended else rows) for name in needed[1:]]
     initial = [column(name, rows[:1])[0] if name in header else math.nan for name in states]
-    unknown = [name for name in header if name and name not in needed + states]
+    unknown = [name for name in header if name and name not in needed + states + ["mode"] * modes]
     notes += [
         f"These columns are no part of the problem and were not used: {shorten(', '.join(unknown), 200)}."
     ] * bool(unknown)
     shaped = np.array(inputs).reshape(len(inputs), len(rows) - open_ended)
-    return Table(np.array(column("t", rows)), shaped, np.array(initial), notes)
+    named = modes and "mode" in header and "mode" not in needed + states
+    labels = ["".join(cells[header.index("mode") :][:1]).removeprefix("'") for _, cells in rows] if named else []
+    return Table(np.array(column("t", rows)), shaped, np.array(initial), notes, labels)
 
 
 def _find_header(text: str, needed: list[str], states: list[str]) -> tuple[str, list[str], Rows]:

@@ -135,3 +135,92 @@ def violation(solution, cost):
     known = (solution.lower_bound - cost) / abs(cost) - 1e-9
     # The polished trajectory may use the tolerance on its constraints to undercut the optimum a little.
     return max(known, -1e-5 - solution.gap if solution.gap is not None else -np.inf)
+
+
+def language_case(seed):
+    """The same for a waypoint, a table, a decision, an input from a finite set and initial(x), alone and together."""
+    rng = np.random.default_rng([seed, 3])
+    used = {name for k, name in enumerate(("waypoint", "table", "decision", "finite", "initial")) if seed % 5 == k}
+    used |= {name for name in ("waypoint", "table", "decision", "finite", "initial") if rng.random() < 0.3}
+    a, k, level, first, switch, gate = np.round(rng.uniform([-1, 0.5, -1, -1, 0.2, 0.1], [1, 1.5, 1, 1, 0.8, 0.9]), 2)
+    knots, heights = [0, 0.3, 0.55, 1], np.round(rng.uniform(-1, 1, 4), 2).tolist()
+    values = np.round(rng.uniform(-1, 1, 2), 2) if "finite" not in used else rng.choice([-1, 0.25, 1], 2)
+
+    def rates(t, y, u):
+        r = np.interp(t, knots, heights) if "table" in used else level
+        return [a * y[0] + k * u - y[0] ** 3 / 4, (y[0] - r) ** 2 + 0.1 * u**2 - 0.05 * k]
+
+    y, at, times = [first, 0], {}, sorted({*knots, switch, gate})
+    for start, end in zip(times, times[1:]):
+        y = solve_ivp(rates, (start, end), y, args=(values[int(start >= switch)],), rtol=1e-12, atol=1e-13).y[:, -1]
+        at[end] = y[0]
+    near = [f"x >= {at[gate] - 0.01:.3f}", f"x <= {at[gate] + 0.01:.3f}"]
+    moved = "initial" in used
+    problem = sosctrl.Problem(
+        dynamics={"x": f"{a}*x + k*u - x^3/4"},
+        states={"x": (-4, 4)},
+        inputs={"u": {"values": [-1, 0.25, 1]} if "finite" in used else (-1, 1)},
+        initial={"x": (-1, 1) if moved else first},
+        running_cost=f"(x - {'r' if 'table' in used else f'({level})'})^2 + 0.1*u^2 - 0.05*k",
+        terminal_cost="0.3*x*initial(x)",
+        terminal_constraints=[f"x - initial(x) >= {y[0] - first - 0.02:.3f}"] * moved,
+        horizon=1,
+        parameters={} if "decision" in used else {"k": k},
+        decisions={"k": (0.5, 1.5)} if "decision" in used else None,
+        tables={"r": {"time": knots, "values": heights}} if "table" in used else None,
+        waypoints=[{"time": gate, "constraints": near}] * ("waypoint" in used),
+    )
+    return problem, {"degree": 4, "pieces": int(rng.integers(1, 4))}, y[1] + 0.3 * y[0] * first
+
+
+def modes_case(seed):
+    """The same for modes: a run of up to four legs, with guards, resets, prices and a waypoint built around it."""
+    rng = np.random.default_rng([seed, 4])
+
+    def number(low=-1.0, high=1.0):
+        return round(float(rng.uniform(low, high)), 2)
+
+    count, free, bounded = int(rng.integers(2, 4)), bool(rng.random() < 0.4), bool(rng.random() < 0.6)
+    data = [(number(), number(), number(), number(-0.3, 1)) for _ in range(count)]
+    names = ["x", *(str(rng.choice(["x", "y"])) for _ in range(count - 1))]
+    route = [*range(count), *[int(rng.integers(count - 1))] * int(rng.integers(2))]
+    t, x, cost, transitions, waypoints = 0.0, number(), 0.0, [], []
+    modes = {
+        f"m{k}": {
+            "states": {name: (-6, 6) if bounded else (-np.inf, np.inf)},
+            "dynamics": {name: f"{a}*{name} + {b} + u + t/4"},
+            "cost": {"running": f"({name} - {c})^2 + u^2/2 + {d}", "terminal": f"{c}*{name}"},
+        }
+        for k, (name, (a, b, c, d)) in enumerate(zip(names, data))
+    }
+    modes["m0"]["initial"] = {"x": x}
+    for here, there in zip(route, [*route[1:], None]):
+        (a, b, c, d), u, end, name = data[here], number(), round(t + number(0.15, 0.4), 2), names[here]
+
+        def rates(s, y, a=a, b=b, c=c, d=d, u=u):
+            return [a * y[0] + b + u + s / 4, (y[0] - c) ** 2 + u**2 / 2 + d]
+
+        t, (x, cost) = end, solve_ivp(rates, (t, end), [x, cost], rtol=1e-12, atol=1e-13).y[:, -1]
+        if here == 1 and not waypoints and rng.random() < 0.4:
+            waypoints.append({"time": (t / 2, t + 0.1), "constraints": [f"{name} >= {x - 0.01:.3f}"]})
+        if there is None:
+            modes[f"m{here}"]["target"] = {name: (round(x - 0.3, 2), round(x + 0.3, 2))}
+            cost += c * x
+            break
+        gain, shift, price = number(-1.2, 1.2), number(), number(-0.1, 0.3)
+        guards = [[], [f"{name} >= {x - 0.02:.3f}"], [f"({name} - {x:.3f})^2 <= 0.001"], [f"t >= {t}"]]
+        jump = {"from": f"m{here}", "to": f"m{there}", "guard": guards[rng.integers(4)], "cost": f"{price} + {name}/10"}
+        cost += price + x / 10
+        if name != names[there] or rng.random() < 0.5:
+            jump["reset"], x = {names[there]: f"{gain}*{name} + {shift}"}, gain * x + shift
+        transitions.append(jump)
+    problem = sosctrl.Problem(
+        inputs={"u": (-1, 1)},
+        horizon=2 if free else t,
+        free_time=free,
+        modes=modes,
+        transitions=transitions,
+        waypoints=waypoints,
+        max_transitions=len(route) - 1 + int(rng.integers(2)),
+    )
+    return problem, {"degree": 4, "pieces": int(rng.integers(1, 4))}, cost

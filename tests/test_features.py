@@ -111,7 +111,7 @@ def test_a_heading_as_two_inputs_on_a_circle():
         assert law(0.3, [0.42, 0.56]) == pytest.approx([-0.6, -0.8], abs=2e-2)
 
 
-def test_a_region_of_initial_states():
+def test_a_set_of_initial_states():
     solution = sosctrl.refine(sosctrl.example("region"), region=0)
     assert_brackets(solution, np.tanh(1) / 3, 1e-3)
     x = np.linspace(-1, 1, 9)

@@ -1,6 +1,6 @@
 import pytest
 from forcing import after_random_moves, escape
-from random_problems import open_case, random_case, violation
+from random_problems import language_case, modes_case, open_case, random_case, violation
 
 import sosctrl
 
@@ -28,3 +28,12 @@ def test_nor_after_shrinking_and_branching_around_a_false_trajectory(seed):
     assert sosctrl.verify(certificate)
     assert certificate.bound <= min(cost, best.cost + 1e-5 * abs(best.cost))
     assert escape(best, certificate.theorem.steps) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("case", [language_case, modes_case])
+def test_nor_with_modes_waypoints_tables_decisions_finite_inputs_and_coupled_ends(case, seed):
+    problem, options, cost = case(seed)
+    solution = sosctrl.solve(problem, time_limit=20, **options)
+    assert solution.lower_bound is not None and violation(solution, cost) <= 0
+    assert sosctrl.verify(solution.certificate)

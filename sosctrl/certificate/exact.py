@@ -143,7 +143,7 @@ def least_value(residual: Enclosed, signs: Sequence[int]) -> fmpq | None:
         {key: [value * unit ** sum(key) for value in own] for key, own in coefficients.items() if any(own)}
         for unit in (_UNITS if free else _UNITS[:1])
     )
-    return max((value for own in rescaled if (value := _dominated(own, len(free))) is not None), default=None)
+    return max((least for own in rescaled if (least := _dominated(own, len(free))) is not None), default=None)
 
 
 def _dominated(coefficients: dict[tuple[int, ...], list[fmpq]], count: int) -> fmpq | None:

@@ -19,8 +19,8 @@ from sosctrl.model.chart import Chart
 from sosctrl.model.cover import confirm_stay
 from sosctrl.model.enclosed import rational
 from sosctrl.model.graph import Passage
-from sosctrl.model.narrowing import Floors, Limits, confirm_implied, latest_end, narrowed, rest_floor
-from sosctrl.model.presence import Presence, Tour, by_cell, grid_of, narrowed_network, network_floors
+from sosctrl.model.narrowing import Floors, Limits, confirm_energies, confirm_implied, latest_end, narrowed, rest_floor
+from sosctrl.model.presence import Presence, Tour, by_cell, grid_of, limits_in, narrowed_network, network_floors
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.intervals import Box, Interval, around, enclose, holds
 from sosctrl.problem.network import Link, Network, Node, looping, threshold
@@ -45,8 +45,8 @@ def network_bound(
 ) -> tuple[float, dict[str, float]]:
     """The bound and what each residual cost it. With ``anywhere``, v must hold from any time and state as well."""
     witness = step.witness
-    if step.kind != "bound" or not step.limits.used(network.overview) <= {"states", "horizon"}:
-        raise InputError("with modes there is one step, a bound, which may limit only the states and the final time")
+    if step.kind != "bound" or not step.limits.used(network.overview) <= {"states", "horizon", "energies"}:
+        raise InputError("with modes there is one step, a bound, which may limit only states, time and energies")
     if not isinstance(witness, NetworkWitness):
         _confirm_floors(network, step.floors)
         if witness or (floor := rest_floor(network.first, step.floors)) is None:
@@ -96,7 +96,10 @@ def tour_of(
     _confirm_floors(known := network.with_modes(modes), floors)
     if limits.horizon >= latest_end(known.first, floors, cutoff):
         known = narrowed_network(known, replace(Limits.none(known.overview), horizon=limits.horizon))
-    return Tour(known, narrowed_network(known, limits), counted)
+    inner = narrowed_network(known, limits)
+    for name, own in known.modes:
+        confirm_energies(own, limits_in(known, name, limits), floors, cutoff)
+    return Tour(known, inner, counted)
 
 
 def _confirm_floors(network: Network, floors: Floors) -> None:
@@ -143,8 +146,8 @@ def _shortfall(
     if passing is None or [way for way, _ in passing.graph.edges] != [Passage("ending", k, None) for k in boxes]:
         raise InputError("it needs one set for each cell in which it can be taken")
     atlas, worst = Atlas.of(instant.statement, passing.graph), arb(0)
-    ways = (source, {}), (target, instant.after)
-    places = [own.atlas.lifting.coordinates_in(atlas.lifting, renamed) for own, renamed in ways]
+    places = [source.atlas.lifting.coordinates_in(atlas.lifting, {})]
+    places.append(target.atlas.lifting.coordinates_in(atlas.lifting, instant.after))
     toll = rational(witness.toll) if jump.waypoint is None else fmpq(0)
     for name, (way, chart) in zip(passing.graph.edge_names, atlas.edges):
         if not holds(chart.box, boxes[way.source]):

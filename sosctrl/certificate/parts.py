@@ -12,7 +12,7 @@ from sosctrl.problem.intervals import Box
 
 # Each kind of step, with the limits that it can set.
 STEPS = {
-    "constraints": {"states", "inputs", "target", "horizon"},
+    "constraints": {"states", "inputs", "target", "horizon", "energies"},
     "tubes": {"states", "corridor"},
     "fence": {"states", "horizon"},
     "shrink": {"corridor"},

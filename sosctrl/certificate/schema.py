@@ -162,11 +162,12 @@ _limits = record(
     earliest=fields.number,
     corridor=many(_pair(fields.interval, box, "a span of time and its box"), limits.TUBE_STEPS),
     transitions=optional(fields.whole, math.inf),
+    energies=many(_pair(fields.whole, fields.number, "an input and its energy"), limits.VARIABLES),
 )
 
 
 def trajectory_limits(data: Any) -> Limits:
-    return _limits({"earliest": 0, "corridor": [], "transitions": None} | fields.table(data))
+    return _limits({"earliest": 0, "corridor": [], "transitions": None, "energies": []} | fields.table(data))
 
 
 _tubes = record(Tubes, forward=tube, backward=tube, proportional=many(fields.whole, limits.VARIABLES))

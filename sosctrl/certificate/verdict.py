@@ -122,6 +122,7 @@ def assumptions_of(statement: Statement, limits: Limits) -> tuple[str, ...]:
     relations = _relations(symbols, limits.states + limits.inputs + limits.target, stated)
     relations += [f"the final time <= {limits.horizon!r}"] * (limits.horizon < enclose(statement.horizon)[0])
     relations += [f"the final time >= {limits.earliest!r}"] * (limits.earliest > 0)
+    relations += [f"the integral of {statement.inputs[j]}^2 <= {most!r}" for j, most in limits.energies]
     if limits.transitions < math.inf:
         relations.append(f"at most {limits.transitions} transitions")
     for (first, last), box in limits.corridor:

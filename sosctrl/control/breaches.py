@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sosctrl.control.distances import region_of
+from sosctrl.control.distances import set_of
 from sosctrl.control.system import System
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.problem.statement import Condition
@@ -78,7 +78,7 @@ class Run:
 
     def _of(self, kind: str, conditions: tuple[Condition, ...], samples: Any) -> dict[str, np.ndarray]:
         return {
-            _name(kind, i, c): region_of(self.system.statement, c).distance(self._points[:, samples], self._units)
+            _name(kind, i, c): set_of(self.system.statement, c).distance(self._points[:, samples], self._units)
             for i, c in enumerate(conditions)
         }
 
@@ -86,10 +86,10 @@ class Run:
         """Each path constraint's worst breach, also between samples; and one whose forbidden set is run through."""
         breaches, crossed = {}, None
         for i, condition in enumerate(self.system.statement.path):
-            region = region_of(self.system.statement, condition)
-            points = region.with_turning_points(self._points)
-            breaches[_name("path", i, condition)] = float(region.distance(points, self._units).max())
-            crossed = crossed or (_name("path", i, condition) if region.is_crossed(points, self._units) else None)
+            allowed = set_of(self.system.statement, condition)
+            points = allowed.with_turning_points(self._points)
+            breaches[_name("path", i, condition)] = float(allowed.distance(points, self._units).max())
+            crossed = crossed or (_name("path", i, condition) if allowed.is_crossed(points, self._units) else None)
         return breaches, crossed
 
     def _outside(self, bounds: np.ndarray, words: str, states: np.ndarray | None = None) -> dict[str, np.ndarray]:
@@ -110,7 +110,7 @@ class Run:
             at = np.array([float(time)])
             point, early = resample(self.time, self._points, at), float(time) / (self.time[-1] + 1e-300) - 1
             for c in guard:
-                distance = float(region_of(self.system.statement, c).distance(point, self._units)[0])
+                distance = float(set_of(self.system.statement, c).distance(point, self._units)[0])
                 breaches[f"waypoint {number}, {c.text}"] = max(distance, min(early, 1.0))
         return breaches
 

@@ -21,7 +21,7 @@ _HALVINGS, _DESCENTS = 44, 12
 _ROUNDING = 1e-15
 
 
-class Region:
+class ConstraintSet:
     def __init__(self, condition: Condition, symbols: tuple[sp.Symbol, ...]) -> None:
         self.equality, self._symbols, g = condition.equality, symbols, condition.expression
         self._value, self._size = self._function([g]), self._function([term_size(g)])
@@ -124,5 +124,5 @@ def _bisect(holds: Callable[[np.ndarray], np.ndarray], near: np.ndarray, far: np
 
 
 @lru_cache(maxsize=256)
-def region_of(statement: Statement, condition: Condition) -> Region:
-    return Region(condition, statement.symbols)
+def set_of(statement: Statement, condition: Condition) -> ConstraintSet:
+    return ConstraintSet(condition, statement.symbols)

@@ -1,7 +1,8 @@
 """A run through the modes under a law, with each jump located as an event.
 
 It follows a schedule of jumps where it can: one whose guard has an equality is taken where that is crossed, and any
-other from its time on. Wherever a mode's bounds would be left, a jump whose guard holds there is taken, in or out of turn.
+other from its time on. Wherever a mode's bounds would be left, a jump whose guard holds there is taken, even out of
+turn.
 """
 
 import math

@@ -52,7 +52,11 @@ def route_guesses(network: Network) -> Iterator[Trajectory]:
 
 
 def lines(
-    network: Network, route: Route, times: Sequence[float], ends: Sequence[np.ndarray] = (), seed: int | None = None
+    network: Network,
+    route: Route,
+    times: Sequence[float] | np.ndarray,
+    ends: Sequence[np.ndarray] = (),
+    seed: int | None = None,
 ) -> Trajectory:
     """Straight lines along a route. Each leg ends at its time, and at its state if that is given."""
     parts, x = list[Trajectory](), None

@@ -60,7 +60,7 @@ def _mixed(statement: Statement) -> Statement:
 
 
 class SwitchingPolisher(Polisher, ABC):
-    """The model shares each interval out between inputs. They take turns symmetrically, which is right to second order."""
+    """The model shares each interval out between inputs. Taking turns symmetrically is right to second order."""
 
     def __init__(self, system: System, start: int, model: System) -> None:
         super().__init__(system, start)

@@ -57,8 +57,11 @@ def _link(leg: Leg, following: Leg) -> tuple[Kernel, list[int]]:
 
 class _Joint:
     def __init__(self, legs: Sequence[Leg], meshes: Sequence[Mesh], guesses: Sequence[Trajectory]) -> None:
-        self.legs, self._optimum = legs, None
-        self.programs = [Collocation(_helper(leg).model, 0, *own) for leg, *own in zip(legs, meshes, guesses)]
+        self.legs = legs
+        self._optimum: Optimum | None = None
+        self.programs = [
+            Collocation(_helper(leg).model, 0, mesh, guess) for leg, mesh, guess in zip(legs, meshes, guesses)
+        ]
         self._unit = sum(program.total_units[0] for program in self.programs)
         for program in self.programs:
             program.total_units[0] = self._unit

@@ -50,9 +50,9 @@ class Move:
                 track.move_to(planner)
 
     def record(self, width: Callable[[float], float]) -> None:
-        certificate = self.solution.certificate
-        theorem = (certificate.theorem or certificate.conditional) if certificate else None
-        self.track.record(theorem, self.bound, self.seconds, (width(self.earlier), width(self.bound)), self.rise)
+        self.track.record(
+            self.solution._theorem, self.bound, self.seconds, (width(self.earlier), width(self.bound)), self.rise
+        )
 
     def climb(self, path: Trajectory | None, shortfall: float, memory: float) -> None:
         """``shortfall`` is the gap that was asked for over the track's own."""

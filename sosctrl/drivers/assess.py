@@ -1,23 +1,25 @@
 """Judging a control that came from another tool."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any
 
 import numpy as np
 
-from sosctrl import clock
+from sosctrl import clock, limits
 from sosctrl.control.breaches import TOLERANCE
 from sosctrl.control.integrate import replay
 from sosctrl.control.system import System, system_of
+from sosctrl.control.timetable import Control, Timetable
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.drivers.options import checked_problem, positive, seconds_of
 from sosctrl.drivers.refine import refine
-from sosctrl.errors import InputError, SosctrlError, located, suggest
+from sosctrl.errors import InputError, SosctrlError, located, shorten, suggest
 from sosctrl.output.summary import assessment_text
 from sosctrl.problem.expressions import start_name
+from sosctrl.problem.network import Network, overview_of
 from sosctrl.problem.printing import name_of
 from sosctrl.problem.problem import Problem
 from sosctrl.solution.solution import Solution, relative_gap
@@ -76,6 +78,7 @@ def assess(
     *,
     initial: Any = None,
     decisions: Mapping[Any, float] | None = None,
+    modes: Sequence[Sequence[Any]] | None = None,
     hold: str = "linear",
     tolerance: float = TOLERANCE,
     gap: float = 1e-3,
@@ -89,15 +92,21 @@ def assess(
     :param inputs: inputs of shape (m, N).
     :param initial: the initial state, where the problem leaves it to the optimiser.
     :param decisions: the value of each decision; a CSV file may have a column for it instead.
+    :param modes: each mode in turn with the time at which it begins, as in ``trajectory.modes``; a CSV file may have
+        a column ``mode`` instead. Without either, only the transitions that the modes' bounds force are taken.
     :param hold: ``"linear"`` between times, or ``"previous"`` for piecewise-constant inputs.
     :param tolerance: the breach that is allowed, relative to each quantity's range along the trajectory.
     """
     known, problem = (problem, problem.problem) if isinstance(problem, Solution) else (None, problem)
-    statement = checked_problem(problem)._statement
+    statement = overview_of(model := checked_problem(problem)._model)
+    network = model if isinstance(model, Network) else None
+    if modes is not None and not network:
+        raise InputError("modes: the problem has none")
     if statement.infinite or statement.distributed:
         raise InputError("one trajectory cannot be assessed against an infinite horizon or an initial distribution")
     if hold not in ("linear", "previous"):
         raise InputError(f"hold: expected 'linear' or 'previous', not {hold!r}")
+    first = system_of(network.first if network else statement)
     system, tolerance, notes = system_of(statement), positive("tolerance", tolerance), []
     source = os.fspath(time) if isinstance(time, str | os.PathLike) else None
     began, seconds = monotonic(), seconds_of(time_limit)
@@ -105,21 +114,47 @@ def assess(
         if source:
             if inputs is not None:
                 raise InputError("give either a file or arrays of times and inputs, not both")
-            table = read_table(source, list(system.names[1]), list(system.names[0]), open_ended=hold == "previous")
+            table = read_table(source, list(system.names[1]), list(system.names[0]), hold == "previous", bool(network))
             time, inputs, notes = table.time, table.inputs, table.notes
-            initial = table.initial if initial is None else initial
-        start, control = _start(system, initial, decisions), _control(system, time, inputs, hold)
+            initial = table.initial[list(map(system.names[0].index, first.names[0]))] if initial is None else initial
+            modes = modes or _modes_of_rows(table.modes, time)
+        start, control = _start(first, initial, decisions), _control(system, time, inputs, hold, bool(network))
+        timetable = _timetable(network, modes, control[0][-1]) if network and modes else None
     try:
         with clock.job(seconds) as job:
-            run, nodes = replay(system, start, *control)
+            if network:
+                given = Control(network, *control)
+                trajectory = given.judged(start, timetable or given.forced_timetable(start), tolerance)
+            else:
+                run, nodes = replay(system, start, *control)
+                trajectory = run.trajectory(0, tolerance, nodes)
     except clock.Expired:
         if job.interrupted:
             raise KeyboardInterrupt from None
         raise SosctrlError("the time limit was reached before the control was integrated; raise it") from None
-    trajectory = run.trajectory(0, tolerance, nodes)._first_states(statement.visible)
     left = 1e-9 if job.interrupted else max(seconds - (monotonic() - began), 1e-9)
     solution = known or refine(problem, gap, region=0, time_limit=left, progress=progress)
-    return Assessment(trajectory, solution, (*notes, *solution.notes))
+    return Assessment(trajectory._first_states(statement.visible), solution, (*notes, *solution.notes))
+
+
+def _modes_of_rows(names: Sequence[str], time: np.ndarray) -> list[tuple[str, float]]:
+    """A blank cell keeps the mode above it."""
+    rows = [(name, float(t)) for name, t in zip(names, time) if name]
+    return [row for row, above in zip(rows, [("", 0.0), *rows]) if row[0] != above[0]]
+
+
+def _timetable(network: Network, modes: Any, end: float) -> Timetable:
+    try:
+        timetable = [(str(row[0]), float(row[1])) for row in modes]
+    except (TypeError, ValueError, LookupError):
+        raise InputError("modes: expected a list of pairs, each a mode and the time at which it begins") from None
+    for name in (name for name, _ in timetable if name not in dict(network.modes)):
+        raise InputError(f"modes: unknown mode '{shorten(name)}'; {suggest(name, dict(network.modes))}")
+    if timetable[0] != (network.start, 0) or not np.all(np.diff([*(time for _, time in timetable), end]) >= 0):
+        raise InputError(f"modes: must begin with {network.start} at time 0, and go on in order up to the last time")
+    if len(timetable) > limits.TABLE_ROWS:
+        raise InputError(f"modes: there are more than the limit of {limits.TABLE_ROWS}")
+    return timetable
 
 
 def _start(system: System, initial: Any, decisions: Any) -> np.ndarray:
@@ -151,7 +186,7 @@ def _floats(name: str, values: Any) -> np.ndarray:
         raise InputError(f"{name}: expected an array of numbers") from None
 
 
-def _control(system: System, time: Any, inputs: Any, hold: str) -> tuple[np.ndarray, np.ndarray]:
+def _control(system: System, time: Any, inputs: Any, hold: str, blanks: bool) -> tuple[np.ndarray, np.ndarray]:
     """Times and inputs that are linear in between, with a jump as a repeated time."""
     time = _floats("time", time)
     if time.ndim != 1 or len(time) < 2 or not np.isfinite(time).all():
@@ -167,6 +202,6 @@ def _control(system: System, time: Any, inputs: Any, hold: str) -> tuple[np.ndar
         )
     if hold == "previous":
         time, inputs = np.repeat(time, 2)[1:-1], np.repeat(inputs[:, : len(time) - 1], 2, axis=1)
-    if not np.isfinite(inputs).all():
+    if not (np.isfinite(inputs) | (blanks & np.isnan(inputs))).all():
         raise InputError("inputs: every value must be a finite number")
     return time, inputs

@@ -4,8 +4,6 @@ import math
 from dataclasses import replace
 from typing import Protocol
 
-import numpy as np
-
 from sosctrl import clock
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import Theorem
@@ -43,8 +41,7 @@ class Bracket:
         self.conditional = conditional or self.conditional
 
     def offer(self, solution: Solution) -> None:
-        if solution.certificate:
-            self.offer_theorem(solution.certificate.theorem or solution.certificate.conditional)
+        self.offer_theorem(solution._theorem)
         self.shown = max(self.shown or solution, solution, key=self._rank)
 
     def _rank(self, solution: Solution) -> tuple[bool, bool, float]:
@@ -87,16 +84,11 @@ class Bracket:
         )
         if shown.status != "infeasible":
             shown = replace(shown, upper_bound=self.local.upper_bound, trajectory=self.local.trajectory)
-        parts = shown._parts or next(iter(shown._nodes.values()), None)
-        start = shown.trajectory.states[:, 0] if shown.trajectory else parts.initial if parts else np.zeros(0)
-        whole = (
-            self.statement.visible
-            if shown.trajectory
-            else self.problem._statement_in(parts and parts.geometry.mode).visible
-            if parts
-            else 0
-        )
-        shown = shown._pinned([float(value) for value in start[whole:]] or shown._constants)
+        parts, hidden = shown._parts or next(iter(shown._nodes.values()), None), self.statement.hidden
+        if hidden and shown.trajectory:
+            shown = shown._pinned(shown.trajectory.states[-hidden:, 0].tolist())
+        elif hidden and parts:  # one from an earlier search has its constants already
+            shown = shown._pinned(shown._constants or parts.initial[-hidden:].tolist())
         return replace(shown, certificate=certificate, timings=timings, seconds=sum(timings.values()))
 
 

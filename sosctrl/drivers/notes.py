@@ -29,7 +29,7 @@ def _notes(solution: Solution, local: LocalSearch, options: Options, refined: bo
     if solution.conditional_bound is not None:
         yield (
             "The conditional bound is proved only for trajectories that meet its assumptions, so a better one could "
-            "lie outside them. If they are true of your system, state them in the problem, and it becomes a lower bound."
+            "lie outside them. If they are true of your system, state them, and it becomes a lower bound."
         )
     if solution.certificate and any(claim.assumed for claim in solution.certificate.values):
         yield "The margin of v is conditional: it holds for trajectories in a box, which the certificate states."

@@ -60,7 +60,7 @@ class Search(BaseSearch):
 
     def feedback(self, request: Request) -> Feedback | None:
         track = max(self.tracks, key=lambda track: track.bound, default=None)
-        return track and best_feedback(self.bracket.problem, self.local, request, track, self.progress)
+        return best_feedback(self.bracket.problem, self.local, request, track, self.progress) if track else None
 
     def remedies(self) -> Iterator[str]:
         if best := max(self.tracks, key=lambda track: (not track.assumptions, track.bound), default=None):

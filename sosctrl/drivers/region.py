@@ -11,7 +11,7 @@ import numpy as np
 
 from sosctrl import clock
 from sosctrl.certificate.format import Certificate
-from sosctrl.certificate.parts import ValueClaim
+from sosctrl.certificate.parts import ValueClaim, Witness
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import InputError, shorten, suggest
 from sosctrl.problem.intervals import Interval
@@ -118,9 +118,8 @@ class RegionalProgram:
         weights = np.r_[self.regional.start_weight, np.full(len(points) - 1, 0.1)]
         starts = Starts(np.array([run.states[:, 0] for run in points]).T, weights / weights.sum())
         with clock.stage("controller"):
-            recovered = recover(
-                self.problem, self.relaxation, form, result, starts, claim.step.witness if claim else None
-            )
+            witness = claim.step.witness if claim and isinstance(claim.step.witness, Witness) else None
+            recovered = recover(self.problem, self.relaxation, form, result, starts, witness)
         return Sheet(replace(recovered.figures["_parts"], measures={}), claim)
 
 
@@ -146,17 +145,12 @@ class Feedback:
             _regional_parts=tuple(sheet.parts for sheet in self.sheets),
         )._pinned(solution._constants)
         with clock.stage("controller"), suppress(clock.Expired):
-            run, laws = regional.simulate(), {}
-            figures: dict[str, Any] = {
-                "controller_cost": run.cost,
-                "controller_miss": run.miss,
-                "controller_violation": run.violation,
-            }
             if not solution.problem._statement.distributed:
-                regional = replace(regional, _controller_breach=run.worst, **figures)
+                regional = regional._with_controller_run(regional.simulate())
             probes = self.regional.probes[:_SAMPLE] or [self.regional.path]
             starts = [probe.states[: len(solution.problem.states), 0] for probe in probes]
             values = regional.v(0, np.array(starts).T)
+            laws = {}
             with clock.optional(_JUDGING_SECONDS):
                 for law in LAWS if solution.problem.inputs else ():
                     runs = [regional.simulate(start, law=law) for start in starts]

@@ -27,6 +27,8 @@ class Limits:
     corridor: tuple[tuple[Interval, Box], ...] = ()
     #: With modes, how many transitions may be taken.
     transitions: float = math.inf
+    #: For some inputs, by number, the most that the integral of the square can be.
+    energies: tuple[tuple[int, float], ...] = ()
 
     @classmethod
     def none(cls, statement: Statement) -> "Limits":
@@ -55,6 +57,8 @@ def narrowed(statement: Statement, limits: Limits) -> Statement:
         raise InputError("limits need one interval for each state and each input")
     if limits.transitions < math.inf:
         raise InputError("only a problem with modes has transitions to limit")
+    if not all(j < len(statement.inputs) and 0 < most < math.inf for j, most in limits.energies):
+        raise InputError("an energy needs the number of an input, and a finite bound above zero")
     capped = limits.horizon < enclose(statement.horizon)[0]
     if capped and not (statement.free_time and limits.horizon > 0):
         raise InputError("only a free final time can be capped, and only above zero")
@@ -68,6 +72,7 @@ def narrowed(statement: Statement, limits: Limits) -> Statement:
         horizon=sp.Rational(limits.horizon) if capped else statement.horizon,
         earliest=max(statement.earliest, limits.earliest),
         corridor=statement.corridor + limits.corridor,
+        energies=statement.energies + tuple((statement.inputs[j], most) for j, most in limits.energies),
     )
     if is_empty(result.state_box + result.input_box + result.target_box):
         raise InputError("the limits leave nothing of the problem's bounds")
@@ -184,10 +189,28 @@ def is_excluded(conditions: Sequence[Condition], symbols: tuple[sp.Symbol, ...],
     )
 
 
+def spare_cost(statement: Statement, floors: Floors, cutoff: float) -> sp.Expr | None:
+    """How much a trajectory within the cut-off can pay above the floors; None if that has no bound."""
+    rest = rest_floor(statement, floors) if statement.discount == 0 and not statement.infinite else None
+    if rest is None or not math.isfinite(cutoff):
+        return None
+    return sp.Rational(cutoff) - rest.xreplace({statement.symbols[0]: sp.S.Zero})
+
+
+def confirm_energies(statement: Statement, limits: Limits, floors: Floors, cutoff: float) -> None:
+    """If the running cost is above its floor by c u^2, the integral of u^2 is at most the spare cost over c."""
+    for j, most in limits.energies:
+        u, spare = statement.inputs[j], spare_cost(statement, floors, cutoff)
+        rest = None if spare is None or spare <= 0 else statement.running_cost - spare / sp.Rational(most) * u**2
+        if rest is None or least(rest, statement.symbols, running_box(statement)) < floors.running:
+            raise InputError(f"the limit on the energy of {u} does not follow from the cut-off")
+
+
 def confirm_implied(statement: Statement, limits: Limits, floors: Floors, cutoff: float) -> None:
     """Beyond each limit, a constraint is broken or the cost is over the cut-off."""
     if limits.horizon < min(enclose(statement.horizon)[0], latest_end(statement, floors, cutoff)):
         raise InputError("the cap on time does not follow from the cut-off")
+    confirm_energies(statement, limits, floors, cutoff)
     first_input, symbols = 1 + len(statement.states), statement.symbols
     groups = (
         (limits.states, 1, statement.state_path, running_box(statement)),

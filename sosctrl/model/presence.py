@@ -26,16 +26,20 @@ _NOWHERE = (math.inf, -math.inf)
 def limits_in(network: Network, mode: str, limits: Limits) -> Limits:
     """A network's limits are by name, and hold in every mode that has the state or the input."""
     whole, own = network.overview, network[mode]
-    if limits.used(whole) - {"states", "inputs", "horizon", "transitions"}:
-        raise InputError("with modes, only the states, the inputs, the final time and the transitions can be limited")
+    if limits.used(whole) - {"states", "inputs", "horizon", "transitions", "energies"}:
+        raise InputError("with modes, there can be no target, no corridor and no earliest end among the limits")
     if (len(limits.states), len(limits.inputs)) != (len(whole.states), len(whole.inputs)):
         raise InputError("limits need one interval for each state and each input")
+    if any(j >= len(whole.inputs) for j, _ in limits.energies):
+        raise InputError("an energy needs the number of an input")
+    energies = ((whole.inputs[j], most) for j, most in limits.energies)
     states, inputs = dict(zip(whole.states, limits.states)), dict(zip(whole.inputs, limits.inputs))
     return replace(
         Limits.none(own),
         states=tuple(states[x] for x in own.states),
         inputs=tuple(inputs[u] for u in own.inputs),
         horizon=limits.horizon,
+        energies=tuple((own.inputs.index(u), most) for u, most in energies if u in own.inputs),
     )
 
 

@@ -128,7 +128,9 @@ class Flow:
     def _linear_steps(self, origin: Box) -> Iterator[Box]:
         """Variation of constants for y' = A y + r, which does not wrap as boxes do around an oscillation.
 
-        y are the states whose rate is linear in y, up to a term r that is bounded on the state set.
+        y are the states whose rate is linear in y, up to a term r that is bounded on the state set, and up to
+        B u for inputs of bounded energy. By Cauchy and Schwarz those add at most the root of that energy times the
+        integral of (exp(A s) B)^2.
         """
         statement = self.statement
         everywhere = (
@@ -137,9 +139,10 @@ class Flow:
             *statement.input_box,
         )
         members = [i for i, side in enumerate(origin) if side[1] - side[0] < float("inf")]
+        energies = dict(statement.energies)
         while True:
             y = [statement.states[i] for i in members]
-            parts = [_linear_part(self.field[i], y) for i in members]
+            parts = [_linear_part(self.field[i], [*y, *energies]) for i in members]
             rests = [intervals.extension(rest, statement.symbols)(everywhere) for _, rest in parts]
             bounded = [i for i, rest in zip(members, rests) if rest[1] - rest[0] < float("inf")]
             if bounded == members:
@@ -148,7 +151,9 @@ class Flow:
         box = [EVERYTHING] * len(origin)
         while not members:
             yield tuple(box)
-        A = arb_mat([[intervals.ball(entry) for entry in row] for row, _ in parts])
+        A = arb_mat([[intervals.ball(entry) for entry in row[: len(y)]] for row, _ in parts])
+        B = [arb_mat([[intervals.ball(row[j])] for row, _ in parts]) for j in range(len(y), len(y) + len(energies))]
+        gains = [[arb(0)] * len(y) for _ in B]
         y0, r = (arb_mat([[_ball(side)] for side in sides]) for sides in ([origin[i] for i in members], rests))
         step, part = _ball(self.step), _ball((0.0, self.step[1]))
         within, gathered = (A * part).exp(), r * 0
@@ -156,6 +161,10 @@ class Flow:
             transition = (A * (step * k)).exp() * within  # holds exp(A s) for every s in this step
             reached = transition * y0 + gathered + transition * r * part
             gathered += transition * r * step
+            for own, column, energy in zip(gains, B, energies.values()):
+                for row, entry in enumerate((transition * column).entries()):
+                    own[row] += entry.abs_upper() ** 2 * self.step[1]
+                    reached[row, 0] += (own[row] * energy).abs_upper().sqrt() * _ball((-1.0, 1.0))
             for row, i in enumerate(members):
                 box[i] = intervals.around(reached[row, 0])
             yield tuple(box)

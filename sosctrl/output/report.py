@@ -87,7 +87,7 @@ def _value_frames(solution: Solution) -> str:
     if statement.infinite:
         return _image(solution.plot_value, "The value function")
     times = np.linspace(0, path.final_time or solution._solved.geometry.system.horizon, _FRAMES).tolist()
-    if len(statement.states) > 1:
+    if statement.visible > 1:
         levels = None  # with a region, each frame is cut to it and has its own scale
         if not solution.region:
             planes = [Plane(solution, None, None, {"t": t}, grid=31) for t in times]

@@ -44,7 +44,7 @@ class Signal(sp.Function):
     @classmethod
     def corners(cls) -> list[tuple[Fraction, Fraction]]:
         """Each time at which the slope changes, and by how much."""
-        slopes = [0, *(np.diff(np.array(cls.values)) / np.diff(np.array(cls.times))), 0]
+        slopes = [Fraction(0), *(np.diff(np.array(cls.values)) / np.diff(np.array(cls.times))), Fraction(0)]
         return [(time, b - a) for time, a, b in zip(cls.times, slopes, slopes[1:]) if a != b]
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:

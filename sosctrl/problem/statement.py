@@ -74,6 +74,8 @@ class Statement:
     #: What a proof has shown or assumed since: boxes that hold the state over spans of time, and no end before a time.
     corridor: tuple[tuple[Interval, Box], ...] = ()
     earliest: float = 0.0
+    #: And for some inputs, the most that the integral of the square can be.
+    energies: tuple[tuple[sp.Symbol, float], ...] = ()
 
     @property
     def symbols(self) -> tuple[sp.Symbol, ...]:

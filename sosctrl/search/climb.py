@@ -51,6 +51,15 @@ class Solved:
 class Climb(ABC, Generic[AnyPlan]):
     """It begins on the first of the given rungs that is cheap, or else on the last."""
 
+    ladder: Ladder
+    rung: Rung
+    bound: float
+    idle: int
+    spent: float
+    limit: str
+    effort: float
+    seconds_per_work: float
+
     def __init__(self, horizon: float, starts: Iterable[Rung]) -> None:
         self.ladder = Ladder(horizon)
         self.bound, self.idle, self.spent = -math.inf, 0, 0.0

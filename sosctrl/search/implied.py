@@ -4,9 +4,21 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import sympy as sp
+
 from sosctrl import clock
 from sosctrl.certificate.parts import Step
-from sosctrl.model.narrowing import Limits, ending_box, final_conditions, is_excluded, latest_end, running_box
+from sosctrl.model.narrowing import (
+    Floors,
+    Limits,
+    ending_box,
+    final_conditions,
+    is_excluded,
+    latest_end,
+    running_box,
+    spare_cost,
+)
+from sosctrl.problem.extremes import least
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, is_empty, is_finite, meet
 from sosctrl.problem.statement import Condition, Statement
 from sosctrl.search.scope import Scope
@@ -36,6 +48,31 @@ def by_constraints(scope: Scope) -> Scope:
             break
         scope = scope.then(Step("constraints", limits, scope.floors))
     return scope
+
+
+def energy_of(statement: Statement, u: sp.Symbol, floors: Floors, cutoff: float) -> float | None:
+    """A bound on the integral of an input's square, where it has no bounds and the cost pays for that square."""
+    spare, symbols, box = spare_cost(statement, floors, cutoff), statement.symbols, running_box(statement)
+    if spare is None or not spare > 0 or is_finite(box[symbols.index(u)]):
+        return None
+    weight = least(statement.running_cost.coeff(u, 2), symbols, box)
+    if not 0 < weight < math.inf:
+        return None
+    most = padded((0.0, 1.02 * float(spare) / weight))[1]
+    rest = statement.running_cost - spare / sp.Rational(most) * u**2
+    return most if least(rest, symbols, box) >= floors.running else None
+
+
+def by_energies(scope: Scope) -> Scope:
+    """Only where that gives some state a box."""
+    known = scope.known
+    found = ((j, energy_of(known, u, scope.floors, scope.cutoff)) for j, u in enumerate(known.inputs))
+    energies = tuple((j, most) for j, most in found if most)
+    if not energies or all(map(is_finite, known.state_box)) or not known.horizon.is_finite:
+        return scope
+    limited = scope.then(Step("constraints", replace(Limits.none(known), energies=energies), scope.floors))
+    boxed = by_tubes(limited)
+    return scope if boxed is limited else boxed
 
 
 def by_tubes(scope: Scope) -> Scope:

@@ -12,10 +12,11 @@ from sosctrl import limits as caps
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.model.expansion import Singular
 from sosctrl.model.narrowing import Limits, latest_end, narrowed, rest_floor
+from sosctrl.model.presence import narrowed_network
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, hull, is_empty, is_finite
 from sosctrl.problem.network import Network
 from sosctrl.problem.statement import Statement
-from sosctrl.search.implied import padded
+from sosctrl.search.implied import energy_of, padded
 from sosctrl.search.modes import NetworkScope
 from sosctrl.search.surroundings import Surroundings
 from sosctrl.search.survey import WIDE, free_inputs
@@ -71,7 +72,12 @@ class NetworkSurvey:
         cutoff = self.cost + _CUTOFF_MARGIN * max(min(room, abs(self.cost) or room), 0) + 1e-9 * abs(self.cost)
         end = latest_end(scope.known.first, scope.floors, cutoff)
         horizon = end if 0 < end < 0.99 * float(scope.known.first.horizon) else math.inf
-        return replace(scope, limits=replace(scope.limits, horizon=horizon), cutoff=cutoff, units=units)
+        limits = replace(scope.limits, horizon=horizon)
+        capped, energies = narrowed_network(scope.known, limits), []
+        for j, u in enumerate(capped.overview.inputs):
+            most = [energy_of(own, u, scope.floors, cutoff) or math.inf for _, own in capped.modes if u in own.inputs]
+            energies += [(j, max(most))] * (max(most) < math.inf)
+        return replace(scope, limits=replace(limits, energies=tuple(energies)), cutoff=cutoff, units=units)
 
     @cached_property
     def wide(self) -> NetworkScope:
@@ -127,7 +133,9 @@ class NetworkSurvey:
         limits = self._limits(scope.known, self.too_wide(scope), self.margins)
         if not scope.has_floor or limits.inputs != scope.limits.inputs:
             return None
-        scope = replace(scope, limits=replace(limits, horizon=min(limits.horizon, scope.limits.horizon)))
+        scope = replace(
+            scope, limits=replace(scope.limits, states=limits.states, horizon=min(limits.horizon, scope.limits.horizon))
+        )
         for _ in range(_ROUNDS if scope.obstacle else 0):
             try:
                 overflows = list(scope.touring.overflows())
@@ -170,7 +178,7 @@ class NetworkSurvey:
         return None if scope.assumed == Limits.none(self.network.overview) or scope.obstacle else self.capped(scope)
 
     def capped(self, scope: NetworkScope) -> NetworkScope:
-        """A cycle that may take no time and cost nothing needs a cap on transitions. If none is stated, it is assumed."""
+        """A cycle that may take no time and cost nothing needs a cap on transitions. If none is stated, assume one."""
         if scope.granted.cap is not None or not scope.may_chatter:
             return scope
         return replace(

@@ -19,6 +19,7 @@ from sosctrl.model.cover import layered
 from sosctrl.model.narrowing import Limits
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, is_finite
 from sosctrl.relaxation.build import Plan, Relaxation
+from sosctrl.relaxation.certify import witness_of
 from sosctrl.relaxation.scaled import Scaled
 from sosctrl.search.implied import padded
 from sosctrl.search.ladder import Rung
@@ -70,13 +71,13 @@ def shrunk(planner: Planner, rung: Rung, path: Trajectory, bound: float, depth: 
     }
     missed = {name for name, shortfall in shortfalls.items() if shortfall > headroom / 2}
 
-    def proved(witness: Witness) -> Scope | None:
-        witness = _without(witness, missed)
+    def proved(kept: float) -> Scope | None:
+        witness = _without(witness_of(relaxation, result, kept), missed)
         limits = replace(Limits.none(scope.known), corridor=_proved_corridor(witness, cells))
         return scope.if_proved(Step("shrink", limits, scope.floors, scope.enclosure.tubes, witness))
 
     with clock.stage("certify"):
-        found = first_bounded(relaxation, result, proved) if len(missed) < len(shortfalls) else None
+        found = first_bounded(proved) if len(missed) < len(shortfalls) else None
     return Shrunk(by_reach(found, cuts), 1 - len(missed) / len(shortfalls)) if found else Shrunk(scope, 0.0)
 
 

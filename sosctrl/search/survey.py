@@ -102,7 +102,7 @@ class Survey:
                 else _CUTOFF_MARGIN
             )
             scope = replace(scope, cutoff=self.cost + margin * max(room, 0) + 1e-9 * abs(self.cost))
-        scope = implied.by_constraints(scope)
+        scope = implied.by_energies(implied.by_constraints(scope))
         if any(step.limits.target != Limits.none(self.statement).target for step in scope.steps):
             scope = implied.by_tubes(scope)
         return replace(scope, units=dict(free_inputs(scope.known, self.surroundings)))

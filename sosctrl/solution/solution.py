@@ -9,6 +9,7 @@ from warnings import warn
 import numpy as np
 
 from sosctrl.certificate.format import Certificate
+from sosctrl.certificate.parts import Theorem
 from sosctrl.certificate.verdict import assumptions_of
 from sosctrl.control.events import ENDLESS, schedule_of
 from sosctrl.control.integrate import replay
@@ -281,6 +282,20 @@ class Solution(Functions):
             return self.predictive_controller._run(start[:, 0]).trajectory()
         steps = steps or default_steps(geometry.system, start[:, 0])
         return closed_loops(geometry.system, self._law(law)._law, start, steps)[0].trajectory()
+
+    def _with_controller_run(self, run: Trajectory) -> "Solution":
+        return replace(
+            self,
+            controller_cost=run.cost,
+            controller_miss=run.miss,
+            controller_violation=run.violation,
+            _controller_breach=run.worst,
+        )
+
+    @property
+    def _theorem(self) -> Theorem | None:
+        """Of a single program, which has just one."""
+        return self.certificate.theorem or self.certificate.conditional if self.certificate else None
 
     def _run(self, law: str, start: np.ndarray | None = None, steps: int | None = None) -> Trajectory:
         """Through the modes."""

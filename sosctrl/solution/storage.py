@@ -186,8 +186,10 @@ def _encode_nodes(nodes: Mapping[Node, Parts]) -> list[dict[str, Any]]:
 
 
 def _decode_nodes(data: Any, problem: Problem, measured: bool) -> dict[Node, Parts]:
-    read = schema.record(dict, mode=fields.text, passed=fields.whole, taken=fields.whole, relaxation=fields.table)
-    found, network = {}, problem._model
+    read: schema.Reader[dict[str, Any]] = schema.record(
+        dict, mode=fields.text, passed=fields.whole, taken=fields.whole, relaxation=fields.table
+    )
+    found, network = dict[Node, Parts](), problem._model
     for own in fields.each(data, read, limits.NODES):
         node = Node(own["mode"], own["passed"], own["taken"])
         if not (isinstance(network, Network) and node.mode in dict(network.modes)) or (
@@ -299,9 +301,7 @@ def _check_claims(solution: Solution) -> None:
 
 
 def _witnesses(witness: Witness | NetworkWitness | None) -> list[Witness | None]:
-    return (
-        [stay and stay.witness for stay in witness.stays if stay] if isinstance(witness, NetworkWitness) else [witness]
-    )
+    return [stay.witness for stay in witness.stays if stay] if isinstance(witness, NetworkWitness) else [witness]
 
 
 def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:

@@ -157,5 +157,6 @@ def _triangle(matrix: sparse.csc_array) -> np.ndarray:
     for first in range(0, rows.shape[0], step):
         clock.check()
         dense = rows[first : first + step].toarray()
-        triangle = np.linalg.qr(np.vstack([triangle, dense / np.abs(dense).max(axis=1, keepdims=True)]), mode="r")
+        stacked = np.vstack([triangle, dense / np.abs(dense).max(axis=1, keepdims=True)])
+        triangle = linalg.qr(stacked, mode="r", check_finite=False)[0][:width]
     return triangle

@@ -102,8 +102,8 @@ class NetworkAttempt(BaseAttempt[NetworkRelaxation]):
                 totals[samples] = mode.v(path.time[samples], path.states[rows][:, samples])
         rises, first = np.diff(totals, append=totals[-1]), 0
         route, parts = parted(self.network, path)
-        for mode, part in zip([self.network.start, *(self.network.jumps[k].target for k in route)], parts):
-            system, time = system_of(self.network[mode]), part.states[-1]
+        for name, part in zip([self.network.start, *(self.network.jumps[k].target for k in route)], parts):
+            system, time = system_of(self.network[name]), part.states[-1]
             with np.errstate(all="ignore"):
                 rates = system.rates(time, part.states[:-1], part.inputs)[system.n]
             rises[first : first + len(time) - 1] += np.diff(time) * (rates[1:] + rates[:-1]) / 2
@@ -117,7 +117,5 @@ def with_closed_loop(solution: Solution) -> Solution:
     """With the figures of the moment controller, which are worth their time only for the program that is shown."""
     with clock.stage("controller"), suppress(clock.Expired):
         if solution._nodes:
-            run = solution._run("moments")
-            figures = {"controller_cost": run.cost, "controller_miss": run.miss, "controller_violation": run.violation}
-            return replace(solution, _controller_breach=run.worst, **figures)
+            return solution._with_controller_run(solution._run("moments"))
     return solution

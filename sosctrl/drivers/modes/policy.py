@@ -30,7 +30,7 @@ from sosctrl.solvers import choice
 _RESURVEY = 0.03  # a trajectory that is this much cheaper is worth new boxes
 _LEAK, _GROWTH, _MOST_GROWTHS = 1e-2, 2.0, 6  # a face with exits grows while this much mass leaves by it
 _ASSUME_AFTER = 0.4  # of the time, a track with assumptions begins
-_TOLLED = 0.3  # of the gap: tolls this large show that the cap binds, so transitions are worth counting
+_TOLLED = 0.05  # of the gap: tolls this large show that the cap binds, so transitions are worth counting
 _HANDICAP = 4  # a track that is behind gets so many times less time than the leader
 
 
@@ -71,18 +71,18 @@ class NetworkSearch(BaseSearch):
 
     def _next_track(self) -> NetworkTrack | None:
         alive = [track for track in self.tracks if not track.ended]
-        best = max((track.bound for track in alive), default=-math.inf)
         late = not alive or clock.elapsed() > _ASSUME_AFTER * self.seconds
         if late and not self._assumed and self.tracks:
             self._assumed, scope = True, self.survey.capped_assuming()
             if scope and all(scope.assumed != track.scope.assumed for track in self.tracks):
                 self._add(scope)
                 return self._next_track()
-        return min(
-            alive,
-            key=lambda own: own.spent and (own.spent + own.predicted_seconds) * (_HANDICAP if own.bound < best else 1),
-            default=None,
-        )
+
+        def claim(track: NetworkTrack) -> float:
+            best = max(own.bound for own in alive if bool(own.scope.assumed) == bool(track.scope.assumed))
+            return track.spent and (track.spent + track.predicted_seconds) * (_HANDICAP if track.bound < best else 1)
+
+        return min(alive, key=claim, default=None)
 
     def step(self) -> str | None:
         track = self._next_track()
@@ -99,11 +99,12 @@ class NetworkSearch(BaseSearch):
             seconds, bound, width = clock.elapsed() - began, merit(solution), self.bracket.width
             self.improve_upper_bound(attempt.suggestions(), max(bound, earlier), track.idle)
             rise = math.inf if earlier == -math.inf else relative_gap(earlier, max(bound, earlier), solution._gap_floor)
-            theorem = solution.certificate and (solution.certificate.theorem or solution.certificate.conditional)
-            track.record(theorem, bound, seconds, (width(earlier), width(bound)), rise or 0.0)
+            track.record(solution._theorem, bound, seconds, (width(earlier), width(bound)), rise or 0.0)
             track.limit = ""
             if width(track.bound) <= self.gap:
-                track.ended, self._assumed = CLOSED, True
+                self._assumed = True
+                for own in self.tracks:
+                    own.ended = CLOSED if own.scope.assumed else own.ended
                 return None if track.scope.assumed else "done"
             if clock.to_deadline() > 0 and not self._rescoped(track, attempt) and not track.ended:
                 evidence, wanted = Evidence(attempt.gap_shares(self.local.trajectory)), self.gap / width(track.bound)
@@ -130,15 +131,11 @@ class NetworkSearch(BaseSearch):
                 self._add(self.survey.capped(scope))
                 return True
         size = abs(self.local.upper_bound or track.bound)
-        if not self._counted and attempt.tolls > _TOLLED * min(self.bracket.width(track.bound), 0.1) * size:
-            self._count(track)
+        tolled = attempt.tolls > _TOLLED * min(self.bracket.width(track.bound), 0.1) * size
+        if tolled and not any(own.scope.counted and own.scope.assumed == track.scope.assumed for own in self.tracks):
+            with suppress(InputError):  # there may be too many nodes
+                self._add(None if (scope := replace(track.scope, counted=True)).obstacle else scope)
         return False
-
-    def _count(self, track: NetworkTrack) -> None:
-        self._counted = True
-        with suppress(InputError):  # there may be too many nodes
-            scope = replace(track.scope, counted=True)
-            self._add(None if scope.obstacle else scope)
 
     def feedback(self, request: Request) -> NetworkFeedback | None:
         if not (self.tracks and (path := self.local.trajectory)):

@@ -172,8 +172,7 @@ def best_feedback(
                         "structured", form := ConicForm(program.relaxation.program), Settings(tolerance=3e-5)
                     )
                 if progress:
-                    progress(
-                        f"{clock.elapsed():6.1f} s  degree {plan.first.degree:2}, {len(plan.cuts) + 1:3} piece(s)  v on the region"
-                    )
+                    rung_text = f"degree {plan.degree:2}, {len(plan.cuts) + 1:3} piece(s)"
+                    progress(f"{clock.elapsed():6.1f} s  {rung_text}  v on the region")
                 return program.feedback(form, result) if result and not result.cut_short else None
     return None
