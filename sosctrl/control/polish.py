@@ -51,6 +51,15 @@ class Polisher:
         return bool(self._waiting) and _cost(self._waiting[0]) < self._best_coarse
 
     @property
+    def mesh_error(self) -> float:
+        """Ten times what the step from the coarse mesh suggests that the present one still costs, relatively."""
+        if self.best is None or self.mixes or self._best_coarse in (math.inf, _cost(self.best)):
+            return math.inf
+        return (
+            10 * abs(self._best_coarse / (_cost(self.best) or 1e-300) - 1) * (_COARSE_INTERVALS / self.intervals) ** 2
+        )
+
+    @property
     def mixes(self) -> bool:
         """Whether the best control switches quickly between inputs."""
         return False

@@ -29,12 +29,22 @@ class Move:
     """Made on creation. The upper bound may then be improved from it, before the track learns and goes on."""
 
     def __init__(
-        self, problem: Problem, track: Track, path: Trajectory, rest: np.ndarray | None = None, enough: float = math.inf
+        self,
+        problem: Problem,
+        track: Track,
+        path: Trajectory,
+        rest: np.ndarray | None = None,
+        enough: float = math.inf,
+        bracket: tuple[float, float] | None = None,
     ) -> None:
         self.track, self.name, self.earlier, began = track, track.rung.move, track.bound, clock.elapsed()
         if self.name == "shrink":
             self._shrink(path)
-        self.attempt = Attempt(problem, track.planner, track.plan, Options("structured"), rest, enough=enough)
+        options, fitted = (
+            Options("structured", bracket=bracket),
+            path if bracket and not problem._overview.distributed else None,
+        )
+        self.attempt = Attempt(problem, track.planner, track.plan, options, rest, enough=enough, path=fitted)
         self.solution = self.attempt.run()
         self.seconds, self.bound = clock.elapsed() - began, merit(self.solution)
         self.rise = 0.0 if self.bound == -math.inf else math.inf
@@ -88,7 +98,7 @@ def advance_branch(task: Task) -> tuple[Track, list[Trajectory]]:
     guesses: Iterator[Trajectory] = iter(())
     with clock.job_unless_running(task.seconds), single_threaded_blas():
         enough = upper - 0.5 * task.gap * max(abs(upper), task.gap_floor)
-        move = Move(task.problem, track, task.path, enough=enough)
+        move = Move(task.problem, track, task.path, enough=enough, bracket=(enough, upper))
         if move.solution.status == "limit" and move.bound < enough:  # a later call makes this move again
             return track, []
         move.record(width)

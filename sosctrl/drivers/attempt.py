@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -25,7 +26,7 @@ from sosctrl.search.planner import Planner
 from sosctrl.search.scope import Scope
 from sosctrl.solution.functions import LARGEST_GAP_FLOOR
 from sosctrl.solution.piecewise import Geometry
-from sosctrl.solution.recovery import recover
+from sosctrl.solution.recovery import Recovered, fitted_parts, recover
 from sosctrl.solution.solution import Solution
 from sosctrl.solution.spreads import spreads_of
 from sosctrl.solvers import choice
@@ -49,6 +50,8 @@ class Options:
     certify: bool = True
     polish: bool = True
     progress: Callable[[str], None] | None = None
+    #: In a search that has an upper bound: the lower bound that would close the gap, and that upper bound.
+    bracket: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,10 @@ class BaseAttempt(ABC, Generic[Built]):
 
     def _solved(self, relaxation: Built, form: ConicForm, ceiling: float) -> tuple[Result, str] | None:
         """Solve and certify. Returns the point and the status that it earns, unless that is the end of it."""
-        outcome = self._solve(self.solution.solver, form, replace(self.settings, ceiling=ceiling))
+        settings, scale = replace(self.settings, ceiling=ceiling), relaxation.cost_scale
+        if bracket := self.options.bracket:
+            settings = replace(settings, bracket=(bracket[0] / scale, bracket[1] / scale))
+        outcome = self._solve(self.solution.solver, form, settings)
         too_high = outcome.quality is not None and outcome.quality.sos_value > ceiling / 2
         if (outcome.error > OPTIMAL * 10 or too_high) and self._refute(outcome.solver):
             return None
@@ -167,7 +173,8 @@ class BaseAttempt(ABC, Generic[Built]):
 class Attempt(BaseAttempt[Relaxation]):
     """``rest`` is the state at which a regulator settles, and ``beside`` adds a region's relaxation to the program.
 
-    The solver stops at a bound that is ``enough``.
+    The solver stops at a bound that is ``enough``. Given a ``path``, the controller is fitted to that, and its closed
+    loops are left until they are asked for.
     """
 
     def __init__(
@@ -179,12 +186,14 @@ class Attempt(BaseAttempt[Relaxation]):
         rest: np.ndarray | None = None,
         beside: Callable[[Program], RegionalProgram] | None = None,
         enough: float = math.inf,
+        path: Trajectory | None = None,
     ) -> None:
         super().__init__(problem, planner.scope, plan, plan.size, len(plan.forms), planner.whole.cost_scale, options)
         self.planner, self.scope, self.plan = planner, planner.scope, plan
-        self.rest, self.beside, self.enough = rest, beside, enough
+        self.rest, self.beside, self.enough, self.path = rest, beside, enough, path
         self.feedback: Feedback | None = None
         self.runs: list[Trajectory] = []
+        self._recover: Callable[[], Recovered] | None = None
         #: How widely the moments are spread on each edge.
         self.spreads: list[Spread] = []
 
@@ -209,20 +218,32 @@ class Attempt(BaseAttempt[Relaxation]):
         if merit(self.solution) >= self.enough:
             return
         self.spreads = spreads_of(relaxation, result)
+        self._recover = partial(recover, self.problem, relaxation, form, result)
         with clock.stage("controller"):
-            recovered = recover(self.problem, relaxation, form, result)
-        self.runs = recovered.runs
-        self._update(status=status, **recovered.figures)
+            if self.path:
+                self._update(_parts=fitted_parts(self.problem, relaxation, form, result, self.path))
+            else:
+                self.with_closed_loops()
+        self._update(status=status)
         if regional and (sheet := regional.sheet(form, result, self.options.certify)):
             self.feedback = Feedback(regional.regional, [sheet])
 
-    def suggestions(self) -> list[Iterator[Trajectory]]:
+    def with_closed_loops(self) -> Solution:
+        if self._recover:
+            with clock.stage("controller"):
+                recovered = self._recover()
+            self.runs, self._recover = recovered.runs, None
+            self._update(**recovered.figures)
+        return self.solution
+
+    def suggestions(self, thorough: bool = True) -> list[Iterator[Trajectory]]:
         """For each start, where the relaxation says that good trajectories are."""
 
-        def own(run: Trajectory) -> Iterator[Trajectory]:
-            if run.cost is not None:
-                yield run
+        def own(start: int) -> Iterator[Trajectory]:
+            if thorough:
+                self.with_closed_loops()
+            yield from (run for run in self.runs[start : start + 1] if run.cost is not None)
             if not self.scope.statement.distributed:
                 yield from (self.solution.moment_trajectory, *self.solution._mean.branches)
 
-        return [own(run) for run in self.runs]
+        return [own(start) for start in range(len(self.runs) or bool(self.solution._parts))]

@@ -1,6 +1,8 @@
 """The best of everything that a job has found, and the solution that it makes."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Protocol
 
@@ -29,6 +31,7 @@ class Bracket:
         #: The program whose value function and controller are shown.
         self.shown: Solution | None = None
         self.feedback: Improvement | None = None
+        self._finish: Callable[[], Solution] | None = None
 
     def offer_theorem(self, theorem: Theorem | None) -> None:
         if theorem and theorem.assumed:
@@ -40,9 +43,10 @@ class Bracket:
         """A conditional bound that is close enough is better for assuming less, even if it is a little lower."""
         self.conditional = conditional or self.conditional
 
-    def offer(self, solution: Solution) -> None:
+    def offer(self, solution: Solution, finish: Callable[[], Solution] | None = None) -> None:
         self.offer_theorem(solution._theorem)
         self.shown = max(self.shown or solution, solution, key=self._rank)
+        self._finish = finish if self.shown is solution else self._finish
 
     def _rank(self, solution: Solution) -> tuple[bool, bool, float]:
         refuted = solution.conditional_bound is not None and self._is_undercut(solution.conditional_bound)
@@ -62,6 +66,21 @@ class Bracket:
             upper = self.local.path.cost  # of a local optimum, until it has settled
         gap = relative_gap(bound, upper, self.shown._gap_floor)
         return math.inf if gap is None else gap if self.local.has_upper_bounds else abs(gap)
+
+    def aim(self, gap: float) -> tuple[float, float] | None:
+        """The lower bound that would close the gap, and the upper bound."""
+        upper = self.local.upper_bound
+        return (
+            None
+            if upper is None
+            else (upper - gap * max(abs(upper), self.shown._gap_floor if self.shown else 0), upper)
+        )
+
+    def finish(self) -> None:
+        """Run the closed loops that were put off while the shown program might still be replaced."""
+        if self._finish:
+            with suppress(clock.Expired):
+                self.shown, self._finish = self._finish(), None
 
     def solution(self, solver: str = "structured") -> Solution:
         """As of now, with the job's timings."""

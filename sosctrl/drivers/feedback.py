@@ -11,6 +11,7 @@ from sosctrl import clock
 from sosctrl.drivers.region import Feedback, RegionalProgram, Request, Sheet, regional_of
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.build import Plan
+from sosctrl.relaxation.layout import Layout
 from sosctrl.search.fences import leaks_of
 from sosctrl.search.local import LocalSearch
 from sosctrl.search.planner import Planner, work
@@ -84,7 +85,11 @@ def _climb(problem: Problem, regional: Regional, track: Track) -> Iterator[_Solv
 
     def plan_at(place: int) -> Plan | None:
         assert planner is not None
-        plan = planner.plan(rungs[place][0], planner.even_cuts(rungs[place][1])) if place < len(rungs) else None
+        plan = (
+            planner.plan(rungs[place][0], planner.even_cuts(rungs[place][1]), layout=Layout(lean=True))
+            if place < len(rungs)
+            else None
+        )
         fits = plan and work(plan) <= most and choice.memory(plan.size, "structured") < choice.available_memory()
         return plan if fits else None
 

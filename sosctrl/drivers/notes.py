@@ -24,7 +24,11 @@ def _notes(solution: Solution, local: LocalSearch, options: Options, refined: bo
     statement = local.statement
     if solution.approximate:
         yield f"Every figure is about an approximate model: the Taylor expansion of order {statement.taylor}."
-    if solution.status in _STATUS_NOTES and not (refined and solution.status == "limit") and not solution.notes:
+    if (
+        solution.status in _STATUS_NOTES
+        and not (refined and solution.status in ("limit", "inaccurate"))
+        and not solution.notes
+    ):
         yield _STATUS_NOTES[solution.status]
     if solution.conditional_bound is not None:
         yield (

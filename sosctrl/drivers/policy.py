@@ -15,7 +15,7 @@ from sosctrl.drivers.bracket import Bracket
 from sosctrl.drivers.branches import advance_branches
 from sosctrl.drivers.feedback import best_feedback
 from sosctrl.drivers.region import Feedback, Request
-from sosctrl.drivers.searching import CLOSED, GUESSES, BaseSearch
+from sosctrl.drivers.searching import CLOSED, GUESSES, QUICK, BaseSearch
 from sosctrl.drivers.workers import Workers
 from sosctrl.problem.intervals import is_finite
 from sosctrl.search import records
@@ -178,15 +178,16 @@ class Search(BaseSearch):
         return self._move_branches(track) if track.children else self._move(track)
 
     def _move(self, track: Track) -> str | None:
-        move = Move(self.bracket.problem, track, self.local.path, self.local.rest)
+        move = Move(self.bracket.problem, track, self.local.path, self.local.rest, bracket=self.bracket.aim(self.gap))
         solution, done = move.solution, False
-        self.bracket.offer(solution)
+        self.bracket.offer(solution, move.attempt.with_closed_loops)
         try:
             if solution.status == "infeasible":
                 return "done"
             if solution.status == "limit":  # a later call makes this move again
                 return None
-            self.improve_upper_bound(move.attempt.suggestions(), max(move.bound, move.earlier), track.idle)
+            thorough = move.seconds > QUICK or track.idle > 0 or not self.local.trajectory
+            self.improve_upper_bound(move.attempt.suggestions(thorough), move.earlier, move.bound, thorough, track.idle)
             move.record(self.bracket.width)
             track.limit = ""
             done = self._is_narrow(track, move.rise) and move.attempt.leaks.max() < _LEAK and self._closed(track)

@@ -72,10 +72,11 @@ def refine(
 
 
 def _conclusion(search: BaseSearch, reason: str, request: Request | None, checkpoint: Checkpoint) -> Solution:
+    feedback = search.feedback(request) if request and search.solution()._is_solved else None
+    if not feedback:
+        search.bracket.finish()
     best = search.solution()
-    if request and best._is_solved:
-        feedback = search.feedback(request)
-        best = feedback.added_to(best) if feedback else checkpoint.with_earlier_region(best)
+    best = feedback.added_to(best) if feedback else checkpoint.with_earlier_region(best) if request else best
     best = with_closed_loop(best)
     reached = best.gap is not None and best.gap <= search.gap
     best = replace(best, status="optimal" if reached else best.status)

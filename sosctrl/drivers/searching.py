@@ -18,6 +18,8 @@ AIM = 0.7  # of the gap that was asked for
 GUESSES = 8  # tried at a time, where a local minimum may be what keeps the gap open
 CLOSED = "only a conditional bound is that close"
 _SUSPICIOUS = 0.01  # the gap above which a local minimum is suspected
+QUICK = 2.0  # seconds of a program, beside which a closed loop and a local solve count
+_GAINING = 0.6
 _USUAL_SECONDS = 600  # a longer limit does not put assumptions off
 
 
@@ -61,10 +63,15 @@ class BaseSearch(ABC):
     def solution(self) -> Solution:
         return replace(self.bracket.solution(), history=tuple(self.history))
 
-    def improve_upper_bound(self, suggestions: Sequence[Iterable[Trajectory]], bound: float, idle: int) -> None:
-        if self.bracket.width(bound) > self.gap / 3:
+    def improve_upper_bound(
+        self, suggestions: Sequence[Iterable[Trajectory]], earlier: float, bound: float, thorough: bool, idle: int
+    ) -> None:
+        """While a quick program still halves the gap, it is the lower bound that is behind, and little is tried."""
+        before, width = self.bracket.width(earlier), self.bracket.width(bound := max(earlier, bound))
+        gaining = width < _GAINING * before if before < math.inf else width < _SUSPICIOUS
+        if width > self.gap and (thorough or not gaining or self.local.is_busy):
             trapped = len(self.history) in (1, 3) or (len(self.history) > 3 and idle > 0)
-            self.local.improve(suggestions, GUESSES if trapped and self.bracket.width(bound) > _SUSPICIOUS else 0)
+            self.local.improve(suggestions, GUESSES if trapped and width > _SUSPICIOUS else 0)
         if (width := self.bracket.width(bound)) > self.gap:
             self.local.sharpen(0.0 if idle == 2 else width)
 

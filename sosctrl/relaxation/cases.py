@@ -1,7 +1,7 @@
 """Requiring a polynomial to be nonnegative on a frame, with squares in as few variables as will do."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -11,7 +11,7 @@ import numpy as np
 from sosctrl.errors import TooLargeError
 from sosctrl.relaxation.frame import Frame, at_corner
 from sosctrl.relaxation.layout import Arrangement
-from sosctrl.sos.module import Module
+from sosctrl.sos.module import Grading, Module
 from sosctrl.sos.polynomial import Polynomial
 from sosctrl.sos.program import Program
 
@@ -35,6 +35,7 @@ class Cases:
     A sign is one of two values, and an input that enters linearly needs checking only at its two ends, so each
     corner of those gets a constraint of its own. ``extra`` raises the degree of the squares in the other inputs,
     where the least may not be enough. A state that enters v linearly counts as an input here.
+    The squares have the full degree in the states and the ``lean`` inputs together.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Cases:
         degree: int,
         extra: int = 0,
         mild: Sequence[int] = (),
+        lean: Collection[int] = (),
     ) -> None:
         self.frame, self.states, self.inputs, self.degree = frame, tuple(states), tuple(inputs), degree
         self.mild = mild
@@ -68,7 +70,9 @@ class Cases:
         )
         self.can_gain = bool(self.half_order and not free and (rooted or not alone))
         self.half_order += (extra + rooted) * self.can_gain
-        grading = (self.states, degree // 2), (squared if self.half_order else (), self.half_order)
+        grading: Grading = (self.states, degree // 2), (squared if self.half_order else (), self.half_order)
+        if self.half_order == 1 and degree > 2 and set(squared) <= set(lean) and not (mild or any(constrained)):
+            grading, mild = ((self.states + squared, degree // 2),), squared
         self.corners = [dict(zip(corners, ends)) for ends in product((1, -1), repeat=len(corners))]
         shared = None if frame.signs else frame.module(grading, mild=mild)
         self.modules = [shared or frame.module(grading, corner, mild) for corner in self.corners]

@@ -5,7 +5,7 @@ it shares with its parent up to that, so the parts add up to the whole. This is 
 Kojima and Muramatsu.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Cliques:
         data: Sequence[Polynomial],
         degree: int,
         extra: int = 0,
+        lean: Collection[int] = (),
     ) -> None:
         self.frame = frame = arrangement.frame
         self.degree = degree
@@ -45,7 +46,7 @@ class Cliques:
         pairs.sort(key=lambda pair: (len(pair[0]), not pair[1].isdisjoint(frame.inputs)))
         data = [*data, *map(frame.z, arrangement.linear)]
         self.parts = [
-            Cases(frame, sorted(own), sorted(side), data, degree, extra, arrangement.mild) for own, side in pairs
+            Cases(frame, sorted(own), sorted(side), data, degree, extra, arrangement.mild, lean) for own, side in pairs
         ]
         #: Each part but the last, with its parent and the module of the states that they share.
         self.links = [

@@ -126,8 +126,18 @@ class CompactForm(Form):
             piece.data,
             degree,
             extra,
+            [u for u in self.frame.inputs if arrangement.lean and self._stays_within_the_degree(u)],
         )
         self.parts = self.cliques.parts
+
+    def _stays_within_the_degree(self, u: int) -> bool:
+        """Whether every term with this input does, whatever v is, when the input counts too."""
+        piece = self.piece
+        rates, costs = (
+            max((p.where(p.exponents[:, u] > 0).degree() for p in own), default=0)
+            for own in ([*piece.velocities, piece.denominator], [piece.cost, *piece.integrands])
+        )
+        return rates <= 1 and costs <= self.degree and not (piece.denominator.degree() or self.frame.remainders)
 
     def steering(self, variable: int) -> Module:
         return self.cliques.holding(variable).state_module

@@ -20,6 +20,9 @@ class Layout:
     groups: tuple[frozenset[str], ...] = ()
     #: How many couplings apart two states of a group may be.
     reach: int = 0
+    #: Whether an input that enters quadratically counts towards the degree of the squares. That spares a third of
+    #: the work, and proves nearly as much.
+    lean: bool = False
 
     def on(self, frame: Frame) -> "Arrangement":
         meanings = frame.chart.lifting.meanings
@@ -32,7 +35,7 @@ class Layout:
         others = [i for i in frame.coordinates if i not in linear]
         groups = (tuple(i for i in others if not own[i] or own[i] & group) for group in self.groups or (names,))
         time = tuple(i for i in others if not own[i])
-        return Arrangement(frame, time, linear, mild, tuple(dict.fromkeys(groups)), bool(self.groups))
+        return Arrangement(frame, time, linear, mild, tuple(dict.fromkeys(groups)), bool(self.groups), self.lean)
 
     def __str__(self) -> str:
         kinds = (("linear", self.linear), ("quadratic", self.quadratic))
@@ -51,6 +54,7 @@ class Arrangement:
     mild: tuple[int, ...]
     groups: tuple[tuple[int, ...], ...]
     sparse: bool
+    lean: bool
 
     @property
     def states(self) -> tuple[int, ...]:

@@ -13,7 +13,7 @@ from sosctrl.relaxation.layout import Layout
 _PRIORS = {
     "degree": 0.15,
     "trade": 0.55,
-    "pieces": 0.35,
+    "pieces": 0.3,
     "inputs": 0.6,
     "states": 0.2,
     "groups": 0.3,
@@ -33,6 +33,7 @@ _OPENING = (
 _TIRED, _MANY = 0.45, 16  # with this many pieces, and more gaining less than this, a new degree needs only half of them
 _USELESS, _HOPELESS = 0.96, 0.95
 _STUCK = 0.7
+_NEXT_DEGREE = 0.35  # however much a degree gained, the next is not expected to shrink the gap by more than this
 _MOST_EXTRA = 4
 _STEEP = 3  # a piece at an end with this many times the slack of its neighbour is cut finer towards that end
 
@@ -58,13 +59,16 @@ class Ladder:
             # From a tenth of the optimum to a half is a great gain, though the gap falls by less than half.
             before, after = (width / (1 - min(width, _HOPELESS)) for width in (before, after))
             self.shrink[move] = float(np.clip(after / before, 0.05, 0.97))
+        opens = move in _OPENING and self.shrink[move] < 0.75
+        if move == "degree":
+            self.shrink[move] = max(self.shrink[move], _NEXT_DEGREE)
         if move == "pieces" and self.shrink[move] > _USELESS and self.shrink["inputs"] == _PRIORS["inputs"]:
             self.shrink["inputs"] = _PRIORS["degree"]  # time is not what limits, so this is as likely as the degree
         if move == "degree" and self.shrink["pieces"] < _USELESS:  # pieces gain more at a higher degree
             self.shrink["pieces"] = math.sqrt(self.shrink["pieces"] * _PRIORS["pieces"])
         if move == "trade":  # a degree was given up for more of it in some states, and is worth taking back
             self.shrink["degree"] = _PRIORS["degree"]
-        if move in _OPENING and self.shrink[move] < 0.75:
+        if opens:
             for other in set(_PRIORS) - {move, *(("pieces", "inputs") if move == "degree" else ())}:
                 self.shrink[other] = min(self.shrink[other], math.sqrt(self.shrink[other] * _PRIORS[other]))
 

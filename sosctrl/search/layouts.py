@@ -21,8 +21,8 @@ def first_layout(planner: Planner) -> Layout:
     if not is_large(statement):
         linear = frozenset() if statement.distributed else accumulators(planner.scope.statement, linear - circling)
     if len(statement.states) - len(linear) < _MANY_COUPLED or statement.distributed:
-        return Layout(linear)
-    return _grouped(planner, Layout(linear), 1)
+        return Layout(linear, lean=True)
+    return _grouped(planner, Layout(linear, lean=True), 1)
 
 
 def fence_layout(planner: Planner) -> Layout:

@@ -119,8 +119,7 @@ class LocalSearch:
             if self.mixers and (more or not self.polishers[start].best or self.chatters):
                 self._improve(self.mixers[start], [*tried, *filter(None, [self.polishers[start].best])], more // 2)
         after = self.upper_bound
-        busy = any(finder.is_busy for finder in (*self.polishers, *self.mixers))
-        same = before is not None and after is not None and after > before - _CLEARLY * abs(before) and not busy
+        same = before is not None and after is not None and after > before - _CLEARLY * abs(before) and not self.is_busy
         self._fruitless = self._fruitless + 1 if same else 0
 
     def _improve(self, polisher: Polisher, guesses: list[Trajectory], more: int) -> None:
@@ -138,10 +137,16 @@ class LocalSearch:
         for start in range(len(self.polishers) if self.has_upper_bounds else 0):
             for finder in self._finders(start):
                 error = (_CHATTERING_ERROR if finder in self.mixers or finder.mixes else _ERROR) / finder.intervals**2
+                error = min(error, finder.mesh_error)
                 if finder.best is self._best(start) and worth < error and 3 * finder.intervals <= MOST_INTERVALS:
                     self._fruitless = 0
                     with self._turn():
                         finder.sharpen()
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether a coarse optimum that promises more still waits to be finished."""
+        return any(finder.is_busy for finder in (*self.polishers, *self.mixers))
 
     @property
     def trajectory(self) -> Trajectory | None:

@@ -34,4 +34,4 @@ class NetworkTrack(Climb[NetworkPlan]):
             rungs = [replace(own, cuts=self._first_cuts) if own.move == "degree" else own for own in rungs]
         yield from rungs
         if self.rung.layout.linear and self.idle:
-            yield replace(self.rung, move="states", layout=Layout())
+            yield replace(self.rung, move="states", layout=Layout(lean=True))

@@ -138,7 +138,7 @@ class NetworkScope:
         }:
             barred |= more
         names = {x.name for x in self.known.overview.states} - barred
-        return Layout(frozenset(names if any(map(is_large, modes)) else ()))
+        return Layout(frozenset(names if any(map(is_large, modes)) else ()), lean=True)
 
     def snapped(self, cuts: Sequence[float]) -> tuple[float, ...]:
         """With a cut at each end of a waypoint's span."""

@@ -19,6 +19,7 @@ from sosctrl.solvers.choice import flops
 
 _CALL_FLOPS = 5e6  # what handling one constraint costs in an iteration, besides its arithmetic
 _AROUND_FLOPS = 1.5e7  # and to build, check and read it, spread over the iterations
+_EIGEN_FLOPS = 1.2e4  # for each entry of a block: small eigenproblems run far below the rate of products
 _KEPT = 4
 _FEW_CORNERS, _CLEAR = 24, 0.4
 
@@ -108,4 +109,5 @@ def work(plan: Plan | NetworkPlan) -> float:
 
 def effort(plan: Plan | NetworkPlan) -> float:
     """The same with all that is done around the solver."""
-    return work(plan) + _AROUND_FLOPS * len(plan.size.shapes)
+    eigenvalues = _EIGEN_FLOPS * sum(side**2 for side in plan.size.sides)
+    return work(plan) + eigenvalues + _AROUND_FLOPS * len(plan.size.shapes)

@@ -45,7 +45,8 @@ def encoded_rung(own: Rung) -> dict[str, Any]:
     layout = own.layout
     names = {"linear": sorted(layout.linear), "quadratic": sorted(layout.quadratic)}
     return schema.encoded(
-        vars(own) | {"layout": names | {"groups": list(map(sorted, layout.groups)), "reach": layout.reach}}
+        vars(own)
+        | {"layout": names | {"groups": list(map(sorted, layout.groups)), "reach": layout.reach, "lean": layout.lean}}
     )
 
 
@@ -102,7 +103,7 @@ _SCOPE = {
 _scope: schema.Reader[dict[str, Any]] = schema.record(dict, **_SCOPE)
 _style = schema.record(Style, enveloped=bool, logarithms=_names, kept_angles=_names)
 _layout = schema.record(
-    Layout, linear=_set, quadratic=_set, groups=schema.many(_set, limits.VARIABLES**2), reach=fields.whole
+    Layout, linear=_set, quadratic=_set, groups=schema.many(_set, limits.VARIABLES**2), reach=fields.whole, lean=bool
 )
 rung = schema.record(
     Rung,

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from sosctrl.control.simulate import closed_loops, default_steps
-from sosctrl.control.trajectory import Trajectory
+from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.relaxation.build import Relaxation
 from sosctrl.solution.controllers import MomentController
 from sosctrl.solution.mean import states_from
 from sosctrl.solution.moments import Measures, measure_of, steered_moments
 from sosctrl.solution.piecewise import Geometry, Sheets, Table
+from sosctrl.sos import basis
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
@@ -23,6 +24,7 @@ from sosctrl.sos.result import Result
 CUTOFFS = 10.0 ** -np.arange(1, 8.1, 0.5)
 _PENALTY = 10  # a breach by 1 % of a quantity's range counts as 10 % of the cost
 _MOST_STARTS = 64
+_SAMPLES = 60  # of a path that a controller is fitted to
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ def extract(
 ) -> Extraction:
     system, count = geometry.system, len(starts.weights)
     candidates = _candidates(geometry, relaxation, form, measures)
-    stacked = [Table(own[0].exponents, np.vstack([table.coefficients for table in own])) for own in candidates]
+    stacked = _stacked(candidates)
     columns = np.arange(len(CUTOFFS) * count)
 
     def every_law(t: Any, x: np.ndarray) -> np.ndarray:
@@ -93,10 +95,7 @@ def extract(
     runs = [run.trajectory() for run in closed_loops(system, every_law, np.tile(starts.states, len(CUTOFFS)), steps)]
     groups = [runs[i * count : (i + 1) * count] for i in range(len(CUTOFFS))]
     best = int(np.argmin([_score(group, starts.weights, 1e-3 * relaxation.cost_scale) for group in groups]))
-    return Extraction(
-        MomentController(Sheets(geometry, [[own[best].polynomials() for own in candidates]]), float(CUTOFFS[best])),
-        groups[best],
-    )
+    return Extraction(_controller(geometry, candidates, best), groups[best])
 
 
 def fitted_controller(
@@ -104,15 +103,25 @@ def fitted_controller(
 ) -> MomentController:
     """Where no closed loop can be run alone: the largest cut-off that follows a path about as well as any."""
     candidates = _candidates(geometry, relaxation, form, measures)
-    laws = [
-        MomentController(Sheets(geometry, [[own[k].polynomials() for own in candidates]]), float(cutoff))
-        for k, cutoff in enumerate(CUTOFFS)
-    ]
     if path is None or not geometry.system.m:
-        return laws[len(laws) // 2]
+        return _controller(geometry, candidates, len(CUTOFFS) // 2)
     half = np.where(geometry.half > 0, geometry.half, 1)[:, None]
-    errors = np.nan_to_num([np.abs((law(path.time, path.states) - path.inputs) / half).mean() for law in laws], nan=9)
-    return laws[int(np.argmax(errors <= 1.3 * errors.min() + 1e-3))]
+    time = np.unique(np.linspace(path.time[0], path.time[-1], _SAMPLES) if not path.jumps else path.time)
+    x, u = (resample(path.time, rows, time) for rows in (path.states, path.inputs))
+    stacked = geometry.evaluate(_stacked(candidates), time, x).reshape(len(CUTOFFS), -1, len(time))
+    with np.errstate(all="ignore"):
+        inputs = (geometry.system.saturate(time, x, geometry.inputs_from(own)) for own in stacked)
+        errors = np.nan_to_num([np.abs((own - u) / half).mean() for own in inputs], nan=9)
+    return _controller(geometry, candidates, int(np.argmax(errors <= 1.3 * errors.min() + 1e-3)))
+
+
+def _controller(geometry: Geometry, candidates: Sequence[Sequence[Table]], k: int) -> MomentController:
+    return MomentController(Sheets(geometry, [[own[k].polynomials() for own in candidates]]), float(CUTOFFS[k]))
+
+
+def _stacked(candidates: Sequence[Sequence[Table]]) -> list[Table]:
+    """For each piece, the rows of every cut-off in one table."""
+    return [Table(own[0].exponents, np.vstack([table.coefficients for table in own])) for own in candidates]
 
 
 def _candidates(geometry: Geometry, relaxation: Relaxation, form: ConicForm, measures: Measures) -> list[list[Table]]:
@@ -122,17 +131,22 @@ def _candidates(geometry: Geometry, relaxation: Relaxation, form: ConicForm, mea
         gamma, weighted = measures["gamma"][0][i], steered_moments(geometry, measures, i)
         assert gamma is not None
         laws = [_laws(form, own.steering(place), gamma, mean) for place, mean in zip(geometry.steered, weighted)]
-        exponents = geometry.table([law[-1] for law in laws]).exponents
-        rows = ([law[k].coefficients(exponents) for law in laws] for k in range(len(CUTOFFS)))
-        candidates.append([Table(exponents, np.reshape(own, (-1, len(exponents)))) for own in rows])
+        exponents = geometry.table([Polynomial.generic(rows) for rows, _ in laws]).exponents
+        coefficients = np.zeros((len(CUTOFFS), len(laws), len(exponents)))
+        for j, (rows, values) in enumerate(laws):
+            coefficients[:, j, basis.locate(exponents, rows)] = values
+        candidates.append([Table(exponents, own) for own in coefficients])
     return candidates
 
 
-def _laws(form: ConicForm, module: Module, gamma: Polynomial, weighted: Polynomial) -> list[Polynomial]:
+def _laws(form: ConicForm, module: Module, gamma: Polynomial, weighted: Polynomial) -> tuple[np.ndarray, np.ndarray]:
+    """Exponents, and a row of coefficients for each cut-off."""
     exponents = module.exponents(module.blocks[0].degrees)
     values, vectors = np.linalg.eigh(form.maps(module).localiser(0, gamma.coefficients(module.space)))
-    right, kept = weighted.coefficients(exponents), (values > max(cutoff * values[-1], 0) for cutoff in CUTOFFS)
-    return [Polynomial.known(exponents, right @ (vectors[:, k] / values[k]) @ vectors[:, k].T) for k in kept]
+    kept = values > np.maximum(CUTOFFS * values[-1], 0)[:, None]
+    return exponents, (
+        kept * (weighted.coefficients(exponents) @ vectors) / np.where(values > 0, values, 1)
+    ) @ vectors.T
 
 
 def _score(runs: Sequence[Trajectory], weights: np.ndarray, unit: float) -> float:

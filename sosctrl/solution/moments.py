@@ -61,6 +61,7 @@ def _of_piece(relaxation: Relaxation, result: Result, piece: int) -> dict[str, l
         gamma, sigmas = mu.without(frame.inputs), {}
         for u in frame.inputs:  # sigma_plus and sigma_minus weigh mu by (1 + u)/2 and (1 - u)/2
             space = form.steering(u).space
+            space = space[basis.locate(mu.exponents, space + frame.z(u).exponents) >= 0]
             mass, mean = mu.coefficients(space), mu.coefficients(space + frame.z(u).exponents)
             sigmas[u] = [Polynomial.known(space, (mass + sign * mean) / 2) for sign in (1, -1)] + [gamma * 0.0]
     pinned = [gamma * 0.0, gamma * 0.0, gamma]

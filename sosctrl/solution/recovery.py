@@ -9,7 +9,7 @@ from sosctrl.certificate.parts import Witness
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.build import Relaxation
-from sosctrl.solution.extraction import Starts, extract, starts_of
+from sosctrl.solution.extraction import Starts, extract, fitted_controller, starts_of
 from sosctrl.solution.functions import Parts
 from sosctrl.solution.moments import measures_of
 from sosctrl.solution.piecewise import Geometry
@@ -45,7 +45,7 @@ def recover(
     parts = Parts(
         geometry,
         functions_of(relaxation, z) | proved,
-        tuple(float(multiplier.at(z).values.sum()) for multiplier in relaxation.multipliers),
+        _multipliers(relaxation, z),
         measures,
         extraction.controller,
         starts.states[:, central[len(central) // 2]],  # a typical start: the central one often needs no control
@@ -58,6 +58,18 @@ def recover(
         "_parts": parts,
     }
     return Recovered(figures, extraction.runs)
+
+
+def fitted_parts(problem: Problem, relaxation: Relaxation, form: ConicForm, result: Result, path: Trajectory) -> Parts:
+    """With no closed loop run: the controller is the one that follows the path."""
+    geometry, z = Geometry(problem, relaxation.scaled), result.z * relaxation.cost_scale
+    measures, multipliers = measures_of(relaxation, result), _multipliers(relaxation, z)
+    controller = fitted_controller(geometry, relaxation, form, measures, path)
+    return Parts(geometry, functions_of(relaxation, z), multipliers, measures, controller, path.states[:, 0])
+
+
+def _multipliers(relaxation: Relaxation, z: np.ndarray) -> tuple[float, ...]:
+    return tuple(float(multiplier.at(z).values.sum()) for multiplier in relaxation.multipliers)
 
 
 def functions_of(relaxation: Relaxation, z: np.ndarray) -> dict[str, list[list[Polynomial]]]:

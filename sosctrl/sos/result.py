@@ -18,6 +18,8 @@ class Settings:
     project: bool = False  # whether residuals cost so much that it pays to shrink them after the last iteration
     iterations: int = 100
     ceiling: float = math.inf  # an objective above this shows that the program is unbounded
+    #: In a search: the objective that would close the gap, and the one that no solution can pass.
+    bracket: tuple[float, float] | None = None
     progress: Callable[[str], None] | None = None
 
 

@@ -14,7 +14,7 @@ from sosctrl.drivers.bracket import Bracket, merit
 from sosctrl.drivers.modes.attempt import NetworkAttempt
 from sosctrl.drivers.modes.region import NetworkFeedback, NetworkRegional, best_feedback
 from sosctrl.drivers.region import Request
-from sosctrl.drivers.searching import AIM, CLOSED, GUESSES, BaseSearch
+from sosctrl.drivers.searching import AIM, CLOSED, GUESSES, QUICK, BaseSearch
 from sosctrl.errors import InputError
 from sosctrl.problem.intervals import is_finite
 from sosctrl.problem.network import Network
@@ -91,13 +91,19 @@ class NetworkSearch(BaseSearch):
                 self.tracks[0].ended if self.tracks else self.survey.assuming().obstacle or "no program could be built"
             )
         began, name, earlier = clock.elapsed(), track.rung.move, track.bound
-        attempt = NetworkAttempt(self.bracket.problem, track.scope, track.plan, Options("structured"), self.local.path)
+        attempt = NetworkAttempt(
+            self.bracket.problem,
+            track.scope,
+            track.plan,
+            Options("structured", bracket=self.bracket.aim(self.gap)),
+            self.local.path,
+        )
         self.bracket.offer(solution := attempt.run())
         try:
             if solution.status in ("infeasible", "limit"):
                 return "done" if solution.status == "infeasible" else None
             seconds, bound, width = clock.elapsed() - began, merit(solution), self.bracket.width
-            self.improve_upper_bound(attempt.suggestions(), max(bound, earlier), track.idle)
+            self.improve_upper_bound(attempt.suggestions(), earlier, bound, seconds > QUICK, track.idle)
             rise = math.inf if earlier == -math.inf else relative_gap(earlier, max(bound, earlier), solution._gap_floor)
             track.record(solution._theorem, bound, seconds, (width(earlier), width(bound)), rise or 0.0)
             track.limit = ""

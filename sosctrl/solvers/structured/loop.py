@@ -16,7 +16,9 @@ from sosctrl.sos.result import Result, Settings
 from sosctrl.threads import Team, single_threaded_blas
 
 _PATIENCE = 8
-_SHARED = 2e7  # about the operations of an iteration from which a second thread pays
+# In a search, a solve ends once its own gap is this share of the bracket's: before and after that has closed.
+_STEERING, _CLOSING, _ROUGHEST = 0.1, 0.03, 1.5e-3
+_SHARED = 6e7  # about the operations of an iteration from which a second thread pays
 
 
 def solve(program: Program, settings: Settings) -> Result:
@@ -59,7 +61,16 @@ class _Best:
     def finished(self, point: Iterate) -> bool:
         rounding = point.loss > 0.02 * self.gap and self.error < 1e-3
         stalled = self.idle >= (2 if rounding else _PATIENCE)
-        return self.error < self.settings.tolerance or self.value > self.settings.ceiling or stalled
+        return (
+            self.error < self.settings.tolerance or self.value > self.settings.ceiling or stalled or self._is_enough()
+        )
+
+    def _is_enough(self) -> bool:
+        if self.settings.bracket is None or self.error > _ROUGHEST:
+            return False
+        (wanted, upper), own = self.settings.bracket, self.error * max(abs(self.value), self.settings.unit)
+        undecided = self.value < wanted < self.value + 2 * own
+        return not undecided and own < (_CLOSING if self.value >= wanted else _STEERING) * (upper - self.value)
 
 
 def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> Result:
