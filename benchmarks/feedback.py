@@ -17,6 +17,8 @@ import measure
 import numpy as np
 
 import sosctrl
+from sosctrl.findings.predictive import predictive_loop
+from sosctrl.problem.problem import definition_of
 from sosctrl.search.regional import ranges_of
 
 PROBLEMS = "van_der_pol rayleigh lqr dubins double_well fishing fuller obstacle bryson_denham min_time pendulum"
@@ -44,19 +46,19 @@ class Brackets:
 def pushed(solution: sosctrl.Solution, x: np.ndarray, push: np.ndarray, brackets: Brackets) -> float | None:
     law = solution.predictive_controller
     half = law.period * round(solution.final_time / 2 / law.period)
-    first = law._run(x, until=half)
+    first = predictive_loop(law, x, until=half)
     there = np.round(first.states[:, -1] + push, 3)
     bracket = brackets(there, half, 5e-3)
     if bracket is None:
         return None
     spent = first.values[len(x), -1]
-    return (spent + law._run(there, half).costs()[-1]) / (spent + bracket[0]) - 1
+    return (spent + predictive_loop(law, there, half).costs()[-1]) / (spent + bracket[0]) - 1
 
 
 def job(name: str, count: int, folder: str | None) -> dict:
     problem, random = sosctrl.example(name), np.random.default_rng(0)
     solution, brackets = sosctrl.refine(problem), Brackets(problem, folder and Path(folder, f"{name}.json"))
-    ranges = np.round(ranges_of(problem._statement, solution.trajectory), 2)
+    ranges = np.round(ranges_of(definition_of(problem).statement, solution.trajectory), 2)
     rows, after, seconds, samples = [], [], 0.0, 0
     for _ in range(count):
         x = solution.trajectory.states[:, 0] + 0.05 * ranges * random.uniform(-1, 1, len(ranges))

@@ -20,11 +20,12 @@ import peer_forms
 
 import sosctrl
 from sosctrl.drivers.relax import first_planner, plan_for
+from sosctrl.problem.problem import definition_of
 from sosctrl.relaxation.build import Relaxation
 from sosctrl.search.local import LocalSearch
 from sosctrl.solvers import choice, through_sumofsquares
 from sosctrl.sos.conic import ConicForm
-from sosctrl.sos.residuals import assess
+from sosctrl.sos.residuals import quality_of
 from sosctrl.sos.result import Settings
 
 CASES = "van_der_pol:8 lqr:8 min_time:8 dubins_taylor:6 van_der_pol:10 lqr:12 min_time:12 dubins_taylor:8"
@@ -34,7 +35,7 @@ GIGABYTES = 12
 
 
 def timed(problem: str, degree: int, solver: str, eliminate: bool, cap: float) -> dict:
-    statement = sosctrl.example(problem)._statement
+    statement = definition_of(sosctrl.example(problem)).statement
     planner, _ = first_planner(statement, LocalSearch(statement))
     plan = plan_for(planner, degree, "paper", 1)
     if solver in ("clarabel", "sumofsquares") and choice.memory(plan.size, solver) > 1e9 * GIGABYTES:
@@ -48,7 +49,7 @@ def timed(problem: str, degree: int, solver: str, eliminate: bool, cap: float) -
         report["seconds"] = time.perf_counter() - began
         if result is None:
             return {"failure": "no answer"}
-        quality = assess(form, result)
+        quality = quality_of(form, result)
         values = quality.sos_value, quality.moment_value
         report["proved"] = planner.scope.theorem(relaxation, result).bound
     else:

@@ -1,8 +1,8 @@
 """``refine`` on problems from public collections, typed in as their sources state them, each in its own process.
 
-    python benchmarks/public.py [--gap 1e-3] [--time-limit 600] [PROBLEM ...]
+    python benchmarks/public.py [--gap 1e-3] [--time-limit 600] [--folder public|language] [PROBLEM ...]
 
-The files in public/ name their sources, and public/references.csv has the best known costs. A bound that holds only
+Each folder's references.csv has the sources and the best known costs. A bound that holds only
 under assumptions is marked, as "conditional" for a box and as "corridor" for boxes that move with the trajectory;
 "proved gap" is the gap without any. "Above best" compares our trajectory with the best known. Failures are listed too.
 """
@@ -16,22 +16,22 @@ import measure
 
 import sosctrl
 
-FOLDER = Path(__file__).with_name("public")
 
-
-def job(problem: str, gap: float, time_limit: float) -> dict:
-    solution = sosctrl.refine(sosctrl.load(FOLDER / f"{problem}.toml"), gap, time_limit=time_limit)
+def job(file: str, gap: float, time_limit: float) -> dict:
+    solution = sosctrl.refine(sosctrl.load(file), gap, time_limit=time_limit)
     return solution.to_dict() | measure.verified(solution)
 
 
 def main() -> None:
-    with open(FOLDER / "references.csv", encoding="utf-8") as file:
-        references = {row["problem"]: row for row in csv.DictReader(file)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("problems", nargs="*", default=list(references))
+    parser.add_argument("problems", nargs="*")
+    parser.add_argument("--folder", default="public")
     parser.add_argument("--gap", type=float, default=1e-3)
     parser.add_argument("--time-limit", type=float, default=600)
     arguments = parser.parse_args()
+    folder = Path(__file__).with_name(arguments.folder)
+    with open(folder / "references.csv", encoding="utf-8") as file:
+        references = {row["problem"]: row for row in csv.DictReader(file)}
     heads = (
         "bound",
         "kind",
@@ -47,10 +47,10 @@ def main() -> None:
     )
     measure.row("problem", "source", "best known", *heads)
     wrong = []
-    for problem in arguments.problems:
+    for problem in arguments.problems or references:
         reference = references[problem]
         best, source = float(reference["best"] or "nan"), '"' + reference["source"] + '"'
-        task = {"problem": problem, "gap": arguments.gap, "time_limit": arguments.time_limit}
+        task = {"file": str(folder / f"{problem}.toml"), "gap": arguments.gap, "time_limit": arguments.time_limit}
         r = measure.isolated(__file__, task, 2 * arguments.time_limit + 60, gigabytes=8)
         if "failure" in r:
             measure.row(problem, source, reference["best"] or None, r["failure"], *[None] * (len(heads) - 1))

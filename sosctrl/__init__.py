@@ -10,17 +10,17 @@ if TYPE_CHECKING:
     from sosctrl.certificate.verdict import verify
     from sosctrl.control.trajectory import Trajectory
     from sosctrl.drivers.assess import assess
+    from sosctrl.drivers.plot_bounds import plot_bounds
     from sosctrl.drivers.refine import refine
     from sosctrl.drivers.relax import relax
     from sosctrl.drivers.solve import solve
     from sosctrl.drivers.sweep import sweep
-    from sosctrl.output.plots import plot_bounds
     from sosctrl.problem.loading import example, examples, load
     from sosctrl.problem.problem import Problem
     from sosctrl.solution.solution import Solution
     from sosctrl.solution.storage import load_solution
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Certificate",
@@ -54,7 +54,7 @@ _HOMES = {
     "examples": "problem.loading",
     "load": "problem.loading",
     "load_solution": "solution.storage",
-    "plot_bounds": "output.plots",
+    "plot_bounds": "drivers.plot_bounds",
     "refine": "drivers.refine",
     "relax": "drivers.relax",
     "solve": "drivers.solve",

@@ -1,3 +1,5 @@
+"""``python -m sosctrl`` is the command line."""
+
 import sys
 
 from sosctrl.cli import main

@@ -7,9 +7,10 @@ import numpy as np
 
 from sosctrl.certificate.format import Certificate
 from sosctrl.control.trajectory import resample
-from sosctrl.drivers.advance import Move
 from sosctrl.model.narrowing import Limits
+from sosctrl.policy.advance import Advance
 from sosctrl.problem.intervals import EVERYTHING
+from sosctrl.problem.problem import definition_of
 from sosctrl.relaxation.layout import Layout
 from sosctrl.search.local import LocalSearch
 from sosctrl.search.planner import Planner
@@ -18,7 +19,7 @@ from sosctrl.search.track import Track
 
 
 def best_path(problem):
-    local = LocalSearch(problem._statement)
+    local = LocalSearch(definition_of(problem).statement)
     local.sketch(4)
     local.improve()
     return local.trajectory
@@ -26,7 +27,7 @@ def best_path(problem):
 
 def first_track(problem, path, degree=4, pieces=4, layout=None):
     """None if the boxes that need no program will not do."""
-    survey = Survey(problem._statement, path, True, 0.0)
+    survey = Survey(definition_of(problem).statement, path, True, 0.0)
     for style in survey.styles(survey.wide)[:1]:
         planner = Planner(survey.wide, style)
         rung = Track(planner).rung
@@ -35,19 +36,19 @@ def first_track(problem, path, degree=4, pieces=4, layout=None):
 
 def make(problem, track, path, move="first"):
     track.rung = replace(track.rung, move=move)
-    made = Move(problem, track, path)
+    made = Advance(problem, track, path)
     made.record(lambda bound: 1.0)
     return made
 
 
 def at_instant(problem, time, state, value):
     box = tuple((-math.inf, value) if i == state else EVERYTHING for i in range(len(problem.states)))
-    return replace(Limits.none(problem._statement), corridor=(((time, time), box),))
+    return replace(Limits.none(definition_of(problem).statement), corridor=(((time, time), box),))
 
 
 def certificate_of(problem, track):
     scope = track.planner.scope
-    return Certificate(problem._document, replace(scope, steps=()).concluded(track.steps()[1]))
+    return Certificate(definition_of(problem).document, replace(scope, steps=()).concluded(track.steps()[1]))
 
 
 def escape(path, steps):
@@ -76,10 +77,12 @@ def after_random_moves(problem, seed):
         return None
     for move in ("first", "shrink", "shrink"):
         make(problem, track, path, move)
-    none, state, time = Limits.none(problem._statement), int(rng.integers(len(names))), track.rung.cuts[0]
+    none, state, time = Limits.none(definition_of(problem).statement), int(rng.integers(len(names))), track.rung.cuts[0]
     splits = [at_instant(problem, time, state, float(np.interp(time, path.time, path.states[state])))]
     sooner = best.final_time * rng.uniform(0.5, 1.2)
-    splits += [replace(none, horizon=sooner)] * bool(problem._statement.free_time and sooner < track.planner.horizon)
+    splits += [replace(none, horizon=sooner)] * bool(
+        definition_of(problem).statement.free_time and sooner < track.planner.horizon
+    )
     track.branch(splits[-1])
     for child in track.children:
         make(problem, child, path)

@@ -97,8 +97,8 @@ def tour_of(
     if limits.horizon >= latest_end(known.first, floors, cutoff):
         known = narrowed_network(known, replace(Limits.none(known.overview), horizon=limits.horizon))
     inner = narrowed_network(known, limits)
-    for name, own in known.modes:
-        confirm_energies(own, limits_in(known, name, limits), floors, cutoff)
+    for name, mode in known.modes:
+        confirm_energies(mode, limits_in(known, name, limits), floors, cutoff)
     return Tour(known, inner, counted)
 
 

@@ -73,11 +73,12 @@ def _run(arguments: Namespace, job: Callable[..., "sosctrl.Solution"], **options
     folder = None if arguments.out is None else prepare_folder(arguments.out)
     if folder:  # Matplotlib loads slowly, and must not do so after the time is up
         from sosctrl.output.folder import write_folder
+        from sosctrl.solution.solution import findings_of
     with _quiet():
         solution = job(problem, **options)
     try:
         if folder:
-            write_folder(solution, folder, clock.left_of_last_job() - _PICTURE_SECONDS)
+            write_folder(findings_of(solution), folder, clock.left_of_last_job() - _PICTURE_SECONDS)
             _say(f"Wrote {folder / 'report.html'} and the files beside it.")
     except SosctrlError:
         _say(str(solution))  # a full disk must not cost the figures too

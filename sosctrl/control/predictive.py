@@ -129,11 +129,11 @@ class Lookahead:
         last = final * at_end([system.terminal_formula]) + (1 - final) * cost_to_go(at_end, numbers)
         target = at_end(self._sides(statement.terminal, statement.target))
         gates = casadi.SX.sym("gate", len(statement.waypoints))  # which waypoint, if any, the plan ends at
-        rows = [
+        met = [
             gates[k] * (at_end(self._sides(guard, ())) - 1) + 1 + slacks[-1]
             for k, (_, guard) in enumerate(statement.waypoints)
         ]
-        passing = casadi.vertcat(casadi.SX(0, 1), *rows)
+        passing = casadi.vertcat(casadi.SX(0, 1), *met)
         cost = casadi.sum2(costs) + last / self._size
         # An interval of no length has inputs that change nothing, and a faint pull keeps them determined.
         pull = 1e-6 * casadi.sumsqr(U[:, 1:] - U[:, :-1])

@@ -9,7 +9,7 @@ from sosctrl import clock
 from sosctrl.control.breaches import Run
 from sosctrl.control.system import System
 
-Law = Callable[[Any, np.ndarray], np.ndarray]
+Steering = Callable[[Any, np.ndarray], np.ndarray]
 
 STEPS = 400
 
@@ -22,7 +22,7 @@ def default_steps(system: System, initial: np.ndarray) -> int:
     return int(np.clip(3 * speed * system.span, STEPS, 50 * STEPS))
 
 
-def closed_loops(system: System, law: Law, initial: np.ndarray, steps: int) -> list[Run]:
+def closed_loops(system: System, law: Steering, initial: np.ndarray, steps: int) -> list[Run]:
     """Classical Runge-Kutta from each column of ``initial``, all at once."""
     time, h = np.linspace(0, system.span, steps + 1, retstep=True)
     n = system.n

@@ -5,12 +5,16 @@ import io
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from sosctrl.drawing import plot_curves
 from sosctrl.files import PathLike, write_text
-from sosctrl.spreadsheets import as_text
+from sosctrl.problem.spreadsheets import as_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Visit(NamedTuple):
@@ -53,18 +57,10 @@ class Trajectory:
         """The last time."""
         return float(self.time[-1])
 
-    def _first_states(self, count: int) -> "Trajectory":
-        return replace(self, states=self.states[:count], state_names=self.state_names[:count])
-
-    def _with_constants(self, names: Sequence[object], values: Sequence[float]) -> "Trajectory":
-        states = np.vstack([self.states, np.outer(values, np.ones(len(self.time)))])
-        return replace(self, states=states, state_names=(*self.state_names, *map(str, names[: len(values)])))
-
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | Sequence[Axes] | None" = None, **style: Any) -> "Axes | Sequence[Axes]":
         """States and inputs over time, on a pair of Matplotlib axes, which it returns."""
-        from sosctrl.output.plots import plot_trajectory
-
-        return plot_trajectory(self, ax, **style)
+        groups = [("states", self.state_names, self.states), ("inputs", self.input_names, self.inputs)]
+        return plot_curves(self.time, groups[: 1 + bool(self.input_names)], self.modes, ax, **style)
 
     def save(self, path: PathLike) -> None:
         """Write a CSV file with a column for time, for each state and for each input."""
@@ -73,6 +69,15 @@ class Trajectory:
     def __repr__(self) -> str:
         facts = f"cost {self.cost}, miss {self.miss}, violation {self.violation}, admissible {self.admissible}"
         return f"<Trajectory of {len(self.time)} points to t = {self.final_time:.6g}: {facts}>"
+
+
+def first_states(path: Trajectory, count: int) -> Trajectory:
+    return replace(path, states=path.states[:count], state_names=path.state_names[:count])
+
+
+def with_constants(path: Trajectory, names: Sequence[object], values: Sequence[float]) -> Trajectory:
+    states = np.vstack([path.states, np.outer(values, np.ones(len(path.time)))])
+    return replace(path, states=states, state_names=(*path.state_names, *map(str, names[: len(values)])))
 
 
 def modes_by_sample(trajectory: Trajectory) -> list[str]:

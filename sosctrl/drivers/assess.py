@@ -7,23 +7,27 @@ from time import monotonic
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sosctrl import clock, limits
 from sosctrl.control.breaches import TOLERANCE
 from sosctrl.control.integrate import replay
 from sosctrl.control.system import System, system_of
 from sosctrl.control.timetable import Control, Timetable
-from sosctrl.control.trajectory import Trajectory
-from sosctrl.drivers.options import checked_problem, positive, seconds_of
+from sosctrl.control.trajectory import Trajectory, Visit, first_states
+from sosctrl.drivers.options import positive, seconds_of
 from sosctrl.drivers.refine import refine
 from sosctrl.errors import InputError, SosctrlError, located, shorten, suggest
+from sosctrl.files import PathLike
+from sosctrl.findings.findings import relative_gap
+from sosctrl.hints import Values
 from sosctrl.output.summary import assessment_text
 from sosctrl.problem.expressions import start_name
 from sosctrl.problem.network import Network, overview_of
 from sosctrl.problem.printing import name_of
-from sosctrl.problem.problem import Problem
-from sosctrl.solution.solution import Solution, relative_gap
-from sosctrl.spreadsheets import read_table
+from sosctrl.problem.problem import Problem, definition_of
+from sosctrl.problem.spreadsheets import read_table
+from sosctrl.solution.solution import Solution, findings_of
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,9 @@ class Assessment:
     @property
     def gap(self) -> float | None:
         """At most how far from optimal your control is, relatively; None if it is not admissible."""
-        return relative_gap(self.lower_bound, self.cost if self.admissible else None, self.solution._gap_floor)
+        return relative_gap(
+            self.lower_bound, self.cost if self.admissible else None, findings_of(self.solution).gap_floor
+        )
 
     @property
     def conditional_bound(self) -> float | None:
@@ -68,17 +74,17 @@ class Assessment:
         return own | run | {"assumptions": list(self.solution.assumptions), "notes": list(self.notes)}
 
     def __str__(self) -> str:
-        return assessment_text(self.trajectory, self.solution, self.gap, self.notes)
+        return assessment_text(self.trajectory, findings_of(self.solution), self.gap, self.notes)
 
 
 def assess(
     problem: Problem | Solution,
-    time: Any,
-    inputs: Any = None,
+    time: ArrayLike | PathLike,
+    inputs: ArrayLike | None = None,
     *,
-    initial: Any = None,
-    decisions: Mapping[Any, float] | None = None,
-    modes: Sequence[Sequence[Any]] | None = None,
+    initial: ArrayLike | None = None,
+    decisions: Values | None = None,
+    modes: Sequence[tuple[str, float] | Visit] | None = None,
     hold: str = "linear",
     tolerance: float = TOLERANCE,
     gap: float = 1e-3,
@@ -98,7 +104,7 @@ def assess(
     :param tolerance: the breach that is allowed, relative to each quantity's range along the trajectory.
     """
     known, problem = (problem, problem.problem) if isinstance(problem, Solution) else (None, problem)
-    statement = overview_of(model := checked_problem(problem)._model)
+    statement = overview_of(model := definition_of(problem).model)
     network = model if isinstance(model, Network) else None
     if modes is not None and not network:
         raise InputError("modes: the problem has none")
@@ -134,7 +140,7 @@ def assess(
         raise SosctrlError("the time limit was reached before the control was integrated; raise it") from None
     left = 1e-9 if job.interrupted else max(seconds - (monotonic() - began), 1e-9)
     solution = known or refine(problem, gap, region=0, time_limit=left, progress=progress)
-    return Assessment(trajectory._first_states(statement.visible), solution, (*notes, *solution.notes))
+    return Assessment(first_states(trajectory, statement.visible), solution, (*notes, *solution.notes))
 
 
 def _modes_of_rows(names: Sequence[str], time: np.ndarray) -> list[tuple[str, float]]:

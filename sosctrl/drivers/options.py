@@ -10,19 +10,12 @@ import numpy as np
 from sosctrl import limits
 from sosctrl.errors import InputError, shorten, suggest
 from sosctrl.problem.intervals import enclose
-from sosctrl.problem.problem import Problem
 from sosctrl.problem.statement import Statement
 from sosctrl.search.climb import AnyPlan
 from sosctrl.solvers import choice
 
 _DEFAULT_DEGREE = 6
 _DEFAULT_FLOPS = 1e11  # an iteration; a default degree that needs more is lowered
-
-
-def checked_problem(problem: Any) -> Problem:
-    if not isinstance(problem, Problem):
-        raise InputError(f"expected a sosctrl.Problem, not {shorten(problem)}; see sosctrl.load and sosctrl.example")
-    return problem
 
 
 def whole_number(value: Any) -> bool:

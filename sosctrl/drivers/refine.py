@@ -1,29 +1,30 @@
 """As many semidefinite solves as a gap takes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 from sosctrl import clock
-from sosctrl.drivers.attempt import Options
-from sosctrl.drivers.bracket import Bracket
-from sosctrl.drivers.checkpoint import Checkpoint
-from sosctrl.drivers.modes.attempt import with_closed_loop
-from sosctrl.drivers.modes.policy import NetworkSearch
-from sosctrl.drivers.notes import NO_REGION, notes_for
+from sosctrl.attempts.attempt import Options
+from sosctrl.attempts.bracket import Bracket
+from sosctrl.attempts.mode_attempt import with_closed_loop
+from sosctrl.attempts.notes import NO_REGION, notes_for
+from sosctrl.attempts.region import DEFAULT_SHARE, Request, request_of
 from sosctrl.drivers.options import positive, seconds_of
-from sosctrl.drivers.policy import Search
-from sosctrl.drivers.region import DEFAULT_SHARE, Request, request_of
-from sosctrl.drivers.searching import BaseSearch
-from sosctrl.drivers.workers import Workers
 from sosctrl.errors import located
 from sosctrl.files import PathLike
+from sosctrl.findings.findings import Findings, relative_gap
+from sosctrl.hints import RegionLike
 from sosctrl.output.summary import gap_text
+from sosctrl.policy.checkpoint import Checkpoint
+from sosctrl.policy.modes import NetworkSearch
+from sosctrl.policy.one_mode import Search
+from sosctrl.policy.search import BaseSearch
+from sosctrl.policy.workers import Workers
 from sosctrl.problem.network import Network
-from sosctrl.problem.problem import Problem
-from sosctrl.solution.solution import Solution, relative_gap
+from sosctrl.problem.problem import Problem, definition_of
+from sosctrl.solution.solution import Solution
 from sosctrl.threads import single_threaded_blas
 
 
@@ -31,7 +32,7 @@ def refine(
     problem: Problem,
     gap: float = 1e-3,
     *,
-    region: float | str | Mapping[Any, Sequence[float]] | None = DEFAULT_SHARE,
+    region: RegionLike | None = DEFAULT_SHARE,
     time_limit: float | None = 600,
     progress: Callable[[str], None] | None = None,
     executor: Executor | None = None,
@@ -53,10 +54,10 @@ def refine(
         single_threaded_blas() as cores,
         Workers(executor, cores) as workers,
     ):
-        given, model = (Bracket(problem), positive("gap", gap), progress), problem._model
+        given, model = (Bracket(problem), positive("gap", gap), progress), definition_of(problem).model
         search = NetworkSearch(*given, model) if isinstance(model, Network) else Search(*given, workers)
         request, reason, checkpoint = request_of(search.bracket.statement, region), None, Checkpoint(search, folder)
-        with suppress(clock.Expired), located(problem._source):
+        with suppress(clock.Expired), located(definition_of(problem).source):
             checkpoint.restore()
             reason = search.begin()
             while not reason and clock.to_deadline() > 0:
@@ -66,13 +67,12 @@ def refine(
         solution = _conclusion(search, reason, request, checkpoint)
         checkpoint.save(solution)
         timings = clock.timings()
-        return replace(
-            solution, notes=(*solution.notes, *checkpoint.notes), timings=timings, seconds=sum(timings.values())
-        )
+        notes = (*solution.notes, *checkpoint.notes)
+        return Solution(replace(solution, notes=notes, timings=timings, seconds=sum(timings.values())))
 
 
-def _conclusion(search: BaseSearch, reason: str, request: Request | None, checkpoint: Checkpoint) -> Solution:
-    feedback = search.feedback(request) if request and search.solution()._is_solved else None
+def _conclusion(search: BaseSearch, reason: str, request: Request | None, checkpoint: Checkpoint) -> Findings:
+    feedback = search.feedback(request) if request and search.solution().is_solved else None
     if not feedback:
         search.bracket.finish()
     best = search.solution()
@@ -81,9 +81,9 @@ def _conclusion(search: BaseSearch, reason: str, request: Request | None, checkp
     reached = best.gap is not None and best.gap <= search.gap
     best = replace(best, status="optimal" if reached else best.status)
     notes = notes_for(best, search.local, Options(), refined=True)
-    notes += (NO_REGION,) * bool(request and best._is_solved and not best.region)
+    notes += (NO_REGION,) * bool(request and best.is_solved and not best.region)
     if reason != "done" and not reached:
-        near = relative_gap(best.conditional_bound, best.upper_bound, best._gap_floor)
+        near = relative_gap(best.conditional_bound, best.upper_bound, best.gap_floor)
         aside = f" Under the assumptions the gap is {gap_text(near)}." * (near is not None)
         missed = f"The gap of {search.gap:g} was not reached: {reason}.{aside}"
         advice = [f"What would help: {remedies}."] if (remedies := "; ".join(search.remedies())) else []

@@ -1,14 +1,16 @@
 """Choosing and building one relaxation, for solving here or for handing to another tool."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sosctrl.drivers import options
-from sosctrl.drivers.modes import solve as modes
+from sosctrl.drivers import solve_modes as modes
 from sosctrl.errors import InputError, located
 from sosctrl.files import PathLike, write_text
+from sosctrl.findings.piecewise import ChartMap
+from sosctrl.hints import Pieces
 from sosctrl.problem.network import Network, overview_of
-from sosctrl.problem.problem import Problem
+from sosctrl.problem.problem import Problem, definition_of
 from sosctrl.problem.statement import Statement
 from sosctrl.relaxation.build import Plan, Relaxation
 from sosctrl.relaxation.modes import NetworkPlan, NetworkRelaxation
@@ -17,10 +19,12 @@ from sosctrl.search.planner import Planner
 from sosctrl.search.scope import Scope
 from sosctrl.search.survey import WIDE, Survey, as_stated
 from sosctrl.search.variables import Style
-from sosctrl.solution.piecewise import Geometry
 from sosctrl.solvers import choice
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.sdpa import sdpa_text
+
+if TYPE_CHECKING:
+    from SumOfSquares import SOSProblem
 
 _GUESSES = 6  # tried before boxes are built around the best of their local optima
 _HOPELESS = 10 * WIDE  # boxes this many times as wide as the motion are worse than assumptions
@@ -54,7 +58,7 @@ def planner_of(survey: Survey) -> Planner:
     )
 
 
-def plan_for(planner: Planner, degree: int | None, form: str, pieces: Any) -> Plan:
+def plan_for(planner: Planner, degree: int | None, form: str, pieces: Pieces) -> Plan:
     cuts = options.cuts_of(planner.scope.statement, pieces, planner.horizon)
     least = planner.whole.least_degree("compact" if planner.whole.obstacle_to_paper_form else form)
     return options.plan_of_degree(lambda own: planner.plan(own, cuts, form), degree, least)
@@ -76,7 +80,7 @@ class Program:
         relaxation = Relaxation(self._plan) if isinstance(self._plan, Plan) else NetworkRelaxation(self._plan)
         return relaxation, ConicForm(relaxation.program)
 
-    def to_sumofsquares(self) -> Any:
+    def to_sumofsquares(self) -> "SOSProblem":
         """The program as a ``SumOfSquares.SOSProblem``, to extend and solve with that package.
 
         Its attribute ``v`` is the value function: a SymPy expression in the problem's symbols and in
@@ -92,7 +96,7 @@ class Program:
 
         def written(own: Relaxation, mode: str | None = None) -> Any:
             v = [piece * relaxation.cost_scale for piece in own.v.values()]
-            return Geometry(self._problem, own.scaled, mode=mode).expression(v, symbols)
+            return ChartMap(self._problem, own.scaled, mode=mode).expression(v, symbols)
 
         stated.problem.v = (
             written(relaxation)
@@ -112,11 +116,11 @@ class Program:
         return f"<Program in the {form} form, degree {plan.degree}, {pieces} piece(s): {plan.size}>"
 
 
-def relax(problem: Problem, degree: int | None = None, *, form: str = "paper", pieces: Any = 1) -> Program:
+def relax(problem: Problem, degree: int | None = None, *, form: str = "paper", pieces: Pieces = 1) -> Program:
     """The program that :func:`solve` would solve, to size up or to export."""
-    model = options.checked_problem(problem)._model
+    model = definition_of(problem).model
     options.check_request(overview_of(model), degree, form, pieces)
-    with located(problem._source):
+    with located(definition_of(problem).source):
         local = LocalSearch(model)
         if isinstance(model, Network):
             return Program(

@@ -1,38 +1,38 @@
 """One relaxation of a given degree."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from sosctrl import clock
-from sosctrl.drivers.attempt import Attempt, Options
-from sosctrl.drivers.bracket import Bracket
-from sosctrl.drivers.modes.attempt import with_closed_loop
-from sosctrl.drivers.modes.solve import solve_network
-from sosctrl.drivers.notes import NO_REGION, notes_for
+from sosctrl.attempts.attempt import Attempt, Options
+from sosctrl.attempts.bracket import Bracket
+from sosctrl.attempts.mode_attempt import with_closed_loop
+from sosctrl.attempts.notes import NO_REGION, notes_for
+from sosctrl.attempts.region import RegionalProgram, Request, regional_of, request_of
 from sosctrl.drivers.options import check_request, seconds_of
-from sosctrl.drivers.region import RegionalProgram, Request, regional_of, request_of
 from sosctrl.drivers.relax import first_planner, plan_for, planner_of
+from sosctrl.drivers.solve_modes import solve_network
 from sosctrl.errors import TooLargeError, located
+from sosctrl.hints import Pieces, RegionLike
 from sosctrl.problem.network import Network
-from sosctrl.problem.problem import Problem
+from sosctrl.problem.problem import Problem, definition_of
 from sosctrl.relaxation.build import Plan
+from sosctrl.search.fences import LEAK, growth_for
 from sosctrl.search.planner import Planner
 from sosctrl.search.scope import Scope
 from sosctrl.search.survey import Survey
 from sosctrl.search.turns import counting_turns
 from sosctrl.solution.solution import Solution
 from sosctrl.solvers.choice import require_room, solver_name
-from sosctrl.sos.program import Program
+from sosctrl.sos.program import SOSProgram
 from sosctrl.threads import single_threaded_blas
 
 _MOST_PROGRAMS = 6
 _GUESSES = 8  # tried before a region is laid around the best of their local optima
-_LEAK, _GROWTH = 1e-2, 2.5  # a face with exits grows while this much mass leaves by it
 _POOR, _FAR_TOO_WIDE = 1e-2, 30  # stated boxes are given up only for such a gap, and if this many times the motion
 
 
@@ -41,8 +41,8 @@ def solve(
     degree: int | None = None,
     *,
     form: str = "paper",
-    pieces: int | Sequence[float] = 1,
-    region: float | str | Mapping[Any, Sequence[float]] | None = None,
+    pieces: Pieces = 1,
+    region: RegionLike | None = None,
     solver: str = "auto",
     certify: bool = True,
     polish: bool = True,
@@ -66,25 +66,25 @@ def solve(
         options, bracket = Options(solver_name(solver), certify, polish, progress), Bracket(problem)
         check_request(bracket.statement, degree, form, pieces)
         request, notes = request_of(bracket.statement, region), list[str]()
-        with suppress(clock.Expired), located(problem._source):
-            if isinstance(network := problem._model, Network):
+        with suppress(clock.Expired), located(definition_of(problem).source):
+            if isinstance(network := definition_of(problem).model, Network):
                 solve_network(bracket, network, degree, form.lower(), pieces, request, options, notes)
             else:
                 _solve(bracket, degree, form.lower(), pieces, request, options, notes)
         solution = bracket.solution(options.solver)
         solution = with_closed_loop(bracket.feedback.added_to(solution) if bracket.feedback else solution)
-        notes += [NO_REGION] * bool(request and not bracket.feedback and solution._is_solved)
+        notes += [NO_REGION] * bool(request and not bracket.feedback and solution.is_solved)
         notes += ["It was interrupted."] * job.interrupted
         notes = [*notes_for(solution, bracket.local, options), *notes]
         timings = clock.timings()
-        return replace(solution, notes=tuple(notes), timings=timings, seconds=sum(timings.values()))
+        return Solution(replace(solution, notes=tuple(notes), timings=timings, seconds=sum(timings.values())))
 
 
 def _solve(
     bracket: Bracket,
     degree: int | None,
     form: str,
-    pieces: int | Sequence[float],
+    pieces: Pieces,
     request: Request | None,
     options: Options,
     notes: list[str],
@@ -117,8 +117,8 @@ def _solve(
 
 
 def _beside(
-    bracket: Bracket, request: Request, planner: Planner, plan: Plan, pieces: Any, options: Options
-) -> Callable[[Program], RegionalProgram] | None:
+    bracket: Bracket, request: Request, planner: Planner, plan: Plan, pieces: Pieces, options: Options
+) -> Callable[[SOSProgram], RegionalProgram] | None:
     """What adds the region's relaxation to a program. The two must have the same variables."""
     bracket.local.sketch(_GUESSES)
     regional = regional_of(bracket.local, request)
@@ -138,14 +138,14 @@ def _repair(bracket: Bracket, attempt: Attempt, survey: Survey | None) -> tuple[
     if survey and survey.is_outdated_by(bracket.local.path, np.inf, [attempt.scope]):
         survey = Survey(bracket.statement, bracket.local.path, False, bracket.local.discount)
         return planner_of(survey), survey
-    if survey and attempt.leaks.max() > _LEAK:
-        survey.grow(np.where(attempt.leaks > _LEAK, _GROWTH, 1.0))
+    if survey and attempt.leaks.max() > LEAK:
+        survey.grow(growth_for(attempt.leaks))
         return planner_of(survey), survey
     proves_nothing = solution.status == "failed" or now.lower_bound != solution.lower_bound
     if survey is None and (proves_nothing if now.gap is None else now.gap > _POOR):
         survey = Survey(bracket.statement, bracket.local.sketch(), False, bracket.local.discount)
         if survey.too_wide(attempt.scope, _FAR_TOO_WIDE) or survey.wide.units:
             return planner_of(survey), survey
-    if solution._has_mean and (now.gap is None or now.gap > 1e-3):
+    if solution.has_mean and (now.gap is None or now.gap > 1e-3):
         return counting_turns(attempt.planner, solution.moment_trajectory), survey
     return None, survey

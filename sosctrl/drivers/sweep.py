@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 
 from sosctrl import machine
-from sosctrl.drivers.options import checked_problem, whole_number
+from sosctrl.drivers.options import whole_number
 from sosctrl.drivers.refine import refine
 from sosctrl.drivers.solve import solve
-from sosctrl.drivers.workers import executor_of, local_pool
 from sosctrl.errors import InputError, SosctrlError, suggest
 from sosctrl.files import PathLike, prepare_folder
+from sosctrl.hints import ByState, Entry, Formula, Name
+from sosctrl.policy.workers import executor_of, local_pool
 from sosctrl.problem.printing import name_of, to_text
-from sosctrl.problem.problem import Problem
+from sosctrl.problem.problem import Problem, definition_of
 from sosctrl.solution.solution import Solution
 from sosctrl.solution.storage import load_solution
 
@@ -49,8 +50,8 @@ def sweep(
     problem: Problem,
     *,
     degrees: Sequence[int] | None = None,
-    parameters: Mapping[Any, Sequence[Any]] | None = None,
-    initial: Mapping[Any, Sequence[Any]] | Sequence[Any] | None = None,
+    parameters: Mapping[Name, Sequence[Formula]] | None = None,
+    initial: Mapping[Name, Sequence[Entry]] | Sequence[ByState] | None = None,
     executor: Executor | None = None,
     workers: int | None = None,
     folder: PathLike | None = None,
@@ -87,12 +88,12 @@ def sweep(
 
 
 def _cases(problem: Problem, degrees: Any, parameters: Any, initial: Any) -> list[Case]:
-    states = list(map(name_of, checked_problem(problem).states))
+    known, states = list(definition_of(problem).document["parameters"]), list(map(name_of, problem.states))
     if initial is None or isinstance(initial, Mapping):
         starts = list(_grid("initial", initial, states))
     else:
         starts = [_start(point, states) for point in _values("initial", initial)]
-    values = _grid("parameters", parameters, list(problem._document["parameters"]))
+    values = _grid("parameters", parameters, known)
     return [
         Case(degree, own, start)
         for own, start, degree in product(values, starts, [None] if degrees is None else _values("degrees", degrees))
@@ -157,7 +158,7 @@ class _Run:
     def _path(self, index: int) -> Path | None:
         """Named by all that decides the result, so that a changed problem or option is never taken as done."""
         case = self.cases[index]
-        facts = [self.problem._document, to_text([case.degree, case.parameters, case.initial])]
+        facts = [definition_of(self.problem).document, to_text([case.degree, case.parameters, case.initial])]
         key = json.dumps([*facts, sorted(to_text(self.options).items())])
         return self.folder and self.folder / f"case-{hashlib.sha256(key.encode()).hexdigest()[:16]}.json"
 

@@ -9,10 +9,10 @@ import sympy as sp
 
 from sosctrl.control.system import SATURATION_STEPS
 from sosctrl.errors import InputError
+from sosctrl.findings.laws import Law, ValueLaw
 from sosctrl.output.c_names import check_identifier
 from sosctrl.problem.elementary import Max, Power, is_real_power, standard
 from sosctrl.problem.statement import Statement
-from sosctrl.solution.controllers import Controller, ValueController
 
 _SOURCE = """\
 /* A feedback law from sosctrl. x holds the states ({states}); u receives the inputs ({inputs}). */
@@ -83,13 +83,13 @@ _NEWTON_STEP = """\
 """
 
 
-def c_source(controller: Controller, name: str) -> str:
-    geometry = controller._geometry
+def c_source(controller: Law, name: str) -> str:
+    geometry = controller.geometry
     statement, size, m = geometry.system.statement, geometry.frames[0].size, geometry.system.m
     check_identifier(name)
     if not m:
         raise InputError("the problem has no inputs, so there is no controller to export")
-    sheets = controller._sheets
+    sheets = controller.sheets
     laws = "".join(f"    u[{j}] = middle[{j}] + {law};\n" for j, law in enumerate(_laws(controller)))
     lifted = [sp.S.Zero if meaning.has(*statement.inputs) else meaning for meaning in geometry.meanings]
     merged = geometry.table([p for table in sheets.tables for p in table.polynomials()])
@@ -126,12 +126,12 @@ def c_source(controller: Controller, name: str) -> str:
     )
 
 
-def _laws(controller: Controller) -> Iterator[str]:
+def _laws(controller: Law) -> Iterator[str]:
     """Each input less its middle, from the sums s."""
-    geometry, m = controller._geometry, controller._geometry.system.m
-    if isinstance(controller, ValueController):
-        controller._require_closed_form()
-        for j, free in enumerate(controller._free):
+    geometry, m = controller.geometry, controller.geometry.system.m
+    if isinstance(controller, ValueLaw):
+        controller.require_closed_form()
+        for j, free in enumerate(controller.free):
             b, c = f"s[{j}]", f"s[{j + m}]"
             inside = f"{c} > 0" if free else f"4 * {c} > fabs({b})"
             yield f"half[{j}] * ({inside} ? -{b} / (4 * {c}) : {b} == 0 && {c} == 0 ? 0 : -copysign(1, {b}))"

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, colors, ticker
 
+from sosctrl.drawing import label, new_axes
 from sosctrl.errors import InputError, suggest
+from sosctrl.findings.functions import Functions
 from sosctrl.output.plane import Plane
-from sosctrl.output.plots import label, new_axes
 from sosctrl.problem.printing import name_of
-from sosctrl.solution.controllers import Controller
-from sosctrl.solution.functions import Functions
 
 _WIDE = 10  # bounds this many times as wide as an input's motion are no scale for its colours
 _VALUE_TITLE = "$v$, a lower bound on the cost to go"
@@ -18,7 +17,7 @@ _VALUE_TITLE = "$v$, a lower bound on the cost to go"
 
 def value_levels(solution: Functions, values: np.ndarray) -> np.ndarray:
     """Far from the trajectory v plunges and says nothing, so the scale is set by its values on the trajectory."""
-    path = solution._shown_trajectory
+    path = solution.shown_trajectory
     along = solution.v(path.time, path.states)
     along, shown = along[np.isfinite(along)], np.ma.compressed(values)
     shown = shown if shown.size else along
@@ -37,11 +36,11 @@ def value_levels(solution: Functions, values: np.ndarray) -> np.ndarray:
 
 def plot_value(
     solution: Functions,
-    x: Any,
-    y: Any,
-    at: Any,
-    surface: bool,
-    ax: Any,
+    x: Any = None,
+    y: Any = None,
+    at: Any = None,
+    surface: bool = False,
+    ax: Any = None,
     levels: Any = None,
     level: float | None = None,
     law: str | None = None,
@@ -118,19 +117,28 @@ def plot_value_curve(solution: Functions, time: float, ax: Any) -> None:
     ax.grid(alpha=0.25)
 
 
-def plot_slack(solution: Functions, x: Any, y: Any, at: Any, ax: Any) -> Any:
+def plot_slack(solution: Functions, x: Any = None, y: Any = None, at: Any = None, ax: Any = None) -> Any:
     plane = Plane(solution, x, y, at)
     values = plane.masked(solution.slack(plane.t, plane.x))
     shown = values.compressed()
-    top = np.ceil(np.log10(max(np.percentile(shown, 90) if shown.size else 0, solution._gap_floor)))
+    top = np.ceil(np.log10(max(np.percentile(shown, 90) if shown.size else 0, solution.gap_floor)))
     levels = 10.0 ** np.arange(top - 4, top + 0.1, 0.5)
     style = {"levels": levels, "norm": colors.LogNorm(), "cmap": "magma_r", "extend": "both"}
     title = r"Slack $\min_u\, (h + L_F v)$: light where $v$ is tight"
     return _filled(plane, np.ma.maximum(values, levels[0] / 2), ax, title, "slack", **style)
 
 
-def plot_law(solution: Functions, controller: Controller, input: Any, x: Any, y: Any, at: Any, ax: Any) -> Any:
-    names = solution._solved.geometry.system.names[1]
+def plot_law(
+    solution: Functions,
+    x: Any = None,
+    y: Any = None,
+    at: Any = None,
+    ax: Any = None,
+    input: Any = None,
+    law: str = "moments",
+) -> Any:
+    controller = solution.law(law)
+    names = solution.solved.geometry.system.names[1]
     name = name_of(input) if input is not None else names[0] if names else "u"
     if name not in names:
         raise InputError(f"'{name}' is not an input; {suggest(name, names)}")

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.patches import Rectangle
 
 from sosctrl.control.trajectory import Trajectory, resample
+from sosctrl.drawing import label, plain
 from sosctrl.errors import InputError, suggest
-from sosctrl.output.plots import label
+from sosctrl.findings.functions import Functions
 from sosctrl.problem.printing import name_of
-from sosctrl.solution.functions import Functions
 
 _GRID = 145
 _LEGEND = {
@@ -27,13 +27,13 @@ class Plane:
     """Variable 0 is time. What is not an axis is fixed by ``at``, or follows the trajectory."""
 
     def __init__(self, solution: Functions, x: Any, y: Any, at: Mapping[Any, Any] | None, grid: int = _GRID) -> None:
-        self.geometry = solution._solved.geometry
-        self.system, self.path = self.geometry.system, solution._shown_trajectory
+        self.geometry = solution.solved.geometry
+        self.system, self.path = self.geometry.system, solution.shown_trajectory
         self.region, self.begins = solution.region, float(self.path.time[0])
         cells = self.geometry.scaled.atlas.cells
         #: The time that v has, which in a mode may be less than all.
         self.times = (cells[0].times[0], cells[-1].times[1]) if self.geometry.mode else None
-        self.mode = getattr(solution, "name", None)
+        self.mode = solution.name
         self.names = ["t", *self.path.state_names]
         self.curve = np.vstack([self.path.time, self.path.states])
         self.fixed = {self._index(name): float(value) for name, value in (at or {}).items()}
@@ -176,7 +176,7 @@ class Plane:
             ax.plot(a[0], b[0], ".", color="darkorange")
 
     def name(self, ax: Any, title: str) -> None:
-        title += f", in {self.mode}".replace("$", r"\$") * bool(self.mode)
+        title += f", in {plain(self.mode)}" * bool(self.mode)
         ax.set(xlabel=label(self.names[self.axes[0]]), ylabel=label(self.names[self.axes[1]]))
         ax.set_title("\n".join(filter(None, [title, self.caption()])), fontsize="medium")
 

@@ -6,23 +6,22 @@ from typing import Any
 import numpy as np
 
 from sosctrl.errors import InputError, SosctrlError
-from sosctrl.solution.controllers import Controller
+from sosctrl.findings.laws import Law
 
 
-def control_system(controller: Controller, name: str, inputs: Sequence[str] | None) -> Any:
+def control_system(controller: Law, name: str, inputs: Sequence[str] | None) -> Any:
     try:
         import control
     except ImportError:
         raise SosctrlError("this needs python-control; install sosctrl with its 'control' extra") from None
-    problem = controller._geometry.problem
+    labels = controller.geometry.definition.labels
 
     def output(t: float, _states: np.ndarray, measured: np.ndarray, _parameters: Any) -> np.ndarray:
         return controller(t, measured)
 
     # python-control reads a dot in a signal's name as the end of a system's.
     states, outputs = (
-        [problem._labels.get(name, name).replace(".", "_") for name in names]
-        for names in controller._geometry.system.names
+        [labels.get(name, name).replace(".", "_") for name in names] for names in controller.geometry.system.names
     )
     if inputs is not None and (isinstance(inputs, str) or len(inputs) != len(states)):
         raise InputError(f"inputs: expected a list of {len(states)} signal names, one for each state")

@@ -9,8 +9,8 @@ from typing import Any
 from sosctrl.certificate.verdict import WHILE, assumptions_of
 from sosctrl.control.breaches import CROSSED, TOLERANCE
 from sosctrl.control.trajectory import Trajectory
-from sosctrl.solution.laws import LawQuality
-from sosctrl.solution.solution import Solution
+from sosctrl.findings.findings import Findings
+from sosctrl.findings.quality import LawQuality
 
 
 def lower_text(value: float | None) -> str:
@@ -40,9 +40,9 @@ def breach_text(violation: float | None, worst: str | None) -> str:
     return f", but breaks {worst}" + (f", by {violation:.2g} of the range" if violation else "")
 
 
-def _value_condition(s: Solution) -> str:
+def _value_condition(s: Findings) -> str:
     assumed = s.certificate and s.certificate.values[0].assumed
-    return f" only if {'; '.join(assumptions_of(s.problem._overview, assumed))}" if assumed else ""
+    return f" only if {'; '.join(assumptions_of(s.definition.overview, assumed))}" if assumed else ""
 
 
 def law_text(law: LawQuality) -> str:
@@ -55,7 +55,7 @@ def law_text(law: LawQuality) -> str:
     return ", ".join([f"costs up to {100 * law.excess:+.2g} % over v in the region", *faults])
 
 
-def _lower_rows(s: Solution) -> list[tuple[str, str]]:
+def _lower_rows(s: Findings) -> list[tuple[str, str]]:
     table = [("lower bound", lower_text(s.lower_bound) + "  (proved)" * (s.lower_bound is not None))]
     if s.conditional_bound is not None:
         table.append(("conditional", f"{lower_text(s.conditional_bound)}  (proved only if {_briefly(s.assumptions)})"))
@@ -69,7 +69,7 @@ def _briefly(assumptions: Sequence[str]) -> str:
     return "; ".join([text for text in assumptions if not text.startswith(WHILE)] + corridor * bool(spans))
 
 
-def rows(solution: Solution) -> list[tuple[str, str]]:
+def rows(solution: Findings) -> list[tuple[str, str]]:
     s = solution
     table = [("status", s.status)]
     if s.status != "infeasible":
@@ -81,13 +81,13 @@ def rows(solution: Solution) -> list[tuple[str, str]]:
         table.append(("solver's value", f"{s.dual_value:.8g}  (not proved)"))
     if s.decisions:
         table.append(("decisions", ", ".join(f"{name} = {value:.6g}" for name, value in s.decisions.items())))
-    if s.trajectory and s.trajectory.modes and "modes" in s.problem._document:
+    if s.trajectory and s.trajectory.modes and "modes" in s.definition.document:
         table.append(("modes", ", ".join(f"{visit.mode} until {visit.end:.6g}" for visit in s.trajectory.modes)))
-    if s.problem._overview.free_time and s.final_time is not None:
+    if s.definition.overview.free_time and s.final_time is not None:
         table.append(("final time", f"{s.final_time:.6g}"))
     if s.controller_cost is not None:
         miss = f", misses the target by {s.controller_miss:.2g}" if s.controller_miss else ""
-        breach = breach_text(s.controller_violation, s._controller_breach)
+        breach = breach_text(s.controller_violation, s.controller_breach)
         table.append(("controller", f"costs {s.controller_cost:.6g}{breach}{miss}"))
     if s.value_margin is not None:
         table.append(
@@ -112,7 +112,7 @@ def _text(table: Sequence[tuple[str, str]], notes: Sequence[str]) -> str:
     return "\n".join(lines + [textwrap.fill(f"Note: {note}", 100, subsequent_indent="      ") for note in notes])
 
 
-def summary_text(solution: Solution) -> str:
+def summary_text(solution: Findings) -> str:
     title = "".join(filter(str.isprintable, solution.problem.name))
     return f"{title}\n" * bool(title) + _text(rows(solution), solution.notes)
 
@@ -138,7 +138,7 @@ def case_line(case: Any) -> str:
     return f"{head:<32} {s.status:<11}{bracket}  gap {gap_text(s.gap)}{conditional}"
 
 
-def assessment_text(run: Trajectory, solution: Solution, gap: float | None, notes: Sequence[str]) -> str:
+def assessment_text(run: Trajectory, solution: Findings, gap: float | None, notes: Sequence[str]) -> str:
     table = [("admissible", "yes" if run.admissible else "no")]
     if run.worst:
         table.append(("worst breach", run.worst + (f", by {run.violation:.2g} of its range" if run.violation else "")))
@@ -149,7 +149,7 @@ def assessment_text(run: Trajectory, solution: Solution, gap: float | None, note
     return _text(table + [("from optimal", f"at most {gap_text(gap)}")] * (gap is not None), notes)
 
 
-def summary_html(solution: Solution) -> str:
+def summary_html(solution: Findings) -> str:
     cell = 'style="text-align:left"'
     body = "".join(
         f"<tr><th {cell}>{escape(label)}</th><td {cell}>{escape(text)}</td></tr>" for label, text in rows(solution)

@@ -48,7 +48,7 @@ def canonical(raw: Any) -> Document:
         head = f"[[{section}]]" if kind is list else f"[{section}]"
         with located(head):
             given = to_text(top.get(section, kind()))
-            if type(given) is not kind or len(given) > most:
+            if not (isinstance(given, list | dict) and isinstance(given, kind)) or len(given) > most:
                 raise InputError(f"expected entries under the heading {head}, up to the limit of {most}")
         document |= {section: given} if given else {}
     for number, table in enumerate(document.get("waypoints", ())):

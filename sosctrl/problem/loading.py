@@ -10,7 +10,7 @@ from sosctrl import limits
 from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.files import UNDECODABLE, PathLike, read_text
 from sosctrl.problem.printing import Literal
-from sosctrl.problem.problem import Problem
+from sosctrl.problem.problem import Problem, problem_from
 from sosctrl.problem.tables import with_files_read
 
 _FOLDER = resources.files("sosctrl.problem") / "examples"
@@ -35,7 +35,7 @@ def load(path: PathLike) -> Problem:
     with located(str(path)):
         raw = _parse(read_text(path, limits.PROBLEM_BYTES))
         raw = with_files_read(raw, Path(path).parent)
-    return Problem._from_document(raw, str(path))
+    return problem_from(raw, str(path))
 
 
 def examples() -> list[str]:
@@ -45,7 +45,7 @@ def examples() -> list[str]:
 
 def example(name: str) -> Problem:
     """A built-in problem; :func:`examples` lists them."""
-    return Problem._from_document(_parse(example_text(name)), name)
+    return problem_from(_parse(example_text(name)), name)
 
 
 def example_text(name: str) -> str:

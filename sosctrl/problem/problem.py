@@ -1,24 +1,30 @@
 """The public face of a problem."""
 
 import copy
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 from sympy.logic.boolalg import BooleanAtom
 
 from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.files import PathLike, write_text
-from sosctrl.problem.document import Document, canonical
+from sosctrl.hints import ByState, Entries, Formula, Name, Relation
+from sosctrl.problem.definition import Definition
+from sosctrl.problem.document import Document, as_solved_by_version_1, canonical
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.modes import read
-from sosctrl.problem.network import Network, overview_of
+from sosctrl.problem.notation import problem_html
 from sosctrl.problem.printing import name_of, to_text, to_toml
-from sosctrl.problem.statement import Statement
 from sosctrl.problem.statespace import linear_problem, signal_labels
 from sosctrl.problem.tables import with_files_read
+
+if TYPE_CHECKING:
+    from control import StateSpace
 
 
 class Problem:
@@ -51,34 +57,32 @@ class Problem:
     :param max_transitions: the most that a trajectory may take.
     """
 
-    _labels: Mapping[str, str] = {}  # python-control's label for a symbol, where that is not its name
-
     def __init__(
         self,
         *,
-        dynamics: Mapping[Any, Any] | None = None,
-        initial: Any = None,
-        horizon: Any,
-        inputs: Mapping[Any, Any] | None = None,
-        states: Mapping[Any, Any] | None = None,
-        target: Any = None,
-        running_cost: Any = 0,
-        terminal_cost: Any = 0,
+        dynamics: Entries | None = None,
+        initial: ByState | None = None,
+        horizon: Formula,
+        inputs: Entries | None = None,
+        states: ByState | None = None,
+        target: ByState | None = None,
+        running_cost: Formula = 0,
+        terminal_cost: Formula = 0,
         free_time: bool = False,
-        discount: Any = 0,
-        path_constraints: Sequence[Any] = (),
-        initial_constraints: Sequence[Any] = (),
-        terminal_constraints: Sequence[Any] = (),
-        integral_constraints: Sequence[Any] = (),
-        parameters: Mapping[Any, Any] | None = None,
+        discount: Formula = 0,
+        path_constraints: Sequence[Relation] = (),
+        initial_constraints: Sequence[Relation] = (),
+        terminal_constraints: Sequence[Relation] = (),
+        integral_constraints: Sequence[Relation] = (),
+        parameters: Entries | None = None,
         taylor: int | None = None,
-        about: Any = None,
+        about: ByState | None = None,
         name: str = "",
-        decisions: Mapping[Any, Any] | None = None,
-        tables: Mapping[Any, Any] | None = None,
-        waypoints: Sequence[Mapping[str, Any]] = (),
-        modes: Mapping[str, Mapping[str, Any]] | None = None,
-        transitions: Sequence[Mapping[str, Any]] = (),
+        decisions: Entries | None = None,
+        tables: Mapping[Name, Mapping[str, object]] | None = None,
+        waypoints: Sequence[Mapping[str, object]] = (),
+        modes: Mapping[str, Mapping[str, object]] | None = None,
+        transitions: Sequence[Mapping[str, object]] = (),
         max_transitions: int | None = None,
     ) -> None:
         added = {
@@ -119,45 +123,26 @@ class Problem:
             "constraints": {key: _relations(key, given, decidable) for key, given in constraints.items()},
             "approximation": {"taylor": taylor, "about": about},
         }
-        self._adopt(with_files_read(raw | to_text(added), Path()), symbols, None)
+        self._definition = _defined(with_files_read(raw | to_text(added), Path()), None, symbols, {})
 
-    def _adopt(self, raw: Any, symbols: Mapping[str, sp.Symbol], source: str | None) -> None:
-        with located(source):
-            self._document = canonical(raw)
-            self._model = read(self._document)
-        self._symbols, self._source = dict(symbols), source
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the text, so that a pickle does not depend on how it is read."""
+        return {f"_{key}": value for key, value in vars(self._definition).items() if key != "model"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_model" if key == "_statement" else key: value for key, value in state.items()})
-
-    @property
-    def _statement(self) -> Statement:
-        """Of a problem without modes. Whatever has not dealt with modes stops here, and never solves one alone."""
-        if isinstance(self._model, Network):
-            raise InputError("this is not supported for a problem with modes, or with waypoints at free times")
-        return self._model
-
-    def _statement_in(self, mode: str | None) -> Statement:
-        return self._model[mode] if isinstance(self._model, Network) and mode else self._statement
-
-    @property
-    def _overview(self) -> Statement:
-        return overview_of(self._model)
-
-    @property
-    def _statements(self) -> list[Statement]:
-        return [own for _, own in self._model.modes] if isinstance(self._model, Network) else [self._model]
+        document = as_solved_by_version_1(state["_document"]) if "_statement" in state else state["_document"]
+        self._definition = _defined(document, state["_source"], state["_symbols"], state.get("_labels", {}))
 
     @classmethod
-    def _from_document(
-        cls, raw: Any, source: str | None = None, symbols: Mapping[str, sp.Symbol] | None = None
+    def from_statespace(
+        cls,
+        system: "StateSpace",
+        *,
+        inputs: ByState,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        **options: Any,
     ) -> "Problem":
-        problem = cls.__new__(cls)
-        problem._adopt(raw, symbols or {}, source)
-        return problem
-
-    @classmethod
-    def from_statespace(cls, system: Any, *, inputs: Any, Q: Any = None, R: Any = None, **options: Any) -> "Problem":
         """A problem on a continuous-time python-control ``StateSpace``, named by its labels.
 
         ``inputs`` lists one pair of bounds for each input. ``Q`` and ``R`` add ``x'Qx + u'Ru`` to the
@@ -165,52 +150,49 @@ class Problem:
         ``initial``, ``target`` and ``states``.
         """
         problem = cls(**linear_problem(system, inputs, Q, R, options))
-        problem._labels = signal_labels(system)
+        problem._definition = dataclasses.replace(problem._definition, labels=signal_labels(system))
         return problem
 
     @property
     def name(self) -> str:
         """The title, or an empty string."""
-        return self._model.name
+        return self._definition.model.name
 
     @property
     def time(self) -> sp.Symbol:
         """The symbol for time."""
-        return self._own(TIME)
+        return self._definition.own(TIME)
 
     @property
     def states(self) -> tuple[sp.Symbol, ...]:
         """The state symbols, in the order of every state array. With modes, those of all of them."""
-        return tuple(dict.fromkeys(self._own(x) for own in self._statements for x in own.states[: own.visible]))
+        whole = self._definition.overview
+        return tuple(map(self._definition.own, whole.states[: whole.visible]))
 
     @property
     def inputs(self) -> tuple[sp.Symbol, ...]:
         """The input symbols, in the order of every input array."""
-        return tuple(dict.fromkeys(self._own(u) for own in self._statements for u in own.inputs))
+        return tuple(map(self._definition.own, self._definition.overview.inputs))
 
     @property
     def horizon(self) -> float:
         """The final time, or its upper limit."""
-        return float(self._statements[0].horizon)
-
-    def _own(self, expression: sp.Expr) -> sp.Expr:
-        """An expression in the symbols that the user gave, assumptions and all."""
-        return expression.xreplace({sp.Symbol(name): symbol for name, symbol in self._symbols.items()})
+        return float(self._definition.overview.horizon)
 
     def replace(
         self,
         *,
-        parameters: Mapping[Any, Any] | None = None,
-        initial: Any = None,
-        horizon: Any = None,
-        states: Mapping[Any, Any] | None = None,
-        inputs: Mapping[Any, Any] | None = None,
-        target: Any = None,
-        running_cost: Any = None,
-        terminal_cost: Any = None,
+        parameters: Entries | None = None,
+        initial: ByState | None = None,
+        horizon: Formula | None = None,
+        states: ByState | None = None,
+        inputs: Entries | None = None,
+        target: ByState | None = None,
+        running_cost: Formula | None = None,
+        terminal_cost: Formula | None = None,
     ) -> "Problem":
         """A copy with other parameters, starts, bounds, targets, costs or horizon. What is not named stays."""
-        document: Document = copy.deepcopy(self._document)
+        document: Document = copy.deepcopy(self._definition.document)
         del document["version"]  # what comes in now is read by today's rules
         names = list(map(name_of, self.states))
         homes = [*document.get("modes", {}).values(), document]
@@ -234,27 +216,47 @@ class Problem:
         document["cost"] |= {k: v for k, v in (("running", running_cost), ("terminal", terminal_cost)) if v is not None}
         if horizon is not None:
             document["time"]["horizon"] = horizon
-        problem = self._from_document(document, self._source, self._symbols)
-        problem._labels = self._labels
-        return problem
+        earlier = self._definition
+        return problem_from(document, earlier.source, earlier.symbols, earlier.labels)
 
     def save(self, path: PathLike) -> None:
         """Write the problem as a TOML file that :func:`sosctrl.load` reads."""
-        write_text(path, to_toml(self._document))
+        write_text(path, to_toml(self._definition.document))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Problem) and self._model == other._model
+        return isinstance(other, Problem) and self._definition.model == other._definition.model
 
     def __hash__(self) -> int:
-        return hash(self._model)
+        return hash(self._definition.model)
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}: states {self.states}, inputs {self.inputs}, horizon {self.horizon:g}>"
 
     def _repr_html_(self) -> str:
-        from sosctrl.output.notation import problem_html
+        return problem_html(self._definition.model)
 
-        return problem_html(self._model)
+
+def _defined(raw: Any, source: str | None, symbols: Mapping[str, sp.Symbol], labels: Mapping[str, str]) -> Definition:
+    with located(source):
+        return Definition(document := canonical(raw), read(document), dict(symbols), source, dict(labels))
+
+
+def problem_from(
+    raw: Any,
+    source: str | None = None,
+    symbols: Mapping[str, sp.Symbol] | None = None,
+    labels: Mapping[str, str] | None = None,
+) -> Problem:
+    """From the sections of a problem file."""
+    problem = Problem.__new__(Problem)
+    problem._definition = _defined(raw, source, symbols or {}, labels or {})
+    return problem
+
+
+def definition_of(problem: Problem) -> Definition:
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a sosctrl.Problem, not {shorten(problem)}; see sosctrl.load and sosctrl.example")
+    return problem._definition
 
 
 def _by_state(section: str, given: Any, names: list[str]) -> dict[str, Any]:

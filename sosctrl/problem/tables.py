@@ -14,7 +14,7 @@ from sosctrl.problem.document import fixed_keys
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.printing import Literal
 from sosctrl.problem.signals import signal
-from sosctrl.spreadsheets import read_signal
+from sosctrl.problem.spreadsheets import read_signal
 
 _DECIMAL = re.compile(r"[-+]?\d{1,30}(\.\d{1,30})?([eE][-+]?\d\d?)?")
 

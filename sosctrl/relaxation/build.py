@@ -13,14 +13,14 @@ from sosctrl.model.narrowing import Floors, rest_floor
 from sosctrl.relaxation.cases import Share, around_remainders, remainder_modules, without_remainders
 from sosctrl.relaxation.cliques import Cliques
 from sosctrl.relaxation.forms import FORMS, Running
-from sosctrl.relaxation.frame import Frame
+from sosctrl.relaxation.frame import FloatChart
 from sosctrl.relaxation.layout import Layout
-from sosctrl.relaxation.scaled import Edge, Scaled
+from sosctrl.relaxation.scaled import Edge, ScaledGraph
 from sosctrl.relaxation.seeds import Seed, mean_floor, value_at
 from sosctrl.sos import basis
 from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
-from sosctrl.sos.program import Program
+from sosctrl.sos.program import SOSProgram
 from sosctrl.sos.size import Size
 
 
@@ -28,7 +28,7 @@ from sosctrl.sos.size import Size
 class Claim:
     """One inequality of the certificate, ``scale`` times which the program requires."""
 
-    frame: Frame
+    frame: FloatChart
     shares: list[Share]
     scale: float = 1.0
     groups: list[list[Share]] = field(default_factory=list)  # of an edge: each one's multipliers add up to its measure
@@ -51,7 +51,7 @@ def edge_modules(edge: Edge, cliques: Cliques, layout: Layout, columns: int) -> 
     return own + [(module, columns) for module in remainders]
 
 
-def edge_claim(program: Program, edge: Edge, cliques: Cliques, layout: Layout, claim: Polynomial) -> Claim:
+def edge_claim(program: SOSProgram, edge: Edge, cliques: Cliques, layout: Layout, claim: Polynomial) -> Claim:
     claim, shares = without_remainders(program, layout.on(edge.frame), claim, cliques.degree)
     groups = cliques.require(program, "mu_T" if edge.way.kind == "ending" else edge.name, claim)
     return Claim(edge.frame, shares + [share for own in groups for share in own], groups=groups)
@@ -61,7 +61,7 @@ class Plan:
     """The modules of a relaxation, and so its size, with nothing assembled. Exits are charged by the floors."""
 
     def __init__(
-        self, scaled: Scaled, form: str, degree: int, floors: Floors, extra: int = 0, layout: Layout | None = None
+        self, scaled: ScaledGraph, form: str, degree: int, floors: Floors, extra: int = 0, layout: Layout | None = None
     ) -> None:
         self.scaled, self.form, self.degree, self.floors, self.layout = scaled, form, degree, floors, layout or Layout()
         self.forms = [FORMS[form](scaled, index, degree, extra, self.layout) for index in range(len(scaled.pieces))]
@@ -111,7 +111,7 @@ class Relaxation:
         costs: bool = True,
         goal: float | None = None,
         *,
-        program: Program | None = None,
+        program: SOSProgram | None = None,
         seeds: Sequence[Seed] = (),
         start_weight: float = 1.0,
         rest: np.ndarray | None = None,
@@ -119,7 +119,7 @@ class Relaxation:
     ) -> None:
         self.plan, self.scaled, self.costs = plan, plan.scaled, costs
         self.cost_scale = part_of or (self.scaled.cost_scale if costs else 1.0)
-        self.program, self.size = program or Program(), self.scaled.pieces[0].frame.size
+        self.program, self.size = program or SOSProgram(), self.scaled.pieces[0].frame.size
         first = len(self.program.constraints)
         self.claims: dict[str, Claim] = {}
         self.v: dict[int, Polynomial] = {}
@@ -217,7 +217,7 @@ class Relaxation:
             claim += shortfall
         self.claims[edge.name] = edge_claim(self.program, edge, self.plan.cliques[edge.name], self.plan.layout, claim)
 
-    def _rest(self, frame: Frame) -> Polynomial:
+    def _rest(self, frame: FloatChart) -> Polynomial:
         """The floor on the cost after an exit, as the checker will work it out."""
         statement, floors = self.scaled.statement, self.plan.floors
         if not (statement.integral and statement.horizon.is_finite):

@@ -9,11 +9,11 @@ from itertools import product
 import numpy as np
 
 from sosctrl.errors import TooLargeError
-from sosctrl.relaxation.frame import Frame, at_corner
+from sosctrl.relaxation.frame import FloatChart, at_corner
 from sosctrl.relaxation.layout import Arrangement
 from sosctrl.sos.module import Grading, Module
 from sosctrl.sos.polynomial import Polynomial
-from sosctrl.sos.program import Program
+from sosctrl.sos.program import SOSProgram
 
 _MOST_CORNERS, _CHEAP_CORNERS = 10, 3
 
@@ -40,7 +40,7 @@ class Cases:
 
     def __init__(
         self,
-        frame: Frame,
+        frame: FloatChart,
         states: Sequence[int],
         inputs: Sequence[int],
         data: Sequence[Polynomial],
@@ -81,7 +81,7 @@ class Cases:
     def state_module(self) -> Module:
         return self.frame.state_module(self.degree, self.states, self.mild)
 
-    def require(self, program: Program, name: str, expression: Polynomial) -> list[Share]:
+    def require(self, program: SOSProgram, name: str, expression: Polynomial) -> list[Share]:
         return [
             Share(program.require(name, at_corner(expression, corner), module), tuple(corner.items()))
             for corner, module in zip(self.corners, self.modules)
@@ -94,7 +94,7 @@ class Cases:
 
 
 def without_remainders(
-    program: Program, arrangement: Arrangement, expression: Polynomial, most: int
+    program: SOSProgram, arrangement: Arrangement, expression: Polynomial, most: int
 ) -> tuple[Polynomial, list[Share]]:
     """Each term ``e G`` in a remainder e is replaced by ``-B``, with B an unknown for which ``B +- G >= 0``.
 

@@ -9,7 +9,7 @@ from sosctrl.relaxation.build import Claim, Relaxation
 from sosctrl.relaxation.cases import Share
 from sosctrl.sos import basis
 from sosctrl.sos.polynomial import Polynomial
-from sosctrl.sos.program import Program
+from sosctrl.sos.program import SOSProgram
 from sosctrl.sos.result import Result
 
 
@@ -28,7 +28,7 @@ def witness_of(relaxation: Relaxation, result: Result, kept: float = 1.0) -> Wit
     )
 
 
-def proof_of(program: Program, result: Result, claim: Claim, unit: float) -> Proof:
+def proof_of(program: SOSProgram, result: Result, claim: Claim, unit: float) -> Proof:
     scale = unit / claim.scale
     squares, multiples = [], []
     for share in claim.shares:
@@ -43,7 +43,7 @@ def proof_of(program: Program, result: Result, claim: Claim, unit: float) -> Pro
     return Proof(tuple(squares), tuple(multiples))
 
 
-def _multiples(program: Program, result: Result, claim: Claim, share: Share) -> list[tuple[int, Polynomial]]:
+def _multiples(program: SOSProgram, result: Result, claim: Claim, share: Share) -> list[tuple[int, Polynomial]]:
     """The program holds modulo the equalities. Divide again to see by which multiples of them."""
     constraint = program.constraints[share.constraint]
     module = constraint.module

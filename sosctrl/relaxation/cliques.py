@@ -13,7 +13,7 @@ from sosctrl.relaxation.cases import Cases, Share
 from sosctrl.relaxation.layout import Arrangement
 from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
-from sosctrl.sos.program import Program
+from sosctrl.sos.program import SOSProgram
 
 
 class Cliques:
@@ -66,7 +66,7 @@ class Cliques:
         """The part with this input; for any other variable, the largest."""
         return next((part for part in self.parts if variable in part.inputs), self.parts[-1])
 
-    def require(self, program: Program, name: str, expression: Polynomial, margin: float = 0.0) -> list[list[Share]]:
+    def require(self, program: SOSProgram, name: str, expression: Polynomial, margin: float = 0.0) -> list[list[Share]]:
         """Returns the cases of each part."""
         homes = self._homes(program, expression)
         own = [[expression.where(homes == k), -part.margin(margin)] for k, part in enumerate(self.parts)]
@@ -76,7 +76,7 @@ class Cliques:
             own[parent].append(-passed)
         return [part.require(program, name, Polynomial.sum(terms)) for part, terms in zip(self.parts, own)]
 
-    def _homes(self, program: Program, expression: Polynomial) -> np.ndarray:
+    def _homes(self, program: SOSProgram, expression: Polynomial) -> np.ndarray:
         """For each term a part that it fits in: the one most like all the terms of its group of unknowns."""
         held = np.zeros((self.frame.size, len(self.parts)), dtype=np.float32)
         for k, part in enumerate(self.parts):

@@ -8,10 +8,10 @@ from functools import cached_property
 from sosctrl.relaxation.cases import Cases, Share, around_remainders, remainder_modules, without_remainders
 from sosctrl.relaxation.cliques import Cliques
 from sosctrl.relaxation.layout import Layout
-from sosctrl.relaxation.scaled import Scaled
+from sosctrl.relaxation.scaled import ScaledGraph
 from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
-from sosctrl.sos.program import Program, kernel
+from sosctrl.sos.program import SOSProgram, kernel
 
 # Of the cost's size: the part of the highest power of an input without bounds that the squares may not use.
 _MARGIN = 1e-6
@@ -33,7 +33,7 @@ class Form(ABC):
 
     counted: tuple[int, ...] | None = None  # the variables that count towards the degree; None for all
 
-    def __init__(self, scaled: Scaled, index: int, degree: int, extra: int, layout: Layout) -> None:
+    def __init__(self, scaled: ScaledGraph, index: int, degree: int, extra: int, layout: Layout) -> None:
         self.piece, self.ending, self.degree = scaled.pieces[index], scaled.endings[index], degree
         self.frame, self.extra = self.piece.frame, extra
         self.parts: list[Cases] = []
@@ -49,7 +49,7 @@ class Form(ABC):
         """Each constraint's module, and about how many unknowns it holds."""
 
     @abstractmethod
-    def require(self, program: Program, h: Polynomial, require_ending: Callable[[Polynomial], None]) -> Running:
+    def require(self, program: SOSProgram, h: Polynomial, require_ending: Callable[[Polynomial], None]) -> Running:
         """Declare this piece's v, and constrain it by the running cost h and by ``v <= H`` where it may end."""
 
     def spans(self) -> list[Polynomial]:
@@ -74,7 +74,7 @@ class PaperForm(Form):
         m, each = len(self.frame.inputs), self.Q.dimension
         return [(self.Q_u, 2 * each), *((self.Q, count * each) for count in (2 + m, *(2, 2, 1) * m))]
 
-    def require(self, program: Program, h: Polynomial, require_ending: Callable[[Polynomial], None]) -> Running:
+    def require(self, program: SOSProgram, h: Polynomial, require_ending: Callable[[Polynomial], None]) -> Running:
         """The six lines of (D_k), each named for its multiplier."""
         L_F, inputs, (span,) = self.piece.L, self.frame.inputs, self.spans()
         Q, Q_u = self.Q, self.Q_u
@@ -109,7 +109,7 @@ class CompactForm(Form):
     Inputs that do not interact get their constraints apart, and so do the groups of a layout.
     """
 
-    def __init__(self, scaled: Scaled, index: int, degree: int, extra: int, layout: Layout) -> None:
+    def __init__(self, scaled: ScaledGraph, index: int, degree: int, extra: int, layout: Layout) -> None:
         super().__init__(scaled, index, degree, extra, layout)
         piece, arrangement = self.piece, self.arrangement
         self.counted, self._margin = arrangement.states, _MARGIN / len(scaled.pieces)
@@ -137,6 +137,8 @@ class CompactForm(Form):
             max((p.where(p.exponents[:, u] > 0).degree() for p in own), default=0)
             for own in ([*piece.velocities, piece.denominator], [piece.cost, *piece.integrands])
         )
+        if any(u in piece.velocities[i].variables for i in self.arrangement.linear):
+            return False  # the slope of v in that state has the full degree in time
         return rates <= 1 and costs <= self.degree and not (piece.denominator.degree() or self.frame.remainders)
 
     def steering(self, variable: int) -> Module:
@@ -152,7 +154,7 @@ class CompactForm(Form):
             (m, m.dimension) for m in remainder_modules(self.arrangement, self._around, self.piece.data, self.degree)
         ]
 
-    def require(self, program: Program, h: Polynomial, require_ending: Callable[[Polynomial], None]) -> Running:
+    def require(self, program: SOSProgram, h: Polynomial, require_ending: Callable[[Polynomial], None]) -> Running:
         v = Polynomial.sum(map(program.unknown, self.spans()))
         slack, shares = without_remainders(program, self.arrangement, h + self.piece.L(v), self.degree)
         groups = self.cliques.require(program, "mu", slack, self._margin)

@@ -15,7 +15,7 @@ _NEGLIGIBLE = 1e-11  # a remainder this small beside its envelope is left to the
 NEGLIGIBLE_IN_INPUTS = 5e-7  # where it would otherwise cost constraints of the full degree
 
 
-class Frame:
+class FloatChart:
     """A variable that the chart pins to one value, such as a point target, is substituted: z is zero there.
 
     The others are ``states`` (smooth in time and the states), ``remainders`` of envelopes, or ``inputs``: the
@@ -33,7 +33,7 @@ class Frame:
         self.inputs = tuple(i for i in active if i in jumping and i not in self.remainders)
         self.states = tuple(i for i in active if i not in jumping and i not in self.remainders)  # time is one
         self.coordinates = tuple(i for i in self.states if i < lifting.coordinates)
-        self._pinned = [i for i in range(self.size) if i not in active]
+        self.pinned = [i for i in range(self.size) if i not in active]
         self._state_modules: dict[tuple[Grading, tuple[int, ...]], Module] = {}
 
     def _varies(self, index: int) -> bool:
@@ -49,19 +49,19 @@ class Frame:
     def polynomial(self, exact: fmpq_mpoly) -> Polynomial:
         exponents = np.array(exact.monoms(), dtype=np.int16).reshape(-1, self.size)
         terms = Polynomial.known(exponents, np.array([float(value) for value in exact.coeffs()]))
-        return terms.without(self._pinned).from_monomials()
+        return terms.without(self.pinned).from_monomials()
 
     def z(self, variable: int) -> Polynomial:
         return Polynomial.known(np.eye(1, self.size, variable, dtype=np.int16), np.ones(1))
 
-    def seen_from(self, polynomial: Polynomial, other: "Frame") -> Polynomial:
+    def seen_from(self, polynomial: Polynomial, other: "FloatChart") -> Polynomial:
         """A polynomial in this frame's z, in terms of the other's."""
         for i in polynomial.variables:
             offset = float((other.chart.centres[i] - self.chart.centres[i]) / self.chart.radii[i])
             polynomial = polynomial.substitute(i, offset, other.radii[i] / self.radii[i] * (i in other.states))
         return polynomial
 
-    def carried(self, polynomial: Polynomial, other: "Frame", places: Sequence[int]) -> Polynomial:
+    def carried(self, polynomial: Polynomial, other: "FloatChart", places: Sequence[int]) -> Polynomial:
         """The same for a frame with other variables, among which this one's coordinates have these places."""
         for i, j in ((i, places[i]) for i in polynomial.variables):
             offset = float((other.chart.centres[j] - self.chart.centres[i]) / self.chart.radii[i])

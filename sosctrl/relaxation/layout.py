@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sosctrl.relaxation.frame import Frame
+from sosctrl.relaxation.frame import FloatChart
 from sosctrl.sos import basis
 
 
@@ -24,7 +24,7 @@ class Layout:
     #: the work, and proves nearly as much.
     lean: bool = False
 
-    def on(self, frame: Frame) -> "Arrangement":
+    def on(self, frame: FloatChart) -> "Arrangement":
         meanings = frame.chart.lifting.meanings
         names = {state.name for state in frame.chart.lifting.statement.states}
         own = {i: {symbol.name for symbol in meanings[i].free_symbols} & names for i in frame.coordinates}
@@ -48,7 +48,7 @@ class Layout:
 class Arrangement:
     """A layout in the variables of one frame."""
 
-    frame: Frame
+    frame: FloatChart
     time: tuple[int, ...]
     linear: tuple[int, ...]
     mild: tuple[int, ...]

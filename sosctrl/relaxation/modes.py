@@ -13,11 +13,11 @@ from sosctrl.problem.network import Link, Node, Threshold
 from sosctrl.relaxation.build import Claim, Plan, Relaxation, edge_claim, edge_cliques, edge_modules
 from sosctrl.relaxation.certify import proof_of
 from sosctrl.relaxation.layout import Layout
-from sosctrl.relaxation.scaled import Edge, Scaled, power_of_four
+from sosctrl.relaxation.scaled import Edge, ScaledGraph, power_of_four
 from sosctrl.relaxation.seeds import Seed
 from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
-from sosctrl.sos.program import Program
+from sosctrl.sos.program import SOSProgram
 from sosctrl.sos.result import Result
 from sosctrl.sos.size import Size
 
@@ -39,7 +39,7 @@ class PassingPlan:
         self, link: Link, instant: Threshold, atlas: Atlas, repeats: bool, degree: int, layout: Layout
     ) -> None:
         self.link, self.instant, self.atlas, self.repeats = link, instant, atlas, repeats
-        self.edges = Scaled(atlas).edges
+        self.edges = ScaledGraph(atlas).edges
         self.cliques = {edge.name: edge_cliques(edge, layout, degree) for edge in self.edges}
 
 
@@ -103,11 +103,11 @@ class NetworkRelaxation:
         costs: bool = True,
         goal: float | None = None,
         *,
-        program: Program | None = None,
+        program: SOSProgram | None = None,
         seeds: Mapping[Node, Sequence[Seed]] | None = None,
         start_weight: float = 1.0,
     ) -> None:
-        self.plan, self.costs, self.program = plan, costs, program or Program()
+        self.plan, self.costs, self.program = plan, costs, program or SOSProgram()
         self.cost_scale, first = plan.cost_scale if costs else 1.0, len(self.program.constraints)
         self.nodes = {
             node: Relaxation(stay.plan, costs, program=self.program, part_of=self.cost_scale)

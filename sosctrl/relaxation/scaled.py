@@ -11,7 +11,7 @@ from sosctrl.model.atlas import Atlas
 from sosctrl.model.chart import Chart
 from sosctrl.model.graph import Passage
 from sosctrl.relaxation.cliques import merged
-from sosctrl.relaxation.frame import Frame
+from sosctrl.relaxation.frame import FloatChart
 from sosctrl.sos.polynomial import Polynomial
 
 # A regulator's proof has this discount over its settling time. A larger one lowers the cost, and a smaller one
@@ -24,7 +24,7 @@ _SPECK = 5e-6  # of the least that the running cost can be
 class Piece:
     """One cell. The running inequality is multiplied by ``duration`` and by the common denominator."""
 
-    frame: Frame
+    frame: FloatChart
     duration: float
     velocities: list[Polynomial]
     decay: Polynomial  # the discount rate
@@ -49,7 +49,7 @@ class Edge:
 
     name: str
     way: Passage
-    frame: Frame
+    frame: FloatChart
     cost: Polynomial
     denominator: Polynomial
     ceiling: float
@@ -67,7 +67,7 @@ def power_of_four(size: float) -> float:
     return 4.0 ** math.floor(math.log(size, 4)) if size else 1.0
 
 
-class Scaled:
+class ScaledGraph:
     def __init__(self, atlas: Atlas, regulator: bool = False) -> None:
         self.atlas, self.statement, self.regulator = atlas, atlas.statement, regulator
         self.pieces = [self._piece(chart) for chart in atlas.running]
@@ -79,7 +79,7 @@ class Scaled:
         )
 
     def _piece(self, chart: Chart) -> Piece:
-        frame, motion, discount = Frame(chart), chart.motion(), float(self.statement.discount)
+        frame, motion, discount = FloatChart(chart), chart.motion(), float(self.statement.discount)
         duration = chart.box[0][1] - chart.box[0][0]
         if self.statement.infinite:  # a regulator's cost is over long before its discount tells
             duration = (REGULATOR_DISCOUNT / 8 if self.regulator else 1) / discount
@@ -92,7 +92,10 @@ class Scaled:
         return Piece(frame, duration, rest[:count], decay, denominator, cost, rest[count:], ceiling)
 
     def _edge(self, name: str, way: Passage, chart: Chart) -> Edge:
-        ratio, frame = chart.ratios([self.statement.terminal_cost if way.kind == "ending" else sp.S.Zero]), Frame(chart)
+        ratio, frame = (
+            chart.ratios([self.statement.terminal_cost if way.kind == "ending" else sp.S.Zero]),
+            FloatChart(chart),
+        )
         cost, denominator = (frame.polynomial(part.middle) for part in (ratio.numerators[0], ratio.denominator))
         return Edge(name, way, frame, cost, denominator, cost.norm() / float(ratio.floor))
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sosctrl.relaxation.frame import Frame
+from sosctrl.relaxation.frame import FloatChart
 from sosctrl.sos import basis
 from sosctrl.sos.module import Module, Weight
 from sosctrl.sos.polynomial import Polynomial
-from sosctrl.sos.program import Program
+from sosctrl.sos.program import SOSProgram
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,9 @@ def value_at(v: Polynomial, points: np.ndarray) -> Polynomial:
     return Polynomial(0 * v.exponents, v.columns, v.values * basis.evaluate(rows, points).mean(axis=1)[row_of.ravel()])
 
 
-def mean_floor(program: Program, frame: Frame, v: Polynomial, seed: Seed, degree: int, unit: float) -> Polynomial:
+def mean_floor(
+    program: SOSProgram, frame: FloatChart, v: Polynomial, seed: Seed, degree: int, unit: float
+) -> Polynomial:
     """The box around the seed's points is stretched to the unit box, but a circle keeps its scale and gets an arc."""
     points, one = seed.points.copy(), Polynomial.constant(frame.size, 1.0)
     tied = [(j, e) for j, e in frame.equalities if e.variables <= set(frame.coordinates) - {0}]

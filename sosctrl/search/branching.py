@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sosctrl.control.trajectory import Trajectory, resample
+from sosctrl.findings.spreads import Spread
 from sosctrl.model.narrowing import Limits, ending_box
 from sosctrl.problem.intervals import EVERYTHING
 from sosctrl.problem.statement import Statement
@@ -14,16 +15,6 @@ from sosctrl.search.surroundings import Surroundings
 
 _WIDE = 0.15  # of a state's motion: a smaller standard deviation is no reason to split
 _TIME_WEIGHT = 3  # a mixture of early and late ends gains more than one of states does
-
-
-@dataclass(frozen=True)
-class Spread:
-    """Of a state at a time, or at the end if that is None. Column zero is the final time itself."""
-
-    column: int
-    time: float | None
-    mean: float
-    deviation: float
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ _TRIES = 12
 _PROGRESS = 0.15  # of the way to the cut-off: growth that gains less is taken back, and the degree raised
 _LEAST = 0.02  # or as much again as had been gained, if that is less, down to this
 _LEAKY, _GROWTH, _OTHERS_GROWTH = 0.03, 2.0, 1.15  # a face with this share of what leaves grows by the first factor
+LEAK, _LEAK_GROWTH = 1e-2, 2.5  # in a bound with exits, a face by which this much mass leaves grows by this factor
 _USELESS_FLOOR = 10  # times the range of the cost on the box
 
 
@@ -116,6 +117,10 @@ def leaks_of(relaxation: Relaxation, result: Result) -> np.ndarray:
         side, i = next(((s, i) for s, i in faces if box[i] == (inner[i][s],) * 2), (1, 0))
         leaks[side, i] += relaxation.claims[edge.name].mass(result.moments)
     return leaks
+
+
+def growth_for(leaks: np.ndarray) -> np.ndarray:
+    return np.where(leaks > LEAK, _LEAK_GROWTH, 1.0)
 
 
 def network_leaks(network: Network, relaxation: NetworkRelaxation, result: Result) -> np.ndarray:

@@ -17,7 +17,7 @@ from sosctrl.problem.intervals import EVERYTHING, Box, Interval, hull, is_empty,
 from sosctrl.problem.network import Network
 from sosctrl.problem.statement import Statement
 from sosctrl.search.implied import energy_of, padded
-from sosctrl.search.modes import NetworkScope
+from sosctrl.search.mode_scope import NetworkScope
 from sosctrl.search.surroundings import Surroundings
 from sosctrl.search.survey import WIDE, free_inputs
 

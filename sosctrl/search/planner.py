@@ -1,5 +1,6 @@
 """Relaxations of one scope in one style, at any degree and with any cuts."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,12 +8,13 @@ from typing import Any
 
 from sosctrl.model.expansion import Singular
 from sosctrl.model.graph import Patch
-from sosctrl.problem.intervals import enclose
+from sosctrl.problem.extremes import extent
+from sosctrl.problem.intervals import enclose, is_empty, meet
 from sosctrl.problem.statement import Statement
 from sosctrl.relaxation.build import Plan
 from sosctrl.relaxation.layout import Layout
 from sosctrl.relaxation.modes import NetworkPlan
-from sosctrl.relaxation.scaled import Scaled
+from sosctrl.relaxation.scaled import ScaledGraph
 from sosctrl.search.scope import Scope
 from sosctrl.search.variables import Style
 from sosctrl.solvers.choice import flops
@@ -33,21 +35,21 @@ class Planner:
     def __reduce__(self) -> tuple[Any, ...]:
         return Planner, (self.scope, self.style, self.endings)
 
-    def scaled(self, cuts: Sequence[float], degree: int, extra: int = 0) -> Scaled:
+    def scaled(self, cuts: Sequence[float], degree: int, extra: int = 0) -> ScaledGraph:
         """The last few are kept, since the moves that are weighed against each other share their cuts."""
         if (key := (tuple(cuts), degree, extra)) not in self._recent:
             atlas = self.scope.proposal(cuts, self.style, self.endings).atlas(degree, extra)
-            self._recent[key] = Scaled(atlas, self.scope.statement.regulator)
+            self._recent[key] = ScaledGraph(atlas, self.scope.statement.regulator)
             if len(self._recent) > _KEPT:
                 del self._recent[next(iter(self._recent))]
         return self._recent[key]
 
     @cached_property
-    def _recent(self) -> dict[tuple[tuple[float, ...], int, int], Scaled]:
+    def _recent(self) -> dict[tuple[tuple[float, ...], int, int], ScaledGraph]:
         return {}
 
     @cached_property
-    def whole(self) -> Scaled:
+    def whole(self) -> ScaledGraph:
         """On one cell, with envelopes of the lowest order."""
         return self.scaled([], 2)
 
@@ -69,6 +71,14 @@ class Planner:
     @property
     def horizon(self) -> float:
         return float(self.scope.inner.horizon)
+
+    @cached_property
+    def cost_size(self) -> float:
+        """With the terminal cost over the stated target, since a cut-off narrows it to where that is small."""
+        stated, box = self.scope.statement, self.whole.atlas.running[0].box
+        ends = (box[0], *map(meet, box[1:], stated.target_box), *stated.input_box)
+        size = 0.0 if is_empty(ends) else max(map(abs, extent(stated.terminal_cost, stated.symbols, ends))) / 4
+        return max(self.whole.cost_scale, size if size < math.inf else 0.0)
 
     def even_cuts(self, pieces: int) -> tuple[float, ...]:
         return () if self.scope.inner.infinite else self.snapped([self.horizon * k / pieces for k in range(1, pieces)])

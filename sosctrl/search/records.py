@@ -9,8 +9,7 @@ from sosctrl.certificate import schema
 from sosctrl.errors import InputError
 from sosctrl.model.narrowing import opposite
 from sosctrl.relaxation.layout import Layout
-from sosctrl.search.climb import STALLED
-from sosctrl.search.ladder import Rung
+from sosctrl.search.climb import STALLED, Rung
 from sosctrl.search.planner import Planner
 from sosctrl.search.scope import Scope
 from sosctrl.search.track import Track
@@ -18,7 +17,7 @@ from sosctrl.search.variables import Style
 
 _FIGURES = {
     **dict.fromkeys(("idle", "splits", "assumptions"), fields.whole),
-    **dict.fromkeys(("spent", "depth", "seconds_per_work"), fields.number),
+    **dict.fromkeys(("spent", "depth", "seconds_per_work", "repeats"), fields.number),
     "bound": schema.optional(fields.number, -math.inf),
     "limit": fields.text,
 }
@@ -32,7 +31,7 @@ def encoded(track: Track) -> dict[str, Any]:
         | {"units": {u.name: side for u, side in scope.units.items()}},
         "style": track.planner.style,
         "rung": encoded_rung(track.rung),
-        "gains": track.ladder.shrink,
+        "gains": track.gains,
         "stalled": track.ended == STALLED,
         "proof": track.theorem.steps if track.theorem and track.splits else (),
         "split": track.split,
@@ -59,8 +58,8 @@ def decoded(data: Any, base: Scope) -> Track:
     _check_steps(scope)
     track = Track(Planner(scope, _style(data["style"])), rung(data["rung"]))
     vars(track).update({key: read(data[key]) for key, read in _FIGURES.items()})
-    track.ladder.shrink = {
-        move: min(max(fields.number(data["gains"][move]), 0.05), 0.97) for move in track.ladder.shrink
+    track.gains = {
+        move: min(max(fields.number(gain), 0.05), 0.97) for move, gain in fields.table(data["gains"]).items()
     }
     track.ended = track.ended or (STALLED if data["stalled"] is True else None)
     if proof := schema.steps(data["proof"]):

@@ -13,6 +13,8 @@ from sosctrl import clock
 from sosctrl.control.finders import polisher_for
 from sosctrl.control.system import System, system_of
 from sosctrl.control.trajectory import Trajectory, resample
+from sosctrl.findings.piecewise import ChartMap
+from sosctrl.findings.region import Region, sample_of
 from sosctrl.model.angles import base_frequencies, pure_angles
 from sosctrl.model.narrowing import Limits
 from sosctrl.problem.intervals import Interval
@@ -23,8 +25,6 @@ from sosctrl.search.scope import Scope
 from sosctrl.search.surroundings import Surroundings
 from sosctrl.search.survey import Survey
 from sosctrl.search.variables import Style
-from sosctrl.solution.piecewise import Geometry
-from sosctrl.solution.region import Region
 
 _RANGE_IN_MOTIONS = 2  # a state's range is the width of its bounds, but at most this many times its motion
 _EXIT_MARGIN = 1.0  # of the region's width, between it and a box with exits
@@ -72,8 +72,8 @@ class Regional:
         boxed: bool,
     ) -> None:
         self.statement, self.system, self.path, self.region, self.discount = statement, system, path, region, discount
-        self.rest, self.boxed, self._probe_count = rest, boxed, _PROBES
-        self.start_weight, self._first_weight = _BOX_WEIGHTS if boxed else _TUBE_WEIGHTS
+        self.rest, self.boxed, self.probe_count = rest, boxed, _PROBES
+        self.start_weight, self.first_weight = _BOX_WEIGHTS if boxed else _TUBE_WEIGHTS
         edges = replace(path, time=np.tile(region.time, 2), states=np.hstack([region.lower, region.upper]), cost=None)
         self._survey = Survey(
             statement, replace(edges, inputs=resample(path.time, path.inputs, edges.time)), False, discount
@@ -94,8 +94,8 @@ class Regional:
         for place in np.ndindex(*counts[:, 0]) if self.boxed and counts.max() > 1 else ():
             tile, lower = copy(self), region.lower + width * np.array(place)[:, None] / counts
             vars(tile).pop("probes", None)
-            tile.region, tile._probe_count = Region(region.time, lower, lower + width / counts), _TILE_PROBES
-            tile.start_weight, tile._first_weight = _TILE_WEIGHTS
+            tile.region, tile.probe_count = Region(region.time, lower, lower + width / counts), _TILE_PROBES
+            tile.start_weight, tile.first_weight = _TILE_WEIGHTS
             tiles.append(tile)
         return tiles
 
@@ -120,7 +120,7 @@ class Regional:
     def probes(self) -> list[Trajectory]:
         """Local optima from some points of the region at the start, where there are any. They are not checked."""
         points, found = (
-            self.region._sample(system_of(self.statement), 0.0, self._probe_count, seed=1),
+            sample_of(self.region, system_of(self.statement), 0.0, self.probe_count, seed=1),
             list[Trajectory](),
         )
         points[self.statement.visible :] = self.path.states[self.statement.visible :, :1]
@@ -128,7 +128,7 @@ class Regional:
             Start(sp.S.One, tuple((sp.Rational(x),) * 2 for x in point), frozenset()) for point in points.T.tolist()
         )
         system = system_of(replace(self.system.statement, starts=starts, initial=()))
-        with clock.stage("polish"), clock.optional(self._probe_count):
+        with clock.stage("polish"), clock.optional(self.probe_count):
             for k in range(len(starts)):
                 polisher = polisher_for(system, k)
                 polisher.consider(self.path)
@@ -150,19 +150,19 @@ class Regional:
         """The size of the cost, against which errors in v are measured."""
         return float(max(np.abs(self._costs_to_go).max(), 1e-300))
 
-    def seeds(self, geometry: Geometry) -> list[Seed]:
+    def seeds(self, geometry: ChartMap) -> list[Seed]:
         """Each piece is seeded as it begins, or more often if there are few. The stated start is a seed too."""
         end, statement = self.path.final_time, self.statement
         times = [0.0, *(cut for cut in geometry.cuts if cut < end)]
         if len(times) < _LEAST_SEEDS and not statement.infinite:
             times = sorted({*times, *(end * k / _LEAST_SEEDS for k in range(_LEAST_SEEDS))})
         lengths = np.diff([*times, end])[1:]
-        later = (1 - self.start_weight - self._first_weight) * lengths / max(lengths.sum(), 1e-300)
+        later = (1 - self.start_weight - self.first_weight) * lengths / max(lengths.sum(), 1e-300)
         costs = [self._costs_to_go[0], *(probe.cost or 0.0 for probe in self.probes)]
         headroom = _HEADROOM * max(np.ptp(costs), 0.1 * np.ptp(self._costs_to_go)) or self.scale
         seeds = []
-        for t, weight in zip(times, [self._first_weight, *later]):
-            x = self.region._sample(geometry.system, t, _POINTS)
+        for t, weight in zip(times, [self.first_weight, *later]):
+            x = sample_of(self.region, geometry.system, t, _POINTS)
             points = geometry.scaled_points(t, x, geometry.middle)
             points = points[(np.abs(points[:, geometry.frames[0].coordinates]) <= 1 + 1e-9).all(axis=1)]
             cap = float(np.interp(t, self.path.time, self._costs_to_go)) + headroom

@@ -20,9 +20,9 @@ from sosctrl.model.narrowing import Limits
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, is_finite
 from sosctrl.relaxation.build import Plan, Relaxation
 from sosctrl.relaxation.certify import witness_of
-from sosctrl.relaxation.scaled import Scaled
+from sosctrl.relaxation.scaled import ScaledGraph
+from sosctrl.search.climb import Rung
 from sosctrl.search.implied import padded
-from sosctrl.search.ladder import Rung
 from sosctrl.search.planner import Planner
 from sosctrl.search.proposal import Proposal
 from sosctrl.search.scope import Scope, first_bounded
@@ -54,7 +54,7 @@ def shrunk(planner: Planner, rung: Rung, path: Trajectory, bound: float, depth: 
     if not any(way.kind == "crossing" for way, _ in edges):
         return Shrunk(scope, 0.0)
     atlas = Proposal(scope.known, cells * 2, edges, scope.units, planner.style).atlas(rung.degree, rung.extra)
-    scaled = Scaled(atlas)
+    scaled = ScaledGraph(atlas)
     plan = Plan(
         scaled, "compact", max(rung.degree, scaled.least_degree("compact")), scope.floors, rung.extra, rung.layout
     )

@@ -56,7 +56,7 @@ class Surroundings:
     def grown(self, factors: np.ndarray | float) -> "Surroundings":
         return replace(self, margins=self.margins * factors)
 
-    def _face(self, side: int, i: int, margin: float) -> float:
+    def face(self, side: int, i: int, margin: float) -> float:
         if side == 0 and self.statement.symbols[i].name in self.geometric:
             return float(self.extent[0, i] / (1 + 4 * margin) ** 1.2)
         return float(self.extent[side, i] + (2 * side - 1) * margin * self.lengths[i])
@@ -78,13 +78,13 @@ class Surroundings:
 
         for i, side in ((i, side) for i in range(len(box)) for side in (0, 1)):
             margin, bound = self.margins[side, i], own[i][side]
-            near = (self._face(side, i, _NEARLY * margin) - bound) * (2 * side - 1) >= 0
+            near = (self.face(side, i, _NEARLY * margin) - bound) * (2 * side - 1) >= 0
             if i == 0 and not (side and known.free_time) or (near or i not in narrowed) and is_regular(i, side, bound):
                 box = moved(i, side, bound)
                 continue
-            while margin > 1e-6 and not is_regular(i, side, self._face(side, i, _CLEARANCE * margin)):
+            while margin > 1e-6 and not is_regular(i, side, self.face(side, i, _CLEARANCE * margin)):
                 margin /= 2
-            end = _rounded(self._face(side, i, margin), self.extent[side, i], side)
+            end = _rounded(self.face(side, i, margin), self.extent[side, i], side)
             box = moved(i, side, min(end, bound) if side else max(end, bound))
         sides = [(a if a > low else -math.inf, b if b < high else math.inf) for (a, b), (low, high) in zip(box, own)]
         n = len(known.states)
@@ -104,8 +104,8 @@ class Surroundings:
             own = replace(self, extent=extent)
             box = (
                 (
-                    _rounded(own._face(0, i, self.margins[0, i]), extent[0, i], 0),
-                    _rounded(own._face(1, i, self.margins[1, i]), extent[1, i], 1),
+                    _rounded(own.face(0, i, self.margins[0, i]), extent[0, i], 0),
+                    _rounded(own.face(1, i, self.margins[1, i]), extent[1, i], 1),
                 )
                 if i in columns
                 else EVERYTHING

@@ -1,24 +1,17 @@
-"""One line of ever stronger programs: a scope and a style, and the ladder of moves that it climbs.
+"""One line of ever stronger programs: a scope and a style.
 
 A track that has branched goes on as two, each on the trajectories to one side of the split.
 """
 
 import math
-from collections.abc import Iterator
-from copy import deepcopy
 from dataclasses import replace
 
 from sosctrl.certificate.parts import Step
 from sosctrl.model.narrowing import Limits, opposite
-from sosctrl.problem.intervals import is_double
 from sosctrl.relaxation.build import Plan
-from sosctrl.search.climb import DEAR, Climb, Evidence
-from sosctrl.search.ladder import Rung
-from sosctrl.search.layouts import first_layout, with_higher_degrees, with_wider_groups
+from sosctrl.search.climb import LEAST_DEGREE, Climb, Rung
+from sosctrl.search.layouts import first_layout
 from sosctrl.search.planner import Planner
-
-_LEAST_DEGREE = 4
-_DEEPEST = 12  # splits within splits
 
 
 class Track(Climb[Plan]):
@@ -37,15 +30,12 @@ class Track(Climb[Plan]):
     def _first_rungs(self) -> list[Rung]:
         planner, layout = self.planner, first_layout(self.planner)
         least = planner.whole.least_degree("compact")
-        degree, modest, cuts = (
-            max(least, 6 if planner.style.enveloped else 4),
-            max(least, _LEAST_DEGREE),
-            planner.even_cuts(4),
-        )
+        modest, cuts = max(least, LEAST_DEGREE), planner.even_cuts(4)
+        degree = max(modest, 6) if planner.style.enveloped else modest  # envelopes take their share of it
         starts = dict.fromkeys([(degree, cuts), (modest, cuts), (modest, ()), (least, ())])
         return [Rung("first", *start, layout=layout) for start in starts]
 
-    def _plan_of(self, rung: Rung) -> Plan:
+    def plan_of(self, rung: Rung) -> Plan:
         return self.planner.plan(rung.degree, rung.cuts, extra=rung.extra, layout=rung.layout)
 
     def _snapped(self, cuts: tuple[float, ...]) -> tuple[float, ...]:
@@ -68,25 +58,11 @@ class Track(Climb[Plan]):
         lowest = min(self.leaves(), key=lambda leaf: leaf.bound)
         return lowest.predicted_seconds if self.children else super().predicted_seconds
 
-    def climb(self, evidence: Evidence, wanted: float, seconds: float, memory: float) -> None:
-        super().climb(evidence, wanted, seconds, memory)
-        if self.rung.move == "branch" and evidence.split:
-            self.branch(evidence.split.limits)
-
-    def _rungs(self, evidence: Evidence) -> Iterator[Rung]:
-        rung, scope = self.rung, self.planner.scope
-        yield from self.ladder.rungs(rung, evidence.shares, self.plan.can_gain_in_inputs)
-        if layout := with_higher_degrees(self.planner, rung.layout, evidence.weights):
-            yield replace(rung, move="states", layout=layout)
-            if rung.degree > max(_LEAST_DEGREE, self.planner.whole.least_degree("compact")) and self.ladder.is_stuck:
-                yield replace(rung, move="trade", layout=layout, degree=rung.degree - 2)
-        if layout := with_wider_groups(self.planner, rung.layout):
-            yield replace(rung, move="groups", layout=layout)
-        if self.effort > DEAR and -math.inf < self.bound < scope.cutoff < math.inf and not scope.fence:
-            yield from [replace(rung, move="shrink")] * bool(
-                rung.cuts and all(is_double(first) for (first, _), _ in scope.known.waypoints)
-            )
-            yield from [replace(rung, move="branch")] * bool(evidence.split and self.splits < _DEEPEST)
+    @property
+    def can_prune(self) -> bool:
+        """Whether trajectories can be ruled out by their cost."""
+        scope = self.planner.scope
+        return -math.inf < self.bound < scope.cutoff < math.inf and not scope.fence
 
     def branch(self, limits: Limits) -> None:
         scope, self.split = self.planner.scope, limits
@@ -101,7 +77,7 @@ class Track(Climb[Plan]):
                 cut for cut in (*self.rung.cuts, *[side.earliest] * bool(late)) if cut < 0.999 * planner.horizon
             )
             child = Track(planner, replace(self.rung, cuts=tuple(cuts)))
-            child.ladder = replace(deepcopy(self.ladder), horizon=planner.horizon)
+            child.gains = dict(self.gains)
             child.bound, child.seconds_per_work, child.splits = self.bound, self.seconds_per_work, self.splits + 1
             child.limit, child.ended = self.limit, self.ended
             self.children.append(child)

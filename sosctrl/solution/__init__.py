@@ -1,1 +1,1 @@
-"""What a solve returns, in the user's units and symbols."""
+"""The solution that users hold: findings, with their pictures, exports and files."""

@@ -16,7 +16,7 @@ from pathlib import Path
 from sosctrl import clock
 from sosctrl.errors import shorten
 from sosctrl.sos.conic import ConicForm
-from sosctrl.sos.program import Program
+from sosctrl.sos.program import SOSProgram
 from sosctrl.sos.result import BackEndFailure, Result, Settings
 
 _CHILD = "import sys; sys.path[:] = sys.argv[2:]; from sosctrl.solvers.isolated import serve; serve(sys.argv[1])"
@@ -24,7 +24,7 @@ _POLL = 0.05
 _TO_CERTIFY = 1.0  # seconds before the last deadline at which a solver that has not answered is killed
 
 
-def solve(solver: str, program: Program, settings: Settings) -> Result | None:
+def solve(solver: str, program: SOSProgram, settings: Settings) -> Result | None:
     with tempfile.TemporaryDirectory() as folder:
         request, answer, log = (Path(folder, name) for name in ("request", "answer", "log"))
         request.write_bytes(

@@ -10,7 +10,7 @@ from sosctrl import clock
 from sosctrl.sos import basis
 from sosctrl.sos.module import Block, Module
 from sosctrl.sos.polynomial import Polynomial
-from sosctrl.sos.program import Program
+from sosctrl.sos.program import SOSProgram
 from sosctrl.sos.result import Result, gram_factor
 
 
@@ -35,7 +35,7 @@ class Maps:
 class ConicForm:
     """Maximise ``c'z`` subject to ``b + B z = sum of A vec(X)``, X semidefinite, for each constraint."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: SOSProgram) -> None:
         self.program = program
         self._maps: dict[Hashable, Maps] = {}
 

@@ -26,7 +26,7 @@ class Constraint:
 
 
 @dataclass
-class Program:
+class SOSProgram:
     """Unknowns are numbered from one: z[0] is the number one, so column 0 of a matrix is its constant."""
 
     constraints: list[Constraint] = field(default_factory=list)
@@ -118,7 +118,7 @@ class Program:
 class Objective:
     """One part of a program's objective, where several relaxations share a solve."""
 
-    program: Program
+    program: SOSProgram
     number: Polynomial
     constraints: range
 

@@ -26,7 +26,7 @@ class Quality:
         return float(np.nan_to_num(np.max(errors), nan=np.inf))
 
 
-def assess(form: ConicForm, result: Result) -> Quality:
+def quality_of(form: ConicForm, result: Result) -> Quality:
     program = form.program
     equations = program.objective.copy()
     sos_residual = indefinite = 0.0

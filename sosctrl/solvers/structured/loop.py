@@ -11,7 +11,7 @@ from sosctrl.solvers.structured.kkt import KKT
 from sosctrl.solvers.structured.newton import step
 from sosctrl.solvers.structured.projection import MOST_ROWS, projected
 from sosctrl.solvers.structured.sampled import Sampled
-from sosctrl.sos.program import Program
+from sosctrl.sos.program import SOSProgram
 from sosctrl.sos.result import Result, Settings
 from sosctrl.threads import Team, single_threaded_blas
 
@@ -21,7 +21,7 @@ _STEERING, _CLOSING, _ROUGHEST = 0.1, 0.03, 1.5e-3
 _SHARED = 6e7  # about the operations of an iteration from which a second thread pays
 
 
-def solve(program: Program, settings: Settings) -> Result:
+def solve(program: SOSProgram, settings: Settings) -> Result:
     modules = [constraint.module for constraint in program.constraints]
     work = sum(module.dimension**2 * block.side for module in modules for block in module.blocks)
     with (

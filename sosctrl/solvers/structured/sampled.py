@@ -19,7 +19,7 @@ from scipy import linalg
 from sosctrl.sos import basis
 from sosctrl.sos.cholesky import BlockMatrix
 from sosctrl.sos.module import Module
-from sosctrl.sos.program import Program
+from sosctrl.sos.program import SOSProgram
 from sosctrl.threads import Team
 
 _CHUNK = 256  # points at a time, so that no table of all basis values at all points is ever held
@@ -64,7 +64,7 @@ class Equation:
 
 
 class Sampled:
-    def __init__(self, program: Program, team: Team) -> None:
+    def __init__(self, program: SOSProgram, team: Team) -> None:
         self.program, self.team = program, team
         modules = [constraint.module for constraint in program.constraints]
         alike: dict[Hashable, list[int]] = defaultdict(list)

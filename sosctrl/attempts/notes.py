@@ -1,0 +1,83 @@
+"""What a user should be told about a solution."""
+
+from collections.abc import Iterator
+
+from sosctrl import clock
+from sosctrl.attempts.attempt import Options
+from sosctrl.findings.findings import Findings
+from sosctrl.search.local import LocalSearch
+
+NO_REGION = "No program for the region fitted, so v and the controllers are good along one trajectory only."
+_STATUS_NOTES = {
+    "infeasible": "No admissible trajectory exists; the certificate proves it.",
+    "inaccurate": "The solver stopped short of full accuracy. Any lower bound shown is still proved.",
+    "failed": "The solver stalled. Any lower bound shown is still proved.",
+    "limit": "The time limit cut the solver short. Any lower bound shown is still proved.",
+}
+
+
+def notes_for(solution: Findings, local: LocalSearch, options: Options, refined: bool = False) -> tuple[str, ...]:
+    return (*solution.notes, *_notes(solution, local, options, refined))
+
+
+def _notes(solution: Findings, local: LocalSearch, options: Options, refined: bool) -> Iterator[str]:
+    statement = local.statement
+    if solution.approximate:
+        yield f"Every figure is about an approximate model: the Taylor expansion of order {statement.taylor}."
+    if (
+        solution.status in _STATUS_NOTES
+        and not (refined and solution.status in ("limit", "inaccurate"))
+        and not solution.notes
+    ):
+        yield _STATUS_NOTES[solution.status]
+    if solution.conditional_bound is not None:
+        yield (
+            "The conditional bound is proved only for trajectories that meet its assumptions, so a better one could "
+            "lie outside them. If they are true of your system, state them, and it becomes a lower bound."
+        )
+    if solution.certificate and any(claim.assumed for claim in solution.certificate.values):
+        yield "The margin of v is conditional: it holds for trajectories in a box, which the certificate states."
+    if not options.certify and solution.certificate is None:
+        yield "Certification was turned off, so there is no lower bound."
+    if solution.status == "infeasible":
+        return
+    polished = options.polish
+    if polished and not local.has_upper_bounds:
+        yield (
+            "There is no upper bound, since no finite set of trajectories covers an infinite horizon or this "
+            "initial distribution; the controller's cost is an estimate of one."
+        )
+    elif polished and solution.upper_bound is None and clock.to_deadline() < 0:
+        yield "The time ran out before an admissible trajectory was found."
+    elif polished and solution.upper_bound is None:
+        yield "No admissible trajectory was found. There may be none; a higher degree could find one, or prove that."
+    if local.chatters:
+        yield (
+            "The best trajectory chatters: it switches quickly between inputs to act as a mixture of them. "
+            "Faster switching would cost a little less, and the least cost may not be attained."
+        )
+    if not solution.is_solved:
+        return
+    if solution.has_mean and solution.mixed:
+        yield (
+            f"The moments are spread in {', '.join(solution.mean.mixed)}: they mix several optima, or the relaxation "
+            "is not yet tight. Their mean and the moment controller may be inadmissible; the trajectory, if there "
+            "is one, is a single admissible one."
+        )
+    if (
+        solution.upper_bound is not None
+        and statement.inputs
+        and solution.parts
+        and not solution.laws
+        and not _controller_is_near(solution, solution.upper_bound)
+    ):
+        yield (
+            "The moment controller does not follow the best trajectory closely. Try the predictive controller, "
+            "and a region, which makes v and every law good around it."
+        )
+
+
+def _controller_is_near(solution: Findings, best: float) -> bool:
+    """A cost well below the best is no better than one well above: it comes from breaking a constraint."""
+    scale = max(abs(best), 100 * solution.gap_floor)
+    return solution.controller_cost is not None and abs(solution.controller_cost - best) <= 0.1 * scale

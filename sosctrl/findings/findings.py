@@ -1,0 +1,313 @@
+"""All that a job found. :class:`sosctrl.Solution` shows it to users."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+from warnings import warn
+
+import numpy as np
+
+from sosctrl.certificate.format import Certificate
+from sosctrl.certificate.parts import Theorem
+from sosctrl.certificate.verdict import assumptions_of
+from sosctrl.control.events import ENDLESS, schedule_of
+from sosctrl.control.integrate import replay
+from sosctrl.control.simulate import closed_loops, default_steps
+from sosctrl.control.trajectory import Trajectory, first_states, with_constants
+from sosctrl.errors import InputError, SosctrlError, shorten, suggest
+from sosctrl.findings.functions import Functions, SolvedParts
+from sosctrl.findings.mean import Mean, mean_of
+from sosctrl.findings.modes import NO_PREDICTION, ModeFindings, closed_loop, is_counted, part_at
+from sosctrl.findings.predictive import PredictiveController, predictive_loop
+from sosctrl.findings.quality import best_law
+from sosctrl.problem.network import Network, Node
+from sosctrl.problem.problem import definition_of
+
+SUMMARY_KEYS = (
+    "status",
+    "dual_value",
+    "primal_value",
+    "lower_bound",
+    "upper_bound",
+    "gap",
+    "controller_cost",
+    "controller_miss",
+    "final_time",
+    "degree",
+    "form",
+    "pieces",
+    "solver",
+    "seconds",
+    "error",
+    "approximate",
+    "notes",
+    "history",
+    "timings",
+    "conditional_bound",
+    "assumptions",
+    "controller_violation",
+    "value_margin",
+    "best_law",
+    "decisions",
+)
+STATUSES = ("optimal", "inaccurate", "infeasible", "limit", "failed")
+
+
+def relative_gap(lower: float | None, upper: float | None, floor: float) -> float | None:
+    if lower is None or upper is None:
+        return None
+    return (upper - lower) / max(abs(upper), abs(lower), floor)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Findings(Functions):
+    """The figures, and either the functions of the one mode or those of each node."""
+
+    status: str
+    degree: int
+    form: str
+    pieces: int
+    solver: str
+    seconds: float = 0.0
+    dual_value: float | None = None
+    primal_value: float | None = None
+    error: float | None = None
+    upper_bound: float | None = None
+    certificate: Certificate | None = None
+    controller_cost: float | None = None
+    controller_miss: float | None = None
+    controller_violation: float | None = None
+    notes: tuple[str, ...] = ()
+    history: tuple[dict[str, Any], ...] = ()
+    timings: Mapping[str, float] = field(default_factory=dict)
+    controller_breach: str | None = None
+    nodes: Mapping[Node, SolvedParts] = field(default_factory=dict)  # with modes, in place of the parts
+    regional_nodes: Mapping[Node, SolvedParts] = field(default_factory=dict)
+    constants: tuple[float, ...] = ()  # the values of the hidden states
+
+    @property
+    def decisions(self) -> dict[str, float]:
+        return dict(zip(self.definition.document.get("decisions", ()), self.constants))
+
+    def pinned(self, constants: Sequence[float]) -> "Findings":
+        """As users see it: with these values for the hidden states, which no array has any more."""
+        if not constants:
+            return self
+        n, regional = len(self.problem.states), self.regional_parts
+        shared = regional[0].geometry.pinned(constants) if regional else None
+        return replace(
+            self,
+            constants=tuple(constants),
+            parts=self.parts and self.parts.pinned(self.parts.geometry.pinned(constants)),
+            nodes={node: own.pinned(own.geometry.pinned(constants)) for node, own in self.nodes.items()},
+            regional_nodes={
+                node: own.pinned(own.geometry.pinned(constants)) for node, own in self.regional_nodes.items()
+            },
+            regional_parts=tuple(parts.pinned(shared) for parts in regional if shared),
+            region=self.region and replace(self.region, lower=self.region.lower[:n], upper=self.region.upper[:n]),
+            trajectory=self.trajectory and first_states(self.trajectory, n),
+        )
+
+    @property
+    def whole_trajectory(self) -> Trajectory | None:
+        """With the hidden states."""
+        own = self.definition.overview
+        return self.trajectory and with_constants(self.trajectory, own.states[own.visible :], self.constants)
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether some program gave a v."""
+        return bool(self.parts or self.nodes)
+
+    @property
+    def why_none(self) -> str:
+        if self.nodes:
+            first = f"{next(iter(self.nodes)).mode!r}" if "modes" in self.definition.document else "waypoints=0"
+            return f"each mode, and each stretch between waypoints, has its own: ask solution.mode({first}) for it"
+        return f"the status is '{self.status}', and there is no value function and no controller"
+
+    @cached_property
+    def modes(self) -> dict[Node, ModeFindings]:
+        network, modes = self.definition.model, {}
+        for node, parts in (self.regional_nodes or self.nodes).items():
+            assert isinstance(network, Network)
+            counted = is_counted(self.regional_nodes or self.nodes)
+            path, region = part_at(network, self.trajectory, self.region, node, counted, parts.geometry)
+            modes[node] = ModeFindings(
+                problem=self.problem,
+                name=node.label,
+                trajectory=path,
+                region=region,
+                gap_floor=self.gap_floor,
+                parts=self.nodes.get(node),
+                regional_parts=(parts,) * bool(self.regional_nodes),
+                margin=self.value_margin,
+            )
+        return modes
+
+    def mode(
+        self, name: str | None = None, *, waypoints: int | None = None, transitions: int | None = None
+    ) -> ModeFindings:
+        if not isinstance(network := self.definition.model, Network):
+            raise InputError("the problem has no modes; the solution itself has v and the controllers")
+        if name not in (None, *dict(network.modes)):
+            raise InputError(f"unknown mode '{shorten(name)}'; {suggest(str(name), dict(network.modes))}")
+        if not self.nodes:
+            raise SosctrlError(self.why_none)
+        wanted = (name, waypoints, transitions if is_counted(self.modes) else None)
+        for node, mode in self.modes.items():
+            if all(asked in (None, own) for asked, own in zip(wanted, node)):
+                return mode
+        known = "; ".join(node.label for node in self.modes)
+        raise InputError(f"no trajectory that matters gets there, so it has no v; there is one for: {known}")
+
+    @property
+    def drawn(self) -> Functions:
+        return self.mode() if self.nodes else self
+
+    @property
+    def lower_bound(self) -> float | None:
+        return self.certificate.bound if self.certificate else None
+
+    @property
+    def conditional_bound(self) -> float | None:
+        return self.certificate.conditional.bound if self.certificate and self.certificate.conditional else None
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        limits = self.certificate.conditional.assumed if self.certificate and self.certificate.conditional else None
+        return assumptions_of(self.definition.overview, limits) if limits else ()
+
+    @property
+    def value_margin(self) -> float | None:
+        return max((claim.margin for claim in self.certificate.values), default=None) if self.certificate else None
+
+    @property
+    def best_law(self) -> str | None:
+        return best_law(self.laws)
+
+    @property
+    def gap(self) -> float | None:
+        return relative_gap(self.lower_bound, self.upper_bound, self.gap_floor)
+
+    @property
+    def approximate(self) -> bool:
+        return self.definition.overview.taylor is not None
+
+    @property
+    def final_time(self) -> float | None:
+        statement = self.definition.overview
+        if statement.infinite or not (self.parts or self.trajectory):
+            return None
+        if not statement.free_time:
+            return self.problem.horizon
+        return self.trajectory.final_time if self.trajectory else self._mean_final_time
+
+    @cached_property
+    def _mean_final_time(self) -> float:
+        ending = self.moments["mu_T"]
+        return float(np.clip(ending.integrate("t") / max(ending.mass, 1e-12), 0, self.measured.geometry.system.horizon))
+
+    @cached_property
+    def predictive_controller(self) -> PredictiveController:
+        if isinstance(self.definition.model, Network):
+            raise InputError(NO_PREDICTION)
+        parts, system = self.solved, self.solved.geometry.system
+        if not system.m:
+            raise InputError("the problem has no inputs, so there is nothing to predict")
+        path, steps = self.trajectory, default_steps(system, parts.initial)
+        if path and path.final_time > 0:
+            usual = replay(system, path.states[:, 0], path.time, path.inputs)[0]
+        else:
+            usual = closed_loops(system, self.value_controller.at, parts.initial[:, None], steps)[0]
+        return PredictiveController(parts.geometry, self.v_sheets, parts.multipliers, self.controller.at, usual)
+
+    def simulate(self, initial: Any = None, *, law: str = "moments", steps: int | None = None) -> Trajectory:
+        solved = self.drawn.solved
+        geometry = solved.geometry
+        if isinstance(initial, Mapping):
+            initial = definition_of(self.problem.replace(initial=initial)).statement_in(geometry.mode).starts[0].box
+            initial = np.mean(initial, axis=1)[: geometry.system.n]
+        start = solved.initial[:, None] if initial is None else geometry.points(0, initial)[1]
+        if start.shape[1] != 1 or not np.isfinite(start).all():
+            raise InputError("initial: expected one finite number for each state")
+        if steps is not None and not (isinstance(steps, int | np.integer) and 1 <= steps <= 10**7):
+            raise InputError("steps: expected a whole number from 1 to 10,000,000")
+        if self.nodes:
+            run = self.run_through_modes(law, start[:, 0], steps)
+            if (run.worst or "").startswith(ENDLESS):
+                warn(f"The run was stopped before {run.worst}.", stacklevel=3)
+            return run
+        if law == "predictive":
+            if steps is not None:
+                raise InputError("steps: the predictive law is sampled at its own period; leave it out")
+            return predictive_loop(self.predictive_controller, start[:, 0]).trajectory()
+        steps = steps or default_steps(geometry.system, start[:, 0])
+        return closed_loops(geometry.system, self.law(law).at, start, steps)[0].trajectory()
+
+    def with_controller_run(self, run: Trajectory) -> "Findings":
+        return replace(
+            self,
+            controller_cost=run.cost,
+            controller_miss=run.miss,
+            controller_violation=run.violation,
+            controller_breach=run.worst,
+        )
+
+    @property
+    def theorem(self) -> Theorem | None:
+        """Of a single program, which has just one."""
+        return self.certificate.theorem or self.certificate.conditional if self.certificate else None
+
+    def run_through_modes(self, law: str, start: np.ndarray | None = None, steps: int | None = None) -> Trajectory:
+        network, path = self.definition.model, self.trajectory
+        assert isinstance(network, Network)
+        first = np.r_[self.mode().solved.initial if start is None else start, self.constants]
+        run = closed_loop(network, self.modes, law, first, schedule_of(path) if path else (), path, steps)
+        return first_states(run, len(self.problem.states))
+
+    @cached_property
+    def shown_trajectory(self) -> Trajectory:
+        return self.trajectory or self.simulate()
+
+    @cached_property
+    def mean(self) -> Mean:
+        if self.nodes:
+            raise InputError("with modes the moments describe no single curve; use the trajectory, or simulate()")
+        if self.definition.overview.infinite:
+            raise InputError("with an infinite horizon the moments hold no time; use simulate() for a trajectory")
+        end = self._mean_final_time if self.definition.overview.free_time else self.problem.horizon
+        return mean_of(
+            self.measured.geometry,
+            self.measured.measures,
+            self.degree,
+            max(end, 1e-9 * self.measured.geometry.system.horizon),
+        )
+
+    @property
+    def moment_trajectory(self) -> Trajectory:
+        return self.mean.trajectory
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether the moments are good enough, and of one start, to describe a trajectory."""
+        statement = self.definition.overview
+        usable = self.status in ("optimal", "inaccurate") and self.parts is not None
+        return usable and not (statement.infinite or statement.distributed)
+
+    @property
+    def mixed(self) -> bool:
+        statement = self.definition.overview
+        return not (statement.infinite or statement.distributed or self.parts is None) and bool(self.mean.mixed)
+
+    def to_dict(self) -> dict[str, Any]:
+        summary = {key: getattr(self, key) for key in SUMMARY_KEYS}
+        return summary | {
+            "modes": [visit._asdict() for visit in self.trajectory.modes] if self.trajectory else [],
+            "notes": list(self.notes),
+            "assumptions": list(self.assumptions),
+            "laws": {name: law.to_dict() for name, law in self.laws.items()},
+            "history": list(self.history),
+            "timings": dict(self.timings),
+        }

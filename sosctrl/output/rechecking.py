@@ -1,0 +1,48 @@
+"""Checking both bounds of a stored solution again."""
+
+from dataclasses import replace
+
+from sosctrl.certificate.verdict import verify
+from sosctrl.control.breaches import TOLERANCE
+from sosctrl.control.integrate import replay
+from sosctrl.control.routes import replayed
+from sosctrl.control.system import system_of
+from sosctrl.control.trajectory import first_states
+from sosctrl.errors import InputError
+from sosctrl.findings.findings import Findings
+from sosctrl.problem.network import Network
+
+_LEEWAY = 10  # times the tolerance, since another machine integrates a little differently
+
+
+def checked(solution: Findings) -> Findings:
+    if certificate := solution.certificate:
+        if certificate.problem != solution.definition.document:
+            raise InputError("its certificate is about another problem")
+        if not (verdict := verify(certificate)):
+            raise InputError(f"its certificate is not valid: {verdict.reason}")
+    return _with_trajectory_checked(solution)
+
+
+def _with_trajectory_checked(solution: Findings) -> Findings:
+    """An upper bound stands only while its trajectory is admissible, and costs what it says."""
+    path, statement = solution.whole_trajectory, solution.definition.overview
+    if path is None or statement.infinite:
+        return solution
+    if isinstance(solution.definition.model, Network):
+        checked = replayed(solution.definition.model, path, _LEEWAY * TOLERANCE)
+    else:
+        checked = replay(system_of(statement), path.states[:, 0], path.time, path.inputs)[0].trajectory(
+            0, _LEEWAY * TOLERANCE
+        )
+    scale = max(abs(path.cost or 0), solution.gap_floor)
+    if checked.admissible and abs((checked.cost or 0) - (path.cost or 0)) <= _LEEWAY * TOLERANCE * scale:
+        return solution
+    fault = "does not cost what it said" if checked.admissible else f"breaks {checked.worst}"
+    note = f"The stored trajectory {fault} when it is run again, so there is no upper bound."
+    return replace(
+        solution,
+        upper_bound=None,
+        trajectory=first_states(replace(path, admissible=False), len(solution.problem.states)),
+        notes=(note, *solution.notes),
+    )

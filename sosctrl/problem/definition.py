@@ -1,0 +1,43 @@
+"""What the rest of the package knows of a problem."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import sympy as sp
+
+from sosctrl.errors import InputError
+from sosctrl.problem.document import Document
+from sosctrl.problem.network import Network, overview_of
+from sosctrl.problem.statement import Statement
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """The text of a problem, what it was read as, and how the user named things."""
+
+    document: Document
+    model: Statement | Network
+    #: The user's own symbols, with their assumptions, by name.
+    symbols: Mapping[str, sp.Symbol]
+    #: The file that it came from.
+    source: str | None
+    #: python-control's label for a symbol, where that is not its name.
+    labels: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def statement(self) -> Statement:
+        """Of a problem without modes. Whatever has not dealt with modes stops here, and never solves one alone."""
+        if isinstance(self.model, Network):
+            raise InputError("this is not supported for a problem with modes, or with waypoints at free times")
+        return self.model
+
+    def statement_in(self, mode: str | None) -> Statement:
+        return self.model[mode] if isinstance(self.model, Network) and mode else self.statement
+
+    @property
+    def overview(self) -> Statement:
+        return overview_of(self.model)
+
+    def own(self, expression: sp.Expr) -> sp.Expr:
+        """An expression in the symbols that the user gave."""
+        return expression.xreplace({sp.Symbol(name): symbol for name, symbol in self.symbols.items()})

@@ -1,0 +1,54 @@
+"""A feedback law as users call and export it."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike
+
+from sosctrl.findings.laws import Law
+from sosctrl.output.c_code import c_source
+from sosctrl.output.python_control import control_system
+
+if TYPE_CHECKING:
+    from control import NonlinearIOSystem
+
+
+class Controller:
+    """A feedback law ``u = controller(t, x)``, always saturated to the input set.
+
+    Where the time or a state is not finite, every input is NaN, so that no fault turns into an actuation.
+    """
+
+    def __init__(self, law: Law) -> None:
+        self._law = law
+
+    def __call__(self, t: ArrayLike, x: ArrayLike) -> np.ndarray:
+        """The inputs along the first axis. ``x`` has the states along its first; the rest broadcast with ``t``."""
+        return self._law(t, x)
+
+    @property
+    def cutoff(self) -> float | None:
+        """Of the moment controller: eigenvalues of the moment matrix below this share of the largest were left out."""
+        return self._law.cutoff
+
+    def as_expr(self, saturate: bool = False) -> sp.Matrix:
+        """The law as a SymPy column, one row for each input. ``saturate`` keeps it to the inputs' bounds and values."""
+        return self._law.as_expr(saturate)
+
+    def to_control(self, name: str = "controller", *, inputs: Sequence[str] | None = None) -> "NonlinearIOSystem":
+        """A static python-control system from the states to the inputs, with signals named as they are.
+
+        ``inputs`` names the signals that carry the states, such as ``plant.output_labels``.
+        """
+        return control_system(self._law, name, inputs)
+
+    def to_c(self, name: str = "controller") -> str:
+        """C source for ``void name(double t, const double *x, double *u)``, which needs only ``math.h``."""
+        return c_source(self._law, name)
+
+    def __repr__(self) -> str:
+        if self.cutoff is None:
+            return "<Controller that minimises h + L_F v>"
+        return f"<Controller from the moments, cut-off {self.cutoff:g}>"
