@@ -20,6 +20,7 @@ import sosctrl
 from sosctrl.findings.predictive import predictive_loop
 from sosctrl.problem.problem import definition_of
 from sosctrl.search.regional import ranges_of
+from sosctrl.search.surroundings import Surroundings
 
 PROBLEMS = "van_der_pol rayleigh lqr dubins double_well fishing fuller obstacle bryson_denham min_time pendulum"
 
@@ -58,7 +59,8 @@ def pushed(solution: sosctrl.Solution, x: np.ndarray, push: np.ndarray, brackets
 def job(name: str, count: int, folder: str | None) -> dict:
     problem, random = sosctrl.example(name), np.random.default_rng(0)
     solution, brackets = sosctrl.refine(problem), Brackets(problem, folder and Path(folder, f"{name}.json"))
-    ranges = np.round(ranges_of(definition_of(problem).statement, solution.trajectory), 2)
+    statement = definition_of(problem).statement
+    ranges = np.round(ranges_of(statement, Surroundings.of(statement, solution.trajectory, 0)), 2)
     rows, after, seconds, samples = [], [], 0.0, 0
     for _ in range(count):
         x = solution.trajectory.states[:, 0] + 0.05 * ranges * random.uniform(-1, 1, len(ranges))

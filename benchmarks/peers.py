@@ -1,13 +1,14 @@
 """The structured solver beside Clarabel, SDPA, QICS and the SumOfSquares package, on the same relaxations.
 
-    python benchmarks/peers.py [--peers sdpa,qics] [PROBLEM:DEGREE ...]
+    python benchmarks/peers.py [--peers sdpa,qics] [PROBLEM:DEGREE[:PIECES] ...]
 
+A case with pieces is in the compact form, and any other in the paper's.
 Needs the 'benchmarks' extra. Only the solve is timed, after a small warm-up solve. The structured solver's
 time includes choosing its points; a peer's leaves out putting the program in its form. Each general solver
 runs with and without free unknowns until one form converges first; that form is kept for the cases after it.
 A peer is stopped at 15 times the structured solver's time (Clarabel at 60), and then counts as just that slow.
 A run has converged if its two values agree to 2e-4, relatively, and lie that near to the bracket between the
-structured solver's proved bound and the optimum.
+structured solver's proved bound and the optimum; where none is known, the larger of that solver's two values.
 """
 
 import argparse
@@ -17,6 +18,7 @@ import time
 
 import measure
 import peer_forms
+import scaling
 
 import sosctrl
 from sosctrl.drivers.relax import first_planner, plan_for
@@ -29,15 +31,20 @@ from sosctrl.sos.residuals import quality_of
 from sosctrl.sos.result import Settings
 
 CASES = "van_der_pol:8 lqr:8 min_time:8 dubins_taylor:6 van_der_pol:10 lqr:12 min_time:12 dubins_taylor:8"
+CASES += " rayleigh:8:4 fishing:8:8 pendulum:6:4 chain:4:8"
 PATIENCE = {"sdpa": 15, "qics": 15, "clarabel": 60, "sumofsquares": 15}
 TOLERANCE = 1e-7  # at which the peers come nearest to the accuracy of the structured solver
 GIGABYTES = 12
 
 
-def timed(problem: str, degree: int, solver: str, eliminate: bool, cap: float) -> dict:
-    statement = definition_of(sosctrl.example(problem)).statement
+def problem_of(name: str) -> sosctrl.Problem:
+    return scaling.chain(4, 1) if name == "chain" else sosctrl.example(name)
+
+
+def timed(problem: str, degree: int, pieces: int, solver: str, eliminate: bool, cap: float) -> dict:
+    statement = definition_of(problem_of(problem)).statement
     planner, _ = first_planner(statement, LocalSearch(statement))
-    plan = plan_for(planner, degree, "paper", 1)
+    plan = plan_for(planner, degree, "compact" if pieces else "paper", pieces or 1)
     if solver in ("clarabel", "sumofsquares") and choice.memory(plan.size, solver) > 1e9 * GIGABYTES:
         return {"failure": f"needs about {choice.memory(plan.size, solver) / 1e9:.0f} GB"}
     relaxation = Relaxation(plan)
@@ -52,6 +59,7 @@ def timed(problem: str, degree: int, solver: str, eliminate: bool, cap: float) -
         quality = quality_of(form, result)
         values = quality.sos_value, quality.moment_value
         report["proved"] = planner.scope.theorem(relaxation, result).bound
+        report["optimum"] = measure.OPTIMA.get(problem) or max(values) * relaxation.cost_scale
     else:
         program = peer_forms.best_form(form, eliminate)
         signal.setitimer(signal.ITIMER_REAL, 1.1 * cap + 2)  # with room for the wrapper around the solver
@@ -59,14 +67,15 @@ def timed(problem: str, degree: int, solver: str, eliminate: bool, cap: float) -
     return report | {"values": [float(value) * relaxation.cost_scale for value in values]}
 
 
-def job(problem: str, degree: int, solver: str, eliminate: bool = False, cap: float = 3600) -> dict:
+def job(problem: str, degree: int, pieces: int, solver: str, eliminate: bool = False, cap: float = 3600) -> dict:
     if solver != "sdpa":  # it has nothing to warm up, and a second solve in one process goes wrong
-        timed("region", 4, solver, eliminate, 600)
+        timed("region", 4, 0, solver, eliminate, 600)
         signal.setitimer(signal.ITIMER_REAL, 0)
-    return timed(problem, degree, solver, eliminate, cap)
+    return timed(problem, degree, pieces, solver, eliminate, cap)
 
 
-def judged(report: dict, proved: float, optimum: float) -> dict:
+def judged(report: dict, own: dict) -> dict:
+    proved, optimum = own["proved"], own["optimum"]
     if "failure" not in report:
         report["error"] = max(max(proved - value, value - optimum, 0) for value in report["values"]) / optimum
         report["error"] = max(report["error"], abs(report["values"][0] - report["values"][1]) / optimum)
@@ -79,7 +88,7 @@ def best_run(task: dict, own: dict, forms: list[bool]) -> dict:
     runs, cap = [], PATIENCE[task["solver"]] * own["seconds"]
     for eliminate in forms:
         run = measure.isolated(__file__, task | {"eliminate": eliminate, "cap": cap}, 2 * cap + 900, GIGABYTES)
-        runs.append(judged(run, own["proved"], measure.OPTIMA[task["problem"]]) | {"eliminate": eliminate})
+        runs.append(judged(run, own) | {"eliminate": eliminate})
         cap = cap if "failure" in run else min(cap, run["seconds"])  # only a faster run matters now
     return min(runs, key=lambda run: ("failure" in run, run.get("failure") != "alarm", run.get("seconds", 0)))
 
@@ -92,10 +101,10 @@ def main() -> None:
     least, forms = [], {}
     measure.row("case", "solver", "seconds", "GB", "value", "error", "times as slow")
     for case in arguments.cases:
-        problem, degree = case.split(":")
-        task, ratios = {"problem": problem, "degree": int(degree)}, []
+        problem, degree, pieces = [*case.split(":"), 0][:3]
+        task, ratios = {"problem": problem, "degree": int(degree), "pieces": int(pieces)}, []
         own = measure.isolated(__file__, task | {"solver": "structured"}, 3600)
-        show(case, "structured", judged(own, own["proved"], measure.OPTIMA[problem]), own.get("failure", "1"))
+        show(case, "structured", judged(own, own), own.get("failure", "1"))
         for peer in arguments.peers.split(","):
             tried = forms.get(peer, [False] if peer == "sumofsquares" else [False, True])
             run = best_run(task | {"solver": peer}, own, tried)
