@@ -34,7 +34,8 @@ def main() -> None:
     measure.row("problem", "reference", "lower bound", "upper bound", "gap", "degree", "pieces", "seconds")
     for problem in arguments.problems:
         task = {"problem": problem, "gap": arguments.gap, "time_limit": arguments.time_limit}
-        r, optimum = measure.isolated(__file__, task, 3 * arguments.time_limit), measure.OPTIMA.get(problem)
+        r = measure.isolated(__file__, task, 3 * arguments.time_limit)
+        optimum = measure.OPTIMA.get(problem)
         if "failure" in r:
             sys.exit(f"{problem}: {r['failure']}")
         bounds = (measure.figure(r[key], ".8g") for key in ("lower_bound", "upper_bound"))

@@ -58,7 +58,8 @@ def pushed(solution: sosctrl.Solution, x: np.ndarray, push: np.ndarray, brackets
 
 def job(name: str, count: int, folder: str | None) -> dict:
     problem, random = sosctrl.example(name), np.random.default_rng(0)
-    solution, brackets = sosctrl.refine(problem), Brackets(problem, folder and Path(folder, f"{name}.json"))
+    solution = sosctrl.refine(problem)
+    brackets = Brackets(problem, folder and Path(folder, f"{name}.json"))
     statement = definition_of(problem).statement
     ranges = np.round(ranges_of(statement, Surroundings.of(statement, solution.trajectory, 0)), 2)
     rows, after, seconds, samples = [], [], 0.0, 0

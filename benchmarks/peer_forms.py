@@ -25,7 +25,8 @@ class Program:
 def best_form(form: ConicForm, eliminate: bool) -> Program:
     """Monomial coefficients, no dependent unknown, and B in sparse echelon form; or with no free unknown at all."""
     bs, Bs, As = zip(*(form.equations(i) for i in range(len(form.program.constraints))))
-    A, b = sparse.csr_array(sparse.block_diag([sparse.hstack(own) for own in As])), np.concatenate(bs)
+    A = sparse.csr_array(sparse.block_diag([sparse.hstack(own) for own in As]))
+    b = np.concatenate(bs)
     sides = [block.side for constraint in form.program.constraints for block in constraint.module.blocks]
     echelon, pivots = _echelon(np.column_stack([sparse.vstack(Bs).T.toarray(), form.c]), np.diff(A.indptr))
     B, c = sparse.csr_array(echelon[:, :-1].T), echelon[:, -1]

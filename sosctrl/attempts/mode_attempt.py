@@ -63,10 +63,8 @@ class NetworkAttempt(BaseAttempt[NetworkRelaxation]):
         if not (solved := self._solved(relaxation, form, ceiling)):
             return
         result, status = solved
-        self.leaks, self.tolls = (
-            network_leaks(self.network, relaxation, result),
-            relaxation.toll(result) * (self.plan.cap or 0),
-        )
+        self.leaks = network_leaks(self.network, relaxation, result)
+        self.tolls = relaxation.toll(result) * (self.plan.cap or 0)
         with clock.stage("controller"):
             self._route = likeliest_route(self.network, uses_of(self.network, relaxation, result))
             nodes = node_parts(self.problem, self.network, relaxation, form, result, self.path)

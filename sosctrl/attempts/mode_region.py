@@ -95,7 +95,8 @@ class NetworkRegional:
                     points = points[(np.abs(points[:, geometry.frames[piece].coordinates]) <= 1 + 1e-9).all(axis=1)]
                     cap = float(np.interp(t, self.path.time, to_go) + _HEADROOM * np.abs(to_go).max())
                     found += [(node, Seed(piece, points, 0.0, cap))] * bool(len(points))
-        seeds, later = dict[Node, list[Seed]](), (1 - _START_WEIGHT - _FIRST_WEIGHT) / max(len(found) - 1, 1)
+        seeds = dict[Node, list[Seed]]()
+        later = (1 - _START_WEIGHT - _FIRST_WEIGHT) / max(len(found) - 1, 1)
         for k, (node, seed) in enumerate(found):
             seeds.setdefault(node, []).append(replace(seed, weight=later if k else _FIRST_WEIGHT))
         return seeds
@@ -137,7 +138,8 @@ class NetworkFeedback:
 
     def added_to(self, solution: Findings) -> Findings:
         """With this v and these controllers, and with each law judged if there is time."""
-        own, certificate = self.regional, solution.certificate or Certificate(solution.definition.document, None)
+        own = self.regional
+        certificate = solution.certificate or Certificate(solution.definition.document, None)
         regional = replace(
             solution,
             certificate=replace(certificate, values=(self.claim,)) if self.claim else solution.certificate,

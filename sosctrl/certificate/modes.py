@@ -66,7 +66,8 @@ def network_bound(
         with located(label := node.label):
             held[node] = _held(tour, node, stay, grid, witness.costs)
             own, lost = witnessed_bound(held[node].atlas, stay.witness, step.floors)
-        bound, losses = bound + own, losses | {f"{name} of {label}": loss for name, loss in lost.items()}
+        bound = bound + own
+        losses = losses | {f"{name} of {label}": loss for name, loss in lost.items()}
     shortfalls = []
     for link, passing in zip(links, witness.passings):
         with located(link.jump.label):

@@ -108,7 +108,8 @@ class Run:
         breaches = {}
         for number, ((time, _), guard) in enumerate(self.system.statement.waypoints, 1):
             at = np.array([float(time)])
-            point, early = resample(self.time, self._points, at), float(time) / (self.time[-1] + 1e-300) - 1
+            point = resample(self.time, self._points, at)
+            early = float(time) / (self.time[-1] + 1e-300) - 1
             for c in guard:
                 distance = float(set_of(self.system.statement, c).distance(point, self._units)[0])
                 breaches[f"waypoint {number}, {c.text}"] = max(distance, min(early, 1.0))
@@ -129,7 +130,8 @@ class Run:
         breaches = {name: row[samples] for name, row in self._outside(system.target, "target").items()}
         breaches |= self._of("terminal", statement.terminal, samples)
         for i, (c, total) in enumerate(zip(statement.integral, self.values[system.n + 1 :])):
-            excess, scale = float(c.level) - total[samples], max(abs(float(c.level)), np.ptp(total), 1e-300)
+            excess = float(c.level) - total[samples]
+            scale = max(abs(float(c.level)), np.ptp(total), 1e-300)
             breaches[f"the integral constraint {i + 1}, {c.text}"] = (np.abs(excess) if c.equality else excess) / scale
         return breaches
 

@@ -156,7 +156,9 @@ class Collocation:
         self._optimum, self.point = found, found.point
         time, x, u = self._nodes()
         if self.mesh.held:
-            time, x, u = np.repeat(time, 2)[1:-1], np.repeat(x, 2, axis=1)[:, 1:-1], np.repeat(u, 2, axis=1)
+            time = np.repeat(time, 2)[1:-1]
+            x = np.repeat(x, 2, axis=1)[:, 1:-1]
+            u = np.repeat(u, 2, axis=1)
         price = 0.0 if self.mesh.held else self.mesh.roughness * np.sum(np.diff(found.point[self._U], axis=0) ** 2)
         return Trajectory(time, x, u, *self.system.names, float((found.rows[0] - price) * self.total_units[0]))
 

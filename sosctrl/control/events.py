@@ -93,7 +93,8 @@ class _Stay:
 
     def distance(self, jump: Jump, at: np.ndarray, equalities: bool = True) -> float:
         """From the guard, the jump's span of time, and the bounds of the mode that it leads to."""
-        values, equal = self.values([c.expression for c in jump.guard], at), [c.equality for c in jump.guard]
+        values = self.values([c.expression for c in jump.guard], at)
+        equal = [c.equality for c in jump.guard]
         after, (lower, upper) = self.after(jump, at), system_of(self.network[jump.target]).state_bounds
         sizes = np.minimum(upper - lower, np.maximum(np.abs(after), self.scales[1:].max())) + 1e-300
         early = (float(jump.times[0]) - at[0]) / self.scales[0] * (1 + 1e3)
@@ -107,7 +108,8 @@ class _Stay:
     def due(self, jump: Jump, time: float, following: np.ndarray) -> float | None:
         """The step to a scheduled jump, if it comes before the following sample."""
         last, equalities = self.samples[-1], [c.expression for c in jump.guard if c.equality]
-        h, lead = following[0] - last[0], _LEAD * max(time - self.samples[0][0], 0) if equalities else 0.0
+        h = following[0] - last[0]
+        lead = _LEAD * max(time - self.samples[0][0], 0) if equalities else 0.0
         if following[0] < max(time - lead, float(jump.times[0])):
             return None
         if not equalities or (last[0] >= time - lead and self.distance(jump, last) < 1e-9):

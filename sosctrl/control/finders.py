@@ -37,7 +37,8 @@ class _WaypointPolisher(Polisher):
         return self._relay.is_busy
 
     def consider(self, guess: Trajectory) -> None:
-        edges, parts = [0.0, *self._times, min(max(guess.final_time, 1.2 * self._times[-1]), self.system.horizon)], []
+        edges = [0.0, *self._times, min(max(guess.final_time, 1.2 * self._times[-1]), self.system.horizon)]
+        parts = []
         for first, last in zip(edges, edges[1:]):
             time = np.linspace(first, last, 41)
             x, u = (resample(guess.time, rows, time) for rows in (guess.states, guess.inputs))

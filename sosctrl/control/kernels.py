@@ -78,14 +78,16 @@ class Kernels:
         the inputs; and a correction to its step.
         """
         system, n, s = self.system, self.system.n, self.stages
-        X, U, end = casadi.SX.sym("x", n, s + 1), casadi.SX.sym("u", system.m, 2 - self.held), casadi.SX.sym("end")
-        share, length, correction = casadi.SX.sym("share"), casadi.SX.sym("length"), casadi.SX.sym("correction", n)
+        X = casadi.SX.sym("x", n, s + 1)
+        U = casadi.SX.sym("u", system.m, 2 - self.held)
+        end = casadi.SX.sym("end")
+        share = casadi.SX.sym("share")
+        length = casadi.SX.sym("length")
+        correction = casadi.SX.sym("correction", n)
         roughness = casadi.SX.sym("roughness")
         size, places = n + system.m + 1, np.r_[0, self.points]
-        radii, duration = (
-            self._common[size : size + n],
-            length * (self._common[size - 1] + self._common[2 * size - 1] * end),
-        )
+        radii = self._common[size : size + n]
+        duration = length * (self._common[size - 1] + self._common[2 * size - 1] * end)
         states = [X[:, j] - (correction if j == s else 0) for j in range(s + 1)]
 
         def at(formulas: Sequence[sp.Expr], j: int, x: Any) -> Any:
@@ -104,7 +106,9 @@ class Kernels:
 
     def _instant(self, first: bool) -> Kernel:
         """Its values are a cost and the rows."""
-        x, u, end = casadi.SX.sym("x", self.system.n), casadi.SX.sym("u", self.system.m), casadi.SX.sym("end")
+        x = casadi.SX.sym("x", self.system.n)
+        u = casadi.SX.sym("u", self.system.m)
+        end = casadi.SX.sym("end")
         formulas = [
             sp.S.Zero if first else self.system.terminal_formula,
             *(c.expression for c in self.at_instant(first)),

@@ -116,9 +116,13 @@ class Lookahead:
         own = self._evaluate([row.expression / self._spread(row.expression) for row in hard], t, x, u)
         step = casadi.Function("step", [t, length, x, u, slack], [y[:n], y[n], casadi.vertcat(own, *along)])
 
-        X, U, slacks = casadi.SX.sym("x", n, N + 1), casadi.SX.sym("u", system.m, N), casadi.SX.sym("slack", N + 1)
+        X = casadi.SX.sym("x", n, N + 1)
+        U = casadi.SX.sym("u", system.m, N)
+        slacks = casadi.SX.sym("slack", N + 1)
         start, free, final = casadi.SX.sym("start"), casadi.SX.sym("free"), casadi.SX.sym("final")
-        fixed, shares, numbers = casadi.SX.sym("fixed", N), casadi.SX.sym("share", N), casadi.SX.sym("v", parameters)
+        fixed = casadi.SX.sym("fixed", N)
+        shares = casadi.SX.sym("share", N)
+        numbers = casadi.SX.sym("v", parameters)
         lengths = fixed + shares * free * self._period  # one free length, which any of the intervals may have
         times = casadi.vertcat(start, start + casadi.cumsum(lengths))
         ends, costs, kept = step.map(N)(times[:-1].T, lengths.T, X[:, :-1], U, slacks[:-1].T)

@@ -67,7 +67,9 @@ class _Joint:
             program.total_units[0] = self._unit
 
     def solve(self, iterations: int, tolerance: float, near: bool = False) -> list[Trajectory] | None:
-        blocks, rows, offsets = [], [np.zeros((2, 0))], np.cumsum([0, *(len(own.point) for own in self.programs)])
+        blocks = []
+        rows = [np.zeros((2, 0))]
+        offsets = np.cumsum([0, *(len(own.point) for own in self.programs)])
 
         def height() -> int:
             return sum(own.shape[1] for own in rows)
@@ -132,7 +134,8 @@ class Relay:
         return _Joint(legs, meshes, guess.parts)
 
     def consider(self, guess: Itinerary) -> None:
-        legs, total = legs_of(self.network, guess.route), sum(part.final_time for part in guess.parts) or 1.0
+        legs = legs_of(self.network, guess.route)
+        total = sum(part.final_time for part in guess.parts) or 1.0
         parts = [
             replace(_helper(leg).modelled(_lasting(part, 1e-2 * total)), cost=None)
             for leg, part in zip(legs, guess.parts)

@@ -82,7 +82,8 @@ def _leg(network: Network, before: Jump | None, jump: Jump | None) -> Leg:
         )
         terminal = [c for c in jump.guard if not (c.equality and c.expression.xreplace(pins) == 0)]
     else:
-        target, terminal = (*own.target, (zero if own.free_time else own.horizon, own.horizon)), list(own.terminal)
+        target = (*own.target, (zero if own.free_time else own.horizon, own.horizon))
+        terminal = list(own.terminal)
     statement = replace(
         own,
         states=(*own.states, CLOCK),
@@ -138,10 +139,8 @@ def judged(
     )
     worst, violation = _reworded(parts[place].worst, legs[place], network), parts[place].violation
     if finite and not is_complete(network, route):
-        worst, violation = (
-            "the order of modes and waypoints: it ends where it may not, or after too many transitions",
-            1.0,
-        )
+        worst = "the order of modes and waypoints: it ends where it may not, or after too many transitions"
+        violation = 1.0
     admissible = all(part.admissible for part in parts) and is_complete(network, route)
     return replace(
         joined(network, route, parts),
@@ -170,10 +169,8 @@ def names_of(network: Network) -> tuple[tuple[str, ...], tuple[str, ...]]:
 def joined(network: Network, route: Route, parts: Sequence[Trajectory]) -> Trajectory:
     """One trajectory from those of the legs. What a mode does not have is NaN while in it."""
     names, starts = names_of(network), np.cumsum([0, *(part.final_time for part in parts)])
-    edges, modes = (
-        np.cumsum([0, *(len(part.time) for part in parts)]).tolist(),
-        [node.mode for node in nodes_along(network, route)],
-    )
+    edges = np.cumsum([0, *(len(part.time) for part in parts)]).tolist()
+    modes = [node.mode for node in nodes_along(network, route)]
     states, inputs = (np.full((len(own), edges[-1]), np.nan) for own in names)
     visits: list[Visit] = []
     for k, (part, mode) in enumerate(zip(parts, modes)):
@@ -188,7 +185,8 @@ def joined(network: Network, route: Route, parts: Sequence[Trajectory]) -> Traje
 
 def parted(network: Network, path: Trajectory) -> tuple[Route, list[Trajectory]]:
     """The inverse of :func:`joined`."""
-    route, edges = tuple(place for _, place in path.jumps), [0, *(sample for sample, _ in path.jumps), len(path.time)]
+    route = tuple(place for _, place in path.jumps)
+    edges = [0, *(sample for sample, _ in path.jumps), len(path.time)]
     parts = []
     for leg, first, last in zip(legs_of(network, route), edges, edges[1:]):
         states, inputs = leg.system.names

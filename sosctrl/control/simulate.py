@@ -50,7 +50,9 @@ def closed_loops(system: System, law: Steering, initial: np.ndarray, steps: int)
 
 def held_step(system: System, t: float, length: float, x: np.ndarray, u: np.ndarray, steps: int) -> np.ndarray:
     """With the inputs held: the states, and the cost and the integrals since t, at the start and after each step."""
-    values, h, n = [np.r_[x, np.zeros(len(system.rate_formulas) - system.n)]], length / steps, system.n
+    values = [np.r_[x, np.zeros(len(system.rate_formulas) - system.n)]]
+    h = length / steps
+    n = system.n
     with np.errstate(all="ignore"):
         for s in t + h * np.arange(steps):
             y = values[-1]

@@ -63,7 +63,8 @@ class System:
             tuple(map(str, statement.inputs)),
         )
         self.horizon = float(statement.horizon)
-        self.state_bounds, self.input_bounds = bounds(statement.state_ranges), bounds(statement.input_ranges)
+        self.state_bounds = bounds(statement.state_ranges)
+        self.input_bounds = bounds(statement.input_ranges)
         self.input_middle, self.input_half = typical(self.input_bounds)
         #: By its place, the values of each input from a finite set.
         self.choices = {statement.inputs.index(u): np.array(values, dtype=float) for u, values in statement.choices}

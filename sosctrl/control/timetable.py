@@ -52,7 +52,10 @@ class Control:
 
     def judged(self, first: np.ndarray, timetable: Timetable, tolerance: float) -> Trajectory:
         """A waypoint is taken where it is first met, and else where it is nearest. So is one of several transitions."""
-        network, route, runs, x = self.network, Route(), list[tuple[Run, np.ndarray]](), np.r_[first, 0.0]
+        network = self.network
+        route = Route()
+        runs = list[tuple[Run, np.ndarray]]()
+        x = np.r_[first, 0.0]
         ends = [*(time for _, time in timetable[1:]), float(self.time[-1])]
         for k, ((mode, _), end) in enumerate(zip(timetable, ends)):
             while True:

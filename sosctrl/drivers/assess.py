@@ -124,7 +124,8 @@ def assess(
             time, inputs, notes = table.time, table.inputs, table.notes
             initial = table.initial[list(map(system.names[0].index, first.names[0]))] if initial is None else initial
             modes = modes or _modes_of_rows(table.modes, time)
-        start, control = _start(first, initial, decisions), _control(system, time, inputs, hold, bool(network))
+        start = _start(first, initial, decisions)
+        control = _control(system, time, inputs, hold, bool(network))
         timetable = _timetable(network, modes, control[0][-1]) if network and modes else None
     try:
         with clock.job(seconds) as job:

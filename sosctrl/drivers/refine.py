@@ -56,7 +56,9 @@ def refine(
     ):
         given, model = (Bracket(problem), positive("gap", gap), progress), definition_of(problem).model
         search = NetworkSearch(*given, model) if isinstance(model, Network) else Search(*given, workers)
-        request, reason, checkpoint = request_of(search.bracket.statement, region), None, Checkpoint(search, folder)
+        request = request_of(search.bracket.statement, region)
+        reason = None
+        checkpoint = Checkpoint(search, folder)
         with suppress(clock.Expired), located(definition_of(problem).source):
             checkpoint.restore()
             reason = search.begin()

@@ -88,7 +88,8 @@ def sweep(
 
 
 def _cases(problem: Problem, degrees: Any, parameters: Any, initial: Any) -> list[Case]:
-    known, states = list(definition_of(problem).document["parameters"]), list(map(name_of, problem.states))
+    known = list(definition_of(problem).document["parameters"])
+    states = list(map(name_of, problem.states))
     if initial is None or isinstance(initial, Mapping):
         starts = list(_grid("initial", initial, states))
     else:
@@ -139,13 +140,11 @@ class _Run:
         folder: Path | None,
         progress: Callable[[Case], None] | None,
     ) -> None:
-        self.problem, self.cases, self.options, self.folder, self.progress = (
-            problem,
-            cases,
-            options,
-            folder,
-            progress,
-        )
+        self.problem = problem
+        self.cases = cases
+        self.options = options
+        self.folder = folder
+        self.progress = progress
         self.broken: set[int] = set()
         for index in range(len(cases)):
             if (path := self._path(index)) and path.exists():

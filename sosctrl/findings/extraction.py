@@ -73,7 +73,8 @@ def _chosen(geometry: ChartMap, relaxation: Relaxation, result: Result, k: int) 
     claim = relaxation.claims.get(f"start {k}")
     if claim is None:
         return np.zeros(geometry.system.n)
-    frame, measure = claim.frame, measure_of(relaxation.program, result, claim.groups, geometry.lifting.coordinates)
+    frame = claim.frame
+    measure = measure_of(relaxation.program, result, claim.groups, geometry.lifting.coordinates)
     means = measure.coefficients(np.eye(frame.size, dtype=np.int16)) / max(claim.mass(result.moments), 1e-12)
     lifted = frame.centres + frame.radii * means
     return states_from(geometry, lifted[:, None], k)[:, 0]

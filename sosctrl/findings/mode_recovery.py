@@ -87,7 +87,8 @@ def likeliest_route(network: Network, uses: dict[Link, list[Use]]) -> tuple[Rout
         link = min(likely, key=lambda own: next_use(own).time) if likely else max(left, key=left.__getitem__)
         taken.append(next_use(link))
         spent[link] += 1
-        node, route = link.target, (*route, next(k for k, jump in enumerate(network.jumps) if jump == link.jump))
+        node = link.target
+        route = (*route, next(k for k, jump in enumerate(network.jumps) if jump == link.jump))
     while route and not is_complete(network, route):
         route = route[:-1]
     return (route, taken[: len(route)]) if is_complete(network, route) else None

@@ -53,7 +53,8 @@ def part_at(
     if not (path and stays):
         return None, None
     (states, inputs), samples = geometry.system.names, np.concatenate(stays)
-    x, u = [path.state_names.index(name) for name in states], [path.input_names.index(name) for name in inputs]
+    x = [path.state_names.index(name) for name in states]
+    u = [path.input_names.index(name) for name in inputs]
     own = replace(
         path,
         time=path.time[samples],
@@ -83,7 +84,8 @@ def closed_loop(
     """``first`` has the hidden states too. In a mode that the proof found to be out of reach, the inputs rest."""
     if law == "predictive":
         raise InputError(NO_PREDICTION)
-    laws, whole = {node: mode.law(law) for node, mode in modes.items()}, system_of(network.overview)
+    laws = {node: mode.law(law) for node, mode in modes.items()}
+    whole = system_of(network.overview)
 
     def inputs(node: Node, t: float, x: np.ndarray) -> np.ndarray:
         if node not in laws or not (system := laws[node].geometry.system).m:

@@ -92,7 +92,9 @@ def measure_of(program: SOSProgram, result: Result, groups: Sequence[Sequence[Sh
 
 def steered_moments(geometry: ChartMap, measures: Measures, piece: int) -> list[Polynomial]:
     """For each variable that the moment controller gives, gamma weighted by its mean."""
-    mu, gamma, frame = measures["mu"][0][piece], measures["gamma"][0][piece], geometry.frames[piece]
+    mu = measures["mu"][0][piece]
+    gamma = measures["gamma"][0][piece]
+    frame = geometry.frames[piece]
     assert mu is not None and gamma is not None
     weighted = []
     for j, place in enumerate(geometry.steered):

@@ -105,7 +105,8 @@ class ChartMap:
         circle, frame = self.dials[j], self.frames[0]
         c, s = (frame.centres[i] + frame.radii[i] * z[self.steered.index(i)] for i in (circle.cosine, circle.sine))
         offset = float(circle.frequency) * (self.middle[j] - float(circle.origin))
-        along, across = c * np.cos(offset) + s * np.sin(offset), s * np.cos(offset) - c * np.sin(offset)
+        along = c * np.cos(offset) + s * np.sin(offset)
+        across = s * np.cos(offset) - c * np.sin(offset)
         angle = np.arctan2(across, along) if isinstance(along, np.ndarray) else sp.atan2(across, along, evaluate=False)
         return angle / (float(circle.frequency) * self.half[j])
 

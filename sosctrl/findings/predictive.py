@@ -40,14 +40,13 @@ class PredictiveController:
         pilot: Steering,
         usual: Run,
     ) -> None:
-        self._geometry, self._system, self._multipliers, self._pilot, self._usual = (
-            geometry,
-            geometry.system,
-            multipliers,
-            pilot,
-            usual,
-        )
-        self._table, statement = geometry.table([p for sheet in v for p in sheet]), geometry.system.statement
+        self._geometry = geometry
+        self._system = geometry.system
+        self._multipliers = multipliers
+        self._pilot = pilot
+        self._usual = usual
+        self._table = geometry.table([p for sheet in v for p in sheet])
+        statement = geometry.system.statement
         self._duration = float(usual.time[-1]) if statement.free_time and usual.time[-1] > 0 else geometry.system.span
         #: The time between samples.
         self.period = self._duration / (_SAMPLES_WITHOUT_END if statement.infinite else _SAMPLES)
@@ -202,7 +201,9 @@ class PredictiveController:
             )
         # With a free time the last interval has any length. One is added where that is not enough, and otherwise one
         # is dropped: an interval that idles at the target is a local minimum.
-        best, last, left = None, max(int(np.count_nonzero(guess.lengths)) - 1, 0), self._system.horizon - guess.time
+        best = None
+        last = max(int(np.count_nonzero(guess.lengths)) - 1, 0)
+        left = self._system.horizon - guess.time
         for _ in range(INTERVALS):
             longest = max(min(self.period, left - last * self.period), 0)
             guess = replace(guess, lengths=np.clip((last + 0.5 - np.arange(INTERVALS)) * self.period, 0, self.period))
@@ -223,7 +224,8 @@ class PredictiveController:
 def predictive_loop(law: PredictiveController, x: np.ndarray, t: float = 0.0, until: float = np.inf) -> Run:
     """The closed loop from a state, until the plan ends."""
     system, law._last = law._system, None
-    values, until = np.r_[x, np.zeros(len(system.rate_formulas) - system.n)], min(until, system.span)
+    values = np.r_[x, np.zeros(len(system.rate_formulas) - system.n)]
+    until = min(until, system.span)
     parts = []
     while t < until - 1e-9 * law.period and np.isfinite(values).all():
         plan = law._plan(t, values[: system.n])

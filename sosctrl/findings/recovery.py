@@ -39,7 +39,8 @@ def recover(
     starts = probes or starts_of(geometry, relaxation, result)
     extraction = extract(geometry, relaxation, form, measures, starts)
     if probes:
-        extraction, starts = replace(extraction, runs=extraction.runs[:1]), Starts(probes.states[:, :1], np.ones(1))
+        extraction = replace(extraction, runs=extraction.runs[:1])
+        starts = Starts(probes.states[:, :1], np.ones(1))
     proved = {"v": [[Polynomial.known(own.exponents, own.coefficients) for own in witness.v]]} if witness else {}
     central = np.abs(starts.states - (starts.states @ starts.weights)[:, None]).sum(axis=0).argsort()
     parts = SolvedParts(

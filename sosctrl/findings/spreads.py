@@ -28,10 +28,8 @@ def spreads_of(relaxation: Relaxation, result: Result) -> list[Spread]:
     sums: dict[tuple[int, float | None], np.ndarray] = defaultdict(lambda: np.zeros(3))
     lifting, statement = relaxation.scaled.atlas.lifting, relaxation.scaled.statement
     for edge in (edge for edge in relaxation.scaled.edges if edge.way.kind in ("junction", "ending")):
-        frame, measure = (
-            edge.frame,
-            measure_of(relaxation.program, result, relaxation.claims[edge.name].groups, lifting.coordinates),
-        )
+        frame = edge.frame
+        measure = measure_of(relaxation.program, result, relaxation.claims[edge.name].groups, lifting.coordinates)
         for column, symbol in enumerate(statement.symbols[: 1 + len(statement.states)]):
             if (i := lifting.places.get(symbol)) in frame.coordinates:
                 rows = basis.locate(measure.exponents, np.outer(range(3), frame.z(i).exponents[0]))

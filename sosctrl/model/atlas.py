@@ -32,5 +32,6 @@ class Atlas:
 
     @cached_property
     def graph(self) -> Graph:
-        cells, edges = (chart.patch for chart in self.running), ((way, chart.patch) for way, chart in self.edges)
+        cells = (chart.patch for chart in self.running)
+        edges = ((way, chart.patch) for way, chart in self.edges)
         return Graph(self.lifting.variables, self.lifting.coordinates, tuple(cells), tuple(edges))

@@ -119,7 +119,8 @@ def _followed(inner: Statement, entry: Box, tube: tuple[Box, ...]) -> tuple[Box,
         return (inner.state_box,)
     if any(len(box) != len(inner.states) for box in tube):
         raise InputError("every box of a tube needs one interval for each state")
-    since, step = reach.followed(flow_from(inner, entry, len(tube)), tube), enclose(inner.horizon / len(tube))
+    since = reach.followed(flow_from(inner, entry, len(tube)), tube)
+    step = enclose(inner.horizon / len(tube))
     spans = [multiply((k, k + 1), step) for k in range(len(tube))]
     boxes = []
     for times in spans:

@@ -51,7 +51,10 @@ class Advance:
         enough: float = math.inf,
         bracket: tuple[float, float] | None = None,
     ) -> None:
-        self.track, self.name, self.earlier, began = track, track.rung.move, track.bound, clock.elapsed()
+        self.track = track
+        self.name = track.rung.move
+        self.earlier = track.bound
+        began = clock.elapsed()
         if move := ladder.MOVES.get(self.name):
             move.prepare(track, path)
         fitted = path if bracket and not definition_of(problem).overview.distributed else None

@@ -23,7 +23,8 @@ class Checkpoint:
     """One file holds the best solution and the tracks, so that they always belong together."""
 
     def __init__(self, search: BaseSearch, folder: PathLike | None) -> None:
-        self.search, self.path = search, None if folder is None else prepare_folder(folder) / "search.json"
+        self.search = search
+        self.path = None if folder is None else prepare_folder(folder) / "search.json"
         self.notes: list[str] = []
         self._earlier: Findings | None = None
         self._due, self._may_write = _LEAST_INTERVAL, False
@@ -44,7 +45,8 @@ class Checkpoint:
     def _restore(self, data: Any) -> None:
         check_format(data, FORMAT, VERSION)
         fields.table(data, ("format", "version", "solution", "chatters", "state"))
-        search, earlier = self.search, decode(data["solution"], definition_of(self.search.bracket.problem).symbols)
+        search = self.search
+        earlier = decode(data["solution"], definition_of(self.search.bracket.problem).symbols)
         if earlier.definition.document != definition_of(search.bracket.problem).document:
             raise InputError("it is about another problem")
         self._earlier = earlier = checked(earlier)

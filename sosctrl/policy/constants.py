@@ -32,6 +32,7 @@ HANDICAP, MOST_LAG = 4, 30  # a track that is behind gets so many times less tim
 BEHIND = 0.5  # of the worst branch's gap: a branch with less can wait
 PRUNING = 0.5  # of the gap: a branch is solved only until its bound is this near the best trajectory
 TOLLED = 0.05  # of the gap: tolls this large show that the cap on transitions binds, so that they are worth counting
+MOST_COUNTED = 80  # nodes times the cap: beyond this, transitions are not counted
 
 # Ever stronger assumptions: the least that allow a program, if there is none; a box; and corridors that reach so far
 # beyond the trajectory. Each is taken up after its share of the time, or when nothing weaker can go on, unless a weaker

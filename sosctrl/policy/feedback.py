@@ -75,7 +75,8 @@ def best_feedback(
 
 
 def _climb(problem: Problem, regional: Regional, track: Track) -> Iterator[_Solved]:
-    bracket, boxed = track.solved or track.first, len(regional.tiles()) + 1 if regional.boxed else 0
+    bracket = track.solved or track.first
+    boxed = len(regional.tiles()) + 1 if regional.boxed else 0
     box_work = _BOX_WORK * (_WITHOUT_END if regional.statement.infinite else 1)
     most = box_work / boxed if boxed else min(max(_TUBE_WORK, _BESIDE * bracket.work), _MOST_TUBE_WORK)
     rungs = list(_RUNGS_WITHOUT_END if regional.statement.infinite else _BOX_RUNGS if boxed else _RUNGS)
@@ -101,10 +102,8 @@ def _climb(problem: Problem, regional: Regional, track: Track) -> Iterator[_Solv
         yield solved
         if not boxed and clock.elapsed() > _PATIENCE:
             return
-        shortfall, leaks = (
-            solved.program.shortfall(solved.result),
-            leaks_of(solved.program.relaxation, solved.result),
-        )
+        shortfall = solved.program.shortfall(solved.result)
+        leaks = leaks_of(solved.program.relaxation, solved.result)
         if leaks.max() > _LEAK and growths < _MOST_GROWTHS:
             regional.grow(np.where(leaks > _LEAK, _GROWTH ** (1 + (shortfall > _FAR)), 1.0))
             planner, growths = regional.planner(track.planner.style), growths + 1
@@ -124,6 +123,7 @@ def _solve(problem: Problem, regional: Regional, planner: Planner, plan: Plan) -
 
 def _report(progress: Callable[[str], None] | None, solved: _Solved, where: str) -> None:
     if progress:
-        plan, shortfall = solved.program.relaxation.plan, max(solved.program.shortfall(solved.result), 0)
+        plan = solved.program.relaxation.plan
+        shortfall = max(solved.program.shortfall(solved.result), 0)
         rung = f"{clock.elapsed():6.1f} s  degree {plan.degree:2}, {len(plan.forms):3} piece(s)"
         progress(f"{rung}  v on {where}: up to {100 * shortfall:.1f} % below local optima")

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +11,19 @@ from sosctrl.attempts.bracket import Bracket, merit
 from sosctrl.attempts.mode_attempt import NetworkAttempt
 from sosctrl.attempts.mode_region import NetworkFeedback, NetworkRegional, best_feedback
 from sosctrl.attempts.region import Request
-from sosctrl.errors import InputError
 from sosctrl.policy import ladder
 from sosctrl.policy.advance import take_in
-from sosctrl.policy.constants import AIM, ASSUMPTIONS, GUESSES, HANDICAP, MOST_GROWTHS, QUICK, RESURVEY, TOLLED
+from sosctrl.policy.constants import (
+    AIM,
+    ASSUMPTIONS,
+    GUESSES,
+    HANDICAP,
+    MOST_COUNTED,
+    MOST_GROWTHS,
+    QUICK,
+    RESURVEY,
+    TOLLED,
+)
 from sosctrl.policy.move import Evidence
 from sosctrl.policy.search import CLOSED, BaseSearch
 from sosctrl.problem.intervals import is_finite
@@ -43,7 +51,8 @@ class NetworkSearch(BaseSearch):
         return {"rung": rung and records.encoded_rung(rung), "counted": bool(leader and leader.scope.counted)}
 
     def resume(self, state: dict[str, Any]) -> None:
-        self._resumed, self._counted = state["rung"] and records.rung(state["rung"]), state["counted"] is True
+        self._resumed = state["rung"] and records.rung(state["rung"])
+        self._counted = state["counted"] is True
 
     def _open(self) -> None:
         self.bracket.offer_theorem(NetworkScope.whole(self.network).trivial())
@@ -86,13 +95,8 @@ class NetworkSearch(BaseSearch):
                 self.tracks[0].ended if self.tracks else self.survey.assuming().obstacle or "no program could be built"
             )
         began, name, earlier = clock.elapsed(), track.rung.move, track.bound
-        attempt = NetworkAttempt(
-            self.bracket.problem,
-            track.scope,
-            track.plan,
-            Options("structured", bracket=self.bracket.aim(self.gap)),
-            self.local.path,
-        )
+        options = Options("structured", bracket=self.bracket.aim(self.gap))
+        attempt = NetworkAttempt(self.bracket.problem, track.scope, track.plan, options, self.local.path)
         self.bracket.offer(solution := attempt.run())
         try:
             if solution.status in ("infeasible", "limit"):
@@ -107,7 +111,8 @@ class NetworkSearch(BaseSearch):
                     own.ended = CLOSED if own.scope.assumed else own.ended
                 return None if track.scope.assumed else "done"
             if clock.to_deadline() > 0 and not self._rescoped(track, attempt) and not track.ended:
-                evidence, wanted = Evidence(attempt.gap_shares(self.local.trajectory)), self.gap / width(track.bound)
+                evidence = Evidence(attempt.gap_shares(self.local.trajectory))
+                wanted = self.gap / width(track.bound)
                 ladder.climb(track, evidence, AIM * wanted, clock.to_deadline(), choice.available_memory())
         finally:
             self.record(name, solution.degree, solution.pieces, track.limit)
@@ -122,10 +127,8 @@ class NetworkSearch(BaseSearch):
                 self._start_again()
                 return True
         if attempt.leaks.max() > LEAK and self._growths < MOST_GROWTHS:
-            self._growths, self.survey.margins = (
-                self._growths + 1,
-                self.survey.margins * growth_for(attempt.leaks),
-            )
+            self._growths += 1
+            self.survey.margins *= growth_for(attempt.leaks)
             if scope := self.survey.with_exits():
                 self.tracks.remove(track)
                 self._add(self.survey.capped(scope))
@@ -133,7 +136,7 @@ class NetworkSearch(BaseSearch):
         size = abs(self.local.upper_bound or track.bound)
         tolled = attempt.tolls > TOLLED * min(self.bracket.width(track.bound), 0.1) * size
         if tolled and not any(own.scope.counted and own.scope.assumed == track.scope.assumed for own in self.tracks):
-            with suppress(InputError):  # there may be too many nodes
+            if len(self.network.unfolded(False)[0]) * (attempt.plan.cap or 0) <= MOST_COUNTED:
                 self._add(None if (scope := replace(track.scope, counted=True)).obstacle else scope)
         return False
 
@@ -148,7 +151,8 @@ class NetworkSearch(BaseSearch):
     def remedies(self) -> Iterator[str]:
         if not self.tracks:
             return
-        best, whole = max(self.tracks, key=lambda own: (not own.scope.assumed, own.bound)), self.network.overview
+        best = max(self.tracks, key=lambda own: (not own.scope.assumed, own.bound))
+        whole = self.network.overview
         if assumed := best.scope.assumed:
             sides = zip(whole.symbols[1:], assumed.states + assumed.inputs, whole.state_box + whole.input_box)
             if needy := [x.name for x, limit, own in sides if any(map(math.isfinite, limit)) and not is_finite(own)]:

@@ -143,10 +143,8 @@ def _unambiguous(document: Document, numbers: str) -> Document:
 
 
 def _names(document: Document) -> list[str]:
-    parts, kinds = (
-        [document, *document.get("modes", {}).values()],
-        ("dynamics", "inputs", "parameters", "decisions", "tables"),
-    )
+    parts = [document, *document.get("modes", {}).values()]
+    kinds = ("dynamics", "inputs", "parameters", "decisions", "tables")
     return [name for own in parts for kind in kinds for name in own.get(kind, ())]
 
 

@@ -30,10 +30,8 @@ def in_stages(statement: Statement) -> Network:
         Jump(WHOLE, WHOLE, guard, statement.states, sp.S.Zero, times, number)
         for number, (times, guard) in enumerate(statement.waypoints)
     )
-    modes, times = (
-        ((WHOLE, replace(statement, waypoints=(), earliest=0.0)),),
-        tuple(own for own, _ in statement.waypoints),
-    )
+    modes = ((WHOLE, replace(statement, waypoints=(), earliest=0.0)),)
+    times = tuple(own for own, _ in statement.waypoints)
     return Network(statement.name, modes, WHOLE, frozenset([WHOLE]), tuple(jumps), times, None)
 
 

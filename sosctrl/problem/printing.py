@@ -93,7 +93,8 @@ def formula(value: sp.Basic) -> str:
         return readable(value)
     value = value.replace(lambda part: isinstance(part, sp.Derivative | sp.Sum | sp.Product), lambda part: part.doit())
     # SymPy's printer assumes an evaluated expression, and may drop the brackets that another needs.
-    exact, names = bracketed(value), {name_of(symbol): sp.Symbol(name_of(symbol)) for symbol in value.free_symbols}
+    exact = bracketed(value)
+    names = {name_of(symbol): sp.Symbol(name_of(symbol)) for symbol in value.free_symbols}
     try:
         meant = parse_formula(without_rivals(exact, names), names)
     except InputError:

@@ -89,12 +89,15 @@ class Reader:
         return statement
 
     def statement(self) -> Statement:
-        document, choices, constants = self.document, tuple(self.choices()), tuple(self.constants.values())
+        document = self.document
+        choices = tuple(self.choices())
+        constants = tuple(self.constants.values())
         state_ranges = self.ranges("states", self.visible) + constants
         finite = {u: (values[0], values[-1]) for u, values in choices}
         input_ranges = tuple(finite.get(u) or self.ranges("inputs", (u,))[0] for u in self.inputs)
         dynamics = tuple(self.formula("dynamics", state.name, "path") for state in self.states)
-        running, terminal = self.formula("cost", "running", "path"), self.formula("cost", "terminal", "terminal")
+        running = self.formula("cost", "running", "path")
+        terminal = self.formula("cost", "terminal", "terminal")
         starts = tuple(replace(start, ranges=start.ranges + constants) for start in self.starts(document["initial"]))
         stated = {key: self.conditions(key) for key in ("path", "initial", "terminal", "integral")}
         self.box = box = [span(*ends) for ends in ((sp.S.Zero, self.horizon), *state_ranges, *input_ranges)]

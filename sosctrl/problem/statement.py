@@ -93,7 +93,8 @@ class Statement:
 
     def pinned(self, constants: Sequence[float]) -> "Statement":
         """With these values in place of the hidden states."""
-        values, n = dict(zip(self.states[self.visible :], map(sp.Rational, constants), strict=True)), self.visible
+        values = dict(zip(self.states[self.visible :], map(sp.Rational, constants), strict=True))
+        n = self.visible
 
         def put(conditions: Sequence[Condition]) -> tuple[Condition, ...]:
             return tuple(replace(c, expression=c.expression.xreplace(values)) for c in conditions)

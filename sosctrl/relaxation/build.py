@@ -63,7 +63,11 @@ class Plan:
     def __init__(
         self, scaled: ScaledGraph, form: str, degree: int, floors: Floors, extra: int = 0, layout: Layout | None = None
     ) -> None:
-        self.scaled, self.form, self.degree, self.floors, self.layout = scaled, form, degree, floors, layout or Layout()
+        self.scaled = scaled
+        self.form = form
+        self.degree = degree
+        self.floors = floors
+        self.layout = layout or Layout()
         self.forms = [FORMS[form](scaled, index, degree, extra, self.layout) for index in range(len(scaled.pieces))]
         self.cliques = {edge.name: edge_cliques(edge, self.layout, degree) for edge in scaled.edges}
 
@@ -77,10 +81,8 @@ class Plan:
     @cached_property
     def modules(self) -> list[tuple[Module, int]]:
         """Each constraint's module, and about how many unknowns it holds."""
-        constraints, each = (
-            [pair for form in self.forms for pair in form.modules()],
-            self.forms[0].steering(-1).dimension,
-        )
+        constraints = [pair for form in self.forms for pair in form.modules()]
+        each = self.forms[0].steering(-1).dimension
         for edge in (edge for edge in self.scaled.edges if edge.way.kind != "start"):
             columns = each if edge.way.target is None else 2 * each
             constraints += edge_modules(edge, self.cliques[edge.name], self.layout, columns)
@@ -89,7 +91,8 @@ class Plan:
     @cached_property
     def size(self) -> Size:
         constraints = self.modules
-        widest, across = max(columns for _, columns in constraints), len(self.forms[0].arrangement.groups)
+        widest = max(columns for _, columns in constraints)
+        across = len(self.forms[0].arrangement.groups)
         # The unknowns form a grid of pieces by groups, which is a chain of slices along its longer side.
         slices = sorted((len(self.forms), across))
         return Size.of(constraints, slices[1], widest * (slices[0] + 1) // 2)

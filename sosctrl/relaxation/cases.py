@@ -64,7 +64,8 @@ class Cases:
         self.half_order = (max([order, *constrained]) + 1) // 2 if squared else 0
         #: Whether a higher degree in the inputs could prove more. On an interval or a circle it cannot.
         meanings = [frame.chart.lifting.meanings[i] for i in squared]
-        rooted, free = any(meaning.is_Pow for meaning in meanings), not set(squared).isdisjoint(frame.chart.unconfined)
+        rooted = any(meaning.is_Pow for meaning in meanings)
+        free = not set(squared).isdisjoint(frame.chart.unconfined)
         alone = (
             len(set().union(*(meaning.free_symbols for meaning in meanings))) <= 1 and sum(map(bool, constrained)) <= 1
         )

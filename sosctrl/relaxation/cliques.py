@@ -31,7 +31,8 @@ class Cliques:
     ) -> None:
         self.frame = frame = arrangement.frame
         self.degree = degree
-        states, supports = set(arrangement.states), [*supports, *(g.variables for g in frame.constraints)]
+        states = set(arrangement.states)
+        supports = [*supports, *(g.variables for g in frame.constraints)]
         sides = merged([*map(set, inputs), *({i} for i in arrangement.linear)], supports)
         beside = [states & set(arrangement.time).union(*(own for own in supports if own & side)) for side in sides]
         if not arrangement.sparse:  # an input sees every state, so that its law can depend on all

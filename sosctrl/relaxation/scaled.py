@@ -92,10 +92,8 @@ class ScaledGraph:
         return Piece(frame, duration, rest[:count], decay, denominator, cost, rest[count:], ceiling)
 
     def _edge(self, name: str, way: Passage, chart: Chart) -> Edge:
-        ratio, frame = (
-            chart.ratios([self.statement.terminal_cost if way.kind == "ending" else sp.S.Zero]),
-            FloatChart(chart),
-        )
+        ratio = chart.ratios([self.statement.terminal_cost if way.kind == "ending" else sp.S.Zero])
+        frame = FloatChart(chart)
         cost, denominator = (frame.polynomial(part.middle) for part in (ratio.numerators[0], ratio.denominator))
         return Edge(name, way, frame, cost, denominator, cost.norm() / float(ratio.floor))
 

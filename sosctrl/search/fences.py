@@ -113,7 +113,8 @@ def leaks_of(relaxation: Relaxation, result: Result) -> np.ndarray:
     statement = relaxation.scaled.statement
     leaks, inner = np.zeros((2, len(statement.symbols))), running_box(statement)
     for edge in (edge for edge in relaxation.scaled.edges if edge.way.kind == "exit"):
-        faces, box = ((side, i) for i in range(1 + len(statement.states)) for side in (0, 1)), edge.frame.chart.box
+        faces = ((side, i) for i in range(1 + len(statement.states)) for side in (0, 1))
+        box = edge.frame.chart.box
         side, i = next(((s, i) for s, i in faces if box[i] == (inner[i][s],) * 2), (1, 0))
         leaks[side, i] += relaxation.claims[edge.name].mass(result.moments)
     return leaks

@@ -52,7 +52,9 @@ def by_constraints(scope: Scope) -> Scope:
 
 def energy_of(statement: Statement, u: sp.Symbol, floors: Floors, cutoff: float) -> float | None:
     """A bound on the integral of an input's square, where it has no bounds and the cost pays for that square."""
-    spare, symbols, box = spare_cost(statement, floors, cutoff), statement.symbols, running_box(statement)
+    spare = spare_cost(statement, floors, cutoff)
+    symbols = statement.symbols
+    box = running_box(statement)
     if spare is None or not spare > 0 or is_finite(box[symbols.index(u)]):
         return None
     weight = least(statement.running_cost.coeff(u, 2), symbols, box)

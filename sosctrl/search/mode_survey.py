@@ -1,9 +1,11 @@
 """From a network and a trajectory of it to a scope in which a program can be built, and is well scaled."""
 
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import sympy as sp
@@ -11,7 +13,7 @@ import sympy as sp
 from sosctrl import limits as caps
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.model.expansion import Singular
-from sosctrl.model.narrowing import Limits, latest_end, narrowed, rest_floor
+from sosctrl.model.narrowing import Limits, latest_end, narrowed, rest_floor, running_box
 from sosctrl.model.presence import narrowed_network
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, hull, is_empty, is_finite
 from sosctrl.problem.network import Network
@@ -47,10 +49,8 @@ class NetworkSurvey:
             known = [row[np.isfinite(row)] for row in found]
             return np.array([(row.min(), row.max()) if len(row) else (0, 0) for row in known]).reshape(-1, 2)
 
-        states, inputs = (
-            extremes(own.states, path.state_names, path.states),
-            extremes(own.inputs, path.input_names, path.inputs),
-        )
+        states = extremes(own.states, path.state_names, path.states)
+        inputs = extremes(own.inputs, path.input_names, path.inputs)
         outline = replace(path, time=np.array([0, path.final_time]), states=states, inputs=inputs)
         return Surroundings.of(own if mode == self.network.start else replace(own, starts=()), outline, 1.0)
 
@@ -112,19 +112,11 @@ class NetworkSurvey:
             boxes.append((own, narrowed(own, held)))
             horizons.append(held.horizon)
 
-        def side(symbol: sp.Symbol, field: str, box: str) -> Interval:
-            pairs = [
-                (getattr(own, box)[i], getattr(held, box)[i])
-                for own, held in boxes
-                for i, other in enumerate(getattr(own, field))
-                if other == symbol
-            ]
-            ends = hull([(held,) for _, held in pairs])[0]
-            lower, upper = (ends[k] if any(own[k] != held[k] for own, held in pairs) else EVERYTHING[k] for k in (0, 1))
-            return lower, upper
-
-        states = tuple(side(x, "states", "state_box") for x in whole.states)
-        inputs = tuple(side(u, "inputs", "input_box") for u in whole.inputs)
+        sides: dict[sp.Symbol, list[tuple[Interval, Interval]]] = defaultdict(list)
+        for own, narrow in boxes:
+            for symbol, pair in zip(own.symbols[1:], zip(running_box(own)[1:], running_box(narrow)[1:])):
+                sides[symbol].append(pair)
+        states, inputs = (tuple(_widest_limit(sides[x]) for x in own) for own in (whole.states, whole.inputs))
         return replace(Limits.none(whole), states=states, inputs=inputs, horizon=max(horizons))
 
     def with_exits(self) -> NetworkScope | None:
@@ -167,11 +159,16 @@ class NetworkSurvey:
 
     def scopes(self) -> Iterator[NetworkScope]:
         """Those that can be built, the least assuming first."""
-        for make in (lambda: None if self.too_wide(self.wide) else self.wide, self.with_exits, lambda: self.wide):
-            if (scope := make()) and not scope.obstacle and not self.too_wide(scope, 10 * WIDE):
-                yield self.capped(scope)
-                break
+        unassuming = self._unassuming()
+        usable = (own for own in unassuming if own and not own.obstacle and not self.too_wide(own, 10 * WIDE))
+        yield from map(self.capped, islice(usable, 1))
         yield from filter(None, [self.capped_assuming()])
+
+    def _unassuming(self) -> Iterator[NetworkScope | None]:
+        if not self.too_wide(self.wide):
+            yield self.wide
+        yield self.with_exits()
+        yield self.wide
 
     def capped_assuming(self) -> NetworkScope | None:
         scope = self.assuming()
@@ -185,3 +182,10 @@ class NetworkSurvey:
             scope,
             assumed=replace(scope.assumed or Limits.none(self.network.overview), transitions=caps.TRANSITIONS_TAKEN),
         )
+
+
+def _widest_limit(pairs: Sequence[tuple[Interval, Interval]]) -> Interval:
+    """From each mode's bounds and narrowed side: the side that holds them all, and open where none is narrowed."""
+    ends = hull([(narrow,) for _, narrow in pairs])[0]
+    lower, upper = (ends[k] if any(own[k] != narrow[k] for own, narrow in pairs) else EVERYTHING[k] for k in (0, 1))
+    return lower, upper

@@ -44,10 +44,8 @@ def ranges_of(statement: Statement, surroundings: Surroundings) -> np.ndarray:
 def region_around(statement: Statement, path: Trajectory, share: float, fixed: Mapping[int, Interval] | None) -> Region:
     """A tube around the path; or, where ``fixed`` is given, one box, with those sides and else the stated ones."""
     time = np.linspace(0, path.final_time, 65)
-    centre, reach = (
-        resample(path.time, path.states, time),
-        share * ranges_of(statement, Surroundings.of(statement, path, 0))[:, None],
-    )
+    centre = resample(path.time, path.states, time)
+    reach = share * ranges_of(statement, Surroundings.of(statement, path, 0))[:, None]
     lower, upper = centre - reach, centre + reach
     for i, (state, bounds) in enumerate(zip(statement.states, statement.state_box)) if fixed is not None else ():
         side = (fixed or {}).get(i, bounds)
@@ -94,7 +92,8 @@ class Regional:
         for place in np.ndindex(*counts[:, 0]) if self.boxed and counts.max() > 1 else ():
             tile, lower = copy(self), region.lower + width * np.array(place)[:, None] / counts
             vars(tile).pop("probes", None)
-            tile.region, tile.probe_count = Region(region.time, lower, lower + width / counts), _TILE_PROBES
+            tile.region = Region(region.time, lower, lower + width / counts)
+            tile.probe_count = _TILE_PROBES
             tile.start_weight, tile.first_weight = _TILE_WEIGHTS
             tiles.append(tile)
         return tiles
@@ -119,10 +118,8 @@ class Regional:
     @cached_property
     def probes(self) -> list[Trajectory]:
         """Local optima from some points of the region at the start, where there are any. They are not checked."""
-        points, found = (
-            sample_of(self.region, system_of(self.statement), 0.0, self.probe_count, seed=1),
-            list[Trajectory](),
-        )
+        points = sample_of(self.region, system_of(self.statement), 0.0, self.probe_count, seed=1)
+        found = list[Trajectory]()
         points[self.statement.visible :] = self.path.states[self.statement.visible :, :1]
         starts = tuple(
             Start(sp.S.One, tuple((sp.Rational(x),) * 2 for x in point), frozenset()) for point in points.T.tolist()

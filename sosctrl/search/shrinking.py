@@ -93,7 +93,8 @@ def by_reach(scope: Scope, cuts: Sequence[float]) -> Scope:
 
 def _narrower(planner: Planner, rung: Rung, cell: Cell, path: Trajectory, depth: float) -> Iterator[Interval]:
     """Only a state that v depends on in full can be ruled out on one side, and an angle only within one turn."""
-    lifting, values = planner.whole.atlas.lifting, resample(path.time, path.states, np.linspace(*cell.times, 17))
+    lifting = planner.whole.atlas.lifting
+    values = resample(path.time, path.states, np.linspace(*cell.times, 17))
     for state, (lower, upper), own in zip(lifting.statement.states, cell.box, values):
         turns = [float(c.frequency) * (upper - lower) / math.tau for c in lifting.circles if c.symbol == state]
         followed = state in lifting.places and state.name not in rung.layout.linear

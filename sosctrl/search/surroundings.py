@@ -94,7 +94,8 @@ class Surroundings:
 
     def corridor(self, path: Trajectory, end: float, columns: Sequence[int]) -> tuple[tuple[Interval, Box], ...]:
         """For equal spans of time, these columns held to their margins around the path as it is then."""
-        edges, spans = [_rounded(end * k / SPANS, end * (k - 0.02) / SPANS, 1) for k in range(1, SPANS + 1)], []
+        edges = [_rounded(end * k / SPANS, end * (k - 0.02) / SPANS, 1) for k in range(1, SPANS + 1)]
+        spans = []
         for times in zip([0.0, *edges], edges):
             values = resample(
                 path.time, path.states, np.r_[times, path.time[(path.time > times[0]) & (path.time < times[1])]]

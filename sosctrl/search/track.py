@@ -78,7 +78,9 @@ class Track(Climb[Plan]):
             )
             child = Track(planner, replace(self.rung, cuts=tuple(cuts)))
             child.gains = dict(self.gains)
-            child.bound, child.seconds_per_work, child.splits = self.bound, self.seconds_per_work, self.splits + 1
+            child.bound = self.bound
+            child.seconds_per_work = self.seconds_per_work
+            child.splits = self.splits + 1
             child.limit, child.ended = self.limit, self.ended
             self.children.append(child)
 

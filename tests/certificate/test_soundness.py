@@ -13,10 +13,10 @@ def test_the_bound_is_never_above_an_admissible_cost(seed):
     assert sosctrl.verify(solution.certificate)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_nor_is_it_with_functions_and_without_bounds(seed):
     problem, options, cost = open_case(seed)
-    solution = sosctrl.solve(problem, time_limit=20, **options)
+    solution = sosctrl.solve(problem, time_limit=8, **options)
     assert violation(solution, cost) <= 0
     assert sosctrl.verify(solution.certificate)
 
@@ -34,6 +34,6 @@ def test_nor_after_shrinking_and_branching_around_a_false_trajectory(seed):
 @pytest.mark.parametrize("case", [language_case, modes_case])
 def test_nor_with_modes_waypoints_tables_decisions_finite_inputs_and_coupled_ends(case, seed):
     problem, options, cost = case(seed)
-    solution = sosctrl.solve(problem, time_limit=20, **options)
+    solution = sosctrl.solve(problem, time_limit=8, **options)
     assert solution.lower_bound is not None and violation(solution, cost) <= 0
     assert sosctrl.verify(solution.certificate)

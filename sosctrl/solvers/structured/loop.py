@@ -37,13 +37,11 @@ class _Best:
     """Residuals grow again near the end, so each side keeps its own best: by provable value, and by error."""
 
     def __init__(self, point: Iterate, settings: Settings) -> None:
-        self.settings, self.value, self.error, self.gap, self.idle = (
-            settings,
-            -math.inf,
-            math.inf,
-            math.inf,
-            0,
-        )
+        self.settings = settings
+        self.value = -math.inf
+        self.error = math.inf
+        self.gap = math.inf
+        self.idle = 0
         self.z, self.factors, self.y = point.z, point.factors, point.y
 
     def offer(self, point: Iterate) -> None:

@@ -28,7 +28,8 @@ def projected(sampled: Sampled, z: np.ndarray, factors: list[np.ndarray]) -> tup
     rows = np.concatenate(
         [np.r_[own.rows] for own, name in zip(sampled.equations, names) if name not in ("seed", "cap")]
     )
-    weights, outer = [family.roots**2 * family.signs for _, family in families], B[rows] @ B[rows].T
+    weights = [family.roots**2 * family.signs for _, family in families]
+    outer = B[rows] @ B[rows].T
     best, least, idle = (z, factors), np.inf, 0
     for _ in range(_STEPS):
         clock.check()

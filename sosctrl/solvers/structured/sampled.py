@@ -97,10 +97,8 @@ class Sampled:
             for part in _split(positions, len(members) * len(positions) * P.size * P.shape[1] / task):
                 g = np.array([[module.blocks[i].weight.polynomial(points) for i in part] for module in modules])
                 families.append(Family(part, P, to_chebyshev, np.sqrt(np.abs(g)), np.where(g < 0, -1.0, 1.0)))
-        first, start = (
-            sum(len(stack.members) for stack in self.stacks),
-            self.stacks[-1].rows.stop if self.stacks else 0,
-        )
+        first = sum(len(stack.members) for stack in self.stacks)
+        start = self.stacks[-1].rows.stop if self.stacks else 0
         rows = slice(start, start + len(members) * len(points))
         self.stacks.append(Stack(members, first, modules[0].space, points, rows, families))
 
