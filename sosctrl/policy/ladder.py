@@ -35,7 +35,7 @@ def learn(track: Climb[Any], before: float, after: float) -> None:
         before, after = (width / (1 - min(width, constants.HOPELESS_GAP)) for width in (before, after))
         gains[move.name] = float(np.clip(after / before, constants.BEST_GAIN, constants.LEAST_GAIN))
     opened = move.opens and gains[move.name] < constants.OPENING
-    move.revise(gains, _PRIORS)
+    move.revise(track.rung, gains, _PRIORS)
     for other in _PRIORS.keys() - {move.name, *move.leaves_closed} if opened else ():
         gains[other] = min(gains[other], math.sqrt(gains[other] * _PRIORS[other]))
 

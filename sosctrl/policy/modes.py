@@ -135,9 +135,10 @@ class NetworkSearch(BaseSearch):
                 return True
         size = abs(self.local.upper_bound or track.bound)
         tolled = attempt.tolls > TOLLED * min(self.bracket.width(track.bound), 0.1) * size
-        if tolled and not any(own.scope.counted and own.scope.assumed == track.scope.assumed for own in self.tracks):
-            if len(self.network.unfolded(False)[0]) * (attempt.plan.cap or 0) <= MOST_COUNTED:
-                self._add(None if (scope := replace(track.scope, counted=True)).obstacle else scope)
+        few = len(self.network.unfolded(False)[0]) * (attempt.plan.cap or 0) <= MOST_COUNTED
+        tried = any(own.scope.counted and own.scope.assumed == track.scope.assumed for own in self.tracks)
+        if tolled and few and not tried:
+            self._add(None if (scope := replace(track.scope, counted=True)).obstacle else scope)
         return False
 
     def feedback(self, request: Request) -> NetworkFeedback | None:

@@ -51,5 +51,5 @@ class Move(ABC):
     def prepare(self, track: Climb[Any], path: Trajectory) -> None:  # noqa: B027
         """Any work before its program is solved."""
 
-    def revise(self, gains: dict[str, float], priors: Mapping[str, float]) -> None:  # noqa: B027
+    def revise(self, rung: Rung, gains: dict[str, float], priors: Mapping[str, float]) -> None:  # noqa: B027
         """What its gain, just noted, says about the gains to come."""

@@ -12,7 +12,8 @@ from sosctrl.policy.moves import pieces
 from sosctrl.search.climb import Climb, Rung
 from sosctrl.search.mode_track import NetworkTrack
 
-_NEXT = 0.35  # however much a degree gained, the next is not expected to shrink the gap by more than this factor
+# The step to degree six often gains so much that it says nothing of the next, which shrinks the gap by about this.
+_AFTER_SIX = 0.35
 
 
 class Degree(Move):
@@ -25,8 +26,9 @@ class Degree(Move):
     def cause(self, track: Climb[Any], rung: Rung, evidence: Evidence) -> str:
         return "the degree"
 
-    def revise(self, gains: dict[str, float], priors: Mapping[str, float]) -> None:
-        gains[self.name] = max(gains[self.name], _NEXT)
+    def revise(self, rung: Rung, gains: dict[str, float], priors: Mapping[str, float]) -> None:
+        if rung.degree <= 6:
+            gains[self.name] = max(gains[self.name], _AFTER_SIX)
         if gains["pieces"] < pieces.USELESS:  # pieces gain more at a higher degree
             gains["pieces"] = math.sqrt(gains["pieces"] * priors["pieces"])
 

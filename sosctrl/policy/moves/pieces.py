@@ -30,7 +30,7 @@ class Pieces(Move):
     def is_tired(self, track: Climb[Any], rung: Rung) -> bool:
         return len(rung.cuts) > 2 * MANY and track.gains[self.name] > TIRED
 
-    def revise(self, gains: dict[str, float], priors: Mapping[str, float]) -> None:
+    def revise(self, rung: Rung, gains: dict[str, float], priors: Mapping[str, float]) -> None:
         if gains[self.name] > USELESS and gains["inputs"] == priors["inputs"]:
             gains["inputs"] = priors["degree"]  # time is not what limits, so this is as likely as the degree
 

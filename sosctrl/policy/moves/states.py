@@ -39,5 +39,5 @@ class Trade(States):
         if track.rung.degree > least and track.gains["pieces"] > STUCK:
             yield from (replace(rung, degree=rung.degree - 2) for rung in super().rungs(track, evidence))
 
-    def revise(self, gains: dict[str, float], priors: Mapping[str, float]) -> None:
+    def revise(self, rung: Rung, gains: dict[str, float], priors: Mapping[str, float]) -> None:
         gains["degree"] = priors["degree"]  # what was given up is worth taking back
