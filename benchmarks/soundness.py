@@ -10,6 +10,7 @@ from pathlib import Path
 import loky
 
 import sosctrl
+from sosctrl import machine
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from forcing import after_random_moves
@@ -39,7 +40,7 @@ def outcome(seed: int) -> str:
 
 
 def main() -> None:
-    with loky.ProcessPoolExecutor(env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
+    with loky.ProcessPoolExecutor(machine.requested_threads(), env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
         counts = Counter(pool.map(outcome, range(int(sys.argv[1]) if sys.argv[1:] else 500)))
     for name, count in counts.most_common():
         print(f"{count:5}  {name}")

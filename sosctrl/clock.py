@@ -23,6 +23,8 @@ class Expired(Exception):
 
 
 class Job:
+    """The deadlines and the timings of one call."""
+
     def __init__(self, seconds: float = math.inf) -> None:
         self._since = time.monotonic()
         self.deadline = self._since + seconds

@@ -45,6 +45,8 @@ _FALLBACK_BYTES = 2e9  # beyond this Clarabel would run for many minutes
 
 @dataclass(frozen=True)
 class Options:
+    """What the caller asked of each program."""
+
     solver: str = "auto"
     certify: bool = True
     polish: bool = True
@@ -55,6 +57,8 @@ class Options:
 
 @dataclass(frozen=True)
 class Outcome:
+    """A back end's point, with the error that was recomputed for it."""
+
     solver: str
     result: Result | None = None
     quality: Quality | None = None

@@ -22,6 +22,8 @@ class Improvement(Protocol):
 
 
 class Bracket:
+    """The best theorem, the best trajectory, and the program that is shown with them."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.statement = problem, definition_of(problem).overview
         self.local = LocalSearch(definition_of(problem).model)

@@ -132,6 +132,8 @@ class NetworkRegionalProgram:
 
 @dataclass(frozen=True)
 class NetworkFeedback:
+    """Each node's functions over the region, and the claim that proves their v."""
+
     regional: NetworkRegional
     nodes: Mapping[Node, SolvedParts]
     claim: ValueClaim | None

@@ -125,12 +125,16 @@ class RegionalProgram:
 
 @dataclass(frozen=True)
 class Sheet:
+    """One v over a region or a tile, and the claim that proves it."""
+
     parts: SolvedParts
     claim: ValueClaim | None
 
 
 @dataclass(frozen=True)
 class Feedback:
+    """All the sheets of a region. v is the largest of theirs."""
+
     regional: Regional
     sheets: list[Sheet]
 

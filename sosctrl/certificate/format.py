@@ -10,12 +10,16 @@ from sosctrl.certificate import schema, version1
 from sosctrl.certificate.parts import Proof as Proof  # pickles of release 0.1 look for these three here
 from sosctrl.certificate.parts import Series as Series
 from sosctrl.certificate.parts import Square as Square
-from sosctrl.certificate.parts import Theorem, ValueClaim, Witness
+from sosctrl.certificate.parts import Step, Theorem, ValueClaim, Witness
 from sosctrl.errors import InputError
 from sosctrl.files import PathLike, check_format, write_text
 from sosctrl.model.angles import pure_angles
+from sosctrl.model.atlas import Cell
+from sosctrl.model.graph import Graph
 from sosctrl.model.reach import Tubes
 from sosctrl.problem.document import Document, as_solved_by_version_1, canonical
+from sosctrl.problem.modes import read
+from sosctrl.problem.network import overview_of
 from sosctrl.problem.reading import interpret
 
 FORMAT, VERSION = "sosctrl-certificate", 2
@@ -49,15 +53,32 @@ class Certificate:
         """The lower bound that it claims."""
         return self.theorem.bound if self.theorem and self.theorem.bound < math.inf else None
 
+    # Release 0.1 had one graph, whose parts were these attributes. They are now those of the last step.
+    @property
+    def _last(self) -> Step | None:
+        theorem = self.theorem or self.conditional
+        return theorem.steps[-1] if theorem else None
+
+    @property
+    def _witness(self) -> Witness:
+        witness = self._last and self._last.witness
+        return witness if isinstance(witness, Witness) else Witness(Graph((), 0, (), ()), True, (), (), (), {})
+
+    v = property(lambda self: self._witness.v)
+    floors = property(lambda self: self._witness.starts)
+    multipliers = property(lambda self: self._witness.multipliers)
+    proofs = property(lambda self: self._witness.proofs)
+    tubes = property(lambda self: self._last.tubes if self._last else Tubes())
+
+    @property
+    def cells(self) -> tuple[Cell, ...]:
+        count = len(overview_of(read(self.problem)).states)
+        return tuple(Cell(own.box[0], own.box[1 : 1 + count]) for own in self._witness.graph.cells)
+
     @property
     def kept_angles(self) -> tuple[str, ...]:
-        """The angles whose whole turns the proof counts."""
-        theorem = self.theorem or self.conditional
-        witness = theorem.steps[-1].witness if theorem else None
-        if not isinstance(witness, Witness):
-            return ()
-        listed = {variable.of.strip("`") for variable in witness.graph.variables if variable.function == "value"}
-        statement = interpret(self.problem)
+        listed = {own.of.strip("`") for own in self._witness.graph.variables if own.function == "value"}
+        statement = overview_of(read(self.problem))
         return tuple(x.name for x in statement.states if x in pure_angles(statement) and x.name in listed)
 
     def save(self, path: PathLike) -> None:

@@ -8,6 +8,8 @@ from sosctrl.errors import InputError
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose mistakes are reported like any other refusal."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see '{self.prog} --help'")
 

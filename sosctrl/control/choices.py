@@ -44,6 +44,8 @@ def _shared_out(statement: Statement) -> Statement:
 
 
 class ChoosingPolisher(SwitchingPolisher):
+    """For inputs from finite sets: the model has a share for each combination of their values."""
+
     def __init__(self, system: System, start: int) -> None:
         super().__init__(system, start, system_of(_shared_out(system.statement)))
         self._finite = list(system.choices)

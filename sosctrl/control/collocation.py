@@ -16,6 +16,8 @@ from sosctrl.problem.statement import Condition
 
 @dataclass(frozen=True)
 class Mesh:
+    """How a trajectory is discretised."""
+
     shares: np.ndarray  # of the final time, from 0 to 1
     stages: int
     held: bool  # inputs constant on each interval, for sets that a straight line would leave

@@ -22,6 +22,8 @@ _ROUNDING = 1e-15
 
 
 class ConstraintSet:
+    """The points that keep one constraint."""
+
     def __init__(self, condition: Condition, symbols: tuple[sp.Symbol, ...]) -> None:
         self.equality, self._symbols, g = condition.equality, symbols, condition.expression
         self._value, self._size = self._function([g]), self._function([term_size(g)])

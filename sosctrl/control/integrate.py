@@ -15,7 +15,7 @@ _EVALUATIONS = 20_000  # in one interval, before the dynamics count as stiff
 
 
 class _Stiff(Exception):
-    pass
+    """The explicit method needs too many steps."""
 
 
 def replay(system: System, initial: np.ndarray, time: np.ndarray, inputs: np.ndarray) -> tuple[Run, np.ndarray]:

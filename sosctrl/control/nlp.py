@@ -62,6 +62,8 @@ class Block:
 
 @dataclass(frozen=True)
 class Optimum:
+    """IPOPT's last point, if that is feasible."""
+
     point: np.ndarray
     rows: np.ndarray  # the cost, then the constraints
     multipliers: dict[str, Any]  # to start the next solve from

@@ -56,6 +56,8 @@ def _link(leg: Leg, following: Leg) -> tuple[Kernel, list[int]]:
 
 
 class _Joint:
+    """The collocations of all legs of a route as one program."""
+
     def __init__(self, legs: Sequence[Leg], meshes: Sequence[Mesh], guesses: Sequence[Trajectory]) -> None:
         self.legs = legs
         self._optimum: Optimum | None = None

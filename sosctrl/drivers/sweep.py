@@ -132,6 +132,8 @@ def _solve_case(problem: Problem, case: Case, options: dict[str, Any]) -> Soluti
 
 
 class _Run:
+    """The cases of a sweep as they are solved, saved and read back."""
+
     def __init__(
         self,
         problem: Problem,

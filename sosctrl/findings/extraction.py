@@ -37,6 +37,8 @@ class Starts:
 
 @dataclass(frozen=True)
 class Extraction:
+    """The chosen moment controller, and how it did."""
+
     controller: MomentLaw
     runs: list[Trajectory]  # from each of the starts
 

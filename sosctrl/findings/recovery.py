@@ -20,6 +20,8 @@ from sosctrl.sos.result import Result
 
 @dataclass(frozen=True)
 class Recovered:
+    """What a solved program gives, once its closed loops have run."""
+
     figures: dict[str, Any]  # fields of the solution
     runs: list[Trajectory]  # of the moment controller, from each point that stands for the initial condition
 

@@ -20,6 +20,8 @@ class Cell:
 
 
 class Atlas:
+    """A graph once each of its sets is confirmed."""
+
     def __init__(self, lifting: Lifting, running: Sequence[Chart], edges: Sequence[tuple[Passage, Chart]]) -> None:
         self.lifting, self.statement, self.running, self.edges = lifting, lifting.statement, running, edges
         self.cells = tuple(Cell(chart.box[0], chart.box[1 : 1 + len(self.statement.states)]) for chart in running)

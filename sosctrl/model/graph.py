@@ -74,6 +74,8 @@ class Passage:
 
 @dataclass(frozen=True)
 class Graph:
+    """The cells that hold a v, and the edges between them."""
+
     variables: tuple[Variable, ...]
     coordinates: int  # v may depend on this many of the variables, from the first
     cells: tuple[Patch, ...]

@@ -30,6 +30,8 @@ class Circle:
 
 
 class Lifting:
+    """The variables in which a problem is polynomial, each with the formula that it stands for."""
+
     def __init__(self, statement: Statement, variables: Sequence[Variable], coordinates: int) -> None:
         self.statement, self.variables, self.coordinates = statement, tuple(variables), coordinates
         self.arguments = tuple(read(variable.of, statement.vocabulary) for variable in variables)

@@ -1,1 +1,1 @@
-"""Pictures, reports and exports."""
+"""Pictures, reports, exports and stored solutions."""

@@ -1,1 +1,1 @@
-"""How ``refine`` goes from one program to the next. ``constants.py`` has every threshold."""
+"""How ``refine`` goes from one program to the next. ``constants.py`` has its thresholds."""

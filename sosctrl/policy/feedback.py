@@ -39,6 +39,8 @@ _FAR = 0.25  # and twice over while v is this far from local optima
 
 @dataclass(frozen=True)
 class _Solved:
+    """A region's program with its solution, before anything is proved from it."""
+
     program: RegionalProgram
     planner: Planner
     form: ConicForm

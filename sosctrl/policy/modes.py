@@ -38,6 +38,8 @@ from sosctrl.solvers import choice
 
 
 class NetworkSearch(BaseSearch):
+    """Its tracks differ in what they assume, and in whether they count transitions."""
+
     def __init__(self, bracket: Bracket, gap: float, progress: Callable[[str], None] | None, network: Network) -> None:
         super().__init__(bracket, gap, progress)
         self.network, self.tracks = network, list[NetworkTrack]()

@@ -22,6 +22,8 @@ class Evidence:
 
 
 class Move(ABC):
+    """One way to make a track's next program stronger."""
+
     name: ClassVar[str]
     #: By what factor it is expected to shrink the gap before it has been tried; None if it is only a last resort.
     prior: ClassVar[float | None]

@@ -43,6 +43,8 @@ from sosctrl.solvers import choice
 
 
 class Search(BaseSearch):
+    """Its tracks differ in their variables, and in what they assume."""
+
     def __init__(self, bracket: Bracket, gap: float, progress: Callable[[str], None] | None, workers: Workers) -> None:
         super().__init__(bracket, gap, progress)
         self.workers, self.tracks = workers, list[Track]()

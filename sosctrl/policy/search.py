@@ -19,6 +19,8 @@ CLOSED = "only a conditional bound is that close"
 
 
 class BaseSearch(ABC):
+    """``refine`` calls ``begin``, and then ``step`` until that gives a reason to stop."""
+
     def __init__(self, bracket: Bracket, gap: float, progress: Callable[[str], None] | None) -> None:
         self.bracket, self.local, self.gap, self.progress = bracket, bracket.local, gap, progress
         #: The time of which the policy's shares are taken.

@@ -12,6 +12,8 @@ from sosctrl.problem.signals import Signal
 
 # SymPy's own Abs, Max and Min treat a plain symbol as complex, and rewrite their arguments in re and im.
 class _Own(sp.Function):
+    """A function that SymPy must not rewrite as it would its own."""
+
     def _eval_evalf(self, prec: int) -> sp.Expr | None:
         return None if self.free_symbols else standard(self).evalf(prec * 3 // 10 + 3)
 
@@ -28,6 +30,8 @@ class Sign(_Own):
 
 
 class Abs(_Own):
+    """The absolute value of a real number."""
+
     @classmethod
     def eval(cls, a: sp.Expr) -> sp.Expr | None:
         return _decided(a, a, -a)
@@ -37,6 +41,8 @@ class Abs(_Own):
 
 
 class Max(_Own):
+    """The greater of two terms."""
+
     @classmethod
     def eval(cls, a: sp.Expr, b: sp.Expr) -> sp.Expr | None:
         return _decided(a - b, a, b)
@@ -46,6 +52,8 @@ class Max(_Own):
 
 
 class Min(_Own):
+    """The lesser of two terms."""
+
     @classmethod
     def eval(cls, a: sp.Expr, b: sp.Expr) -> sp.Expr | None:
         return _decided(a - b, b, a)

@@ -45,6 +45,8 @@ _SIGNS = ("<=", ">=", "==")
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed text: its value, and what it says beyond that."""
+
     value: sp.Expr
     #: Whether the text names time, a state or an input, even if that cancels or is multiplied by zero.
     varies: bool
@@ -55,6 +57,8 @@ class Formula:
 
 @dataclass(frozen=True)
 class Relation:
+    """Two formulas and the sign between them."""
+
     left: Formula
     sign: str
     right: Formula

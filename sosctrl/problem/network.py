@@ -74,6 +74,8 @@ class Node(NamedTuple):
 
 
 class Link(NamedTuple):
+    """A jump from one node to another."""
+
     source: Node
     jump: Jump
     target: Node
@@ -81,6 +83,8 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True)
 class Network:
+    """A problem with modes, once it is parsed and checked."""
+
     name: str
     modes: tuple[tuple[str, Statement], ...]
     start: str

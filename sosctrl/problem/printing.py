@@ -148,6 +148,8 @@ def _check_values(given: sp.Expr, read: sp.Expr) -> None:
 
 
 class _Printer(sp.StrPrinter):
+    """SymPy expressions in the syntax of a problem file."""
+
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
         name = name_of(symbol)
         return name if re.fullmatch(NAME, name) else f"`{name}`"

@@ -23,7 +23,9 @@ Rows = list[tuple[int, list[str]]]
 
 
 @dataclass(frozen=True)
-class Table:
+class ControlTable:
+    """What a CSV file says of a control."""
+
     time: np.ndarray
     inputs: np.ndarray
     initial: np.ndarray  # NaN for a state without a column
@@ -62,12 +64,12 @@ def _with_sole_column(text: str, name: str) -> tuple[str, str]:
     raise InputError(f'no header line names the columns t and {name}; add one, or name a column with column = "..."')
 
 
-def read_table(path: PathLike, inputs: list[str], states: list[str], open_ended: bool, modes: bool) -> Table:
+def read_table(path: PathLike, inputs: list[str], states: list[str], open_ended: bool, modes: bool) -> ControlTable:
     """With ``open_ended``, the last row may leave its inputs blank. With ``modes`` any row may, which gives NaN."""
     return _table(read_text(path, limits.TABLE_BYTES), inputs, states, open_ended, modes)
 
 
-def _table(text: str, wanted: list[str], states: list[str], open_ended: bool, modes: bool = False) -> Table:
+def _table(text: str, wanted: list[str], states: list[str], open_ended: bool, modes: bool = False) -> ControlTable:
     needed = ["t", *wanted]
     delimiter, header, rows = _find_header(text, needed, states + ["mode"] * modes)
     units = bool(rows) and _holds_units(rows[0][1], header.index("t"))
@@ -103,7 +105,7 @@ def _table(text: str, wanted: list[str], states: list[str], open_ended: bool, mo
     shaped = np.array(inputs).reshape(len(inputs), len(rows) - open_ended)
     named = modes and "mode" in header and "mode" not in needed + states
     labels = ["".join(cells[header.index("mode") :][:1]).removeprefix("'") for _, cells in rows] if named else []
-    return Table(np.array(column("t", rows)), shaped, np.array(initial), notes, labels)
+    return ControlTable(np.array(column("t", rows)), shaped, np.array(initial), notes, labels)
 
 
 def _find_header(text: str, needed: list[str], states: list[str]) -> tuple[str, list[str], Rows]:

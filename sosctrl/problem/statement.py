@@ -45,6 +45,8 @@ class Start:
 
 @dataclass(frozen=True)
 class Statement:
+    """A problem without modes, or one mode of a problem."""
+
     name: str
     states: tuple[sp.Symbol, ...]
     inputs: tuple[sp.Symbol, ...]

@@ -66,6 +66,8 @@ class Form(ABC):
 
 
 class PaperForm(Form):
+    """(D_k) as the paper has it, on v, w, p and q."""
+
     @cached_property
     def Q_u(self) -> Module:
         return self.frame.module(((self.frame.states + self.frame.inputs, self.degree // 2),))

@@ -27,6 +27,8 @@ _MARGIN = 3e-6
 
 @dataclass(frozen=True)
 class StayPlan:
+    """The plan of one node."""
+
     plan: Plan
     #: The place on the grid of its first cell.
     first: int
@@ -45,6 +47,8 @@ class PassingPlan:
 
 @dataclass(frozen=True, eq=False)
 class NetworkPlan:
+    """The modules of a network's relaxation, and so its size, with nothing assembled."""
+
     stays: Mapping[Node, StayPlan]
     passings: Mapping[Link, PassingPlan]
     cuts: tuple[float, ...]

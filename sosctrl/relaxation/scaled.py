@@ -68,6 +68,8 @@ def power_of_four(size: float) -> float:
 
 
 class ScaledGraph:
+    """An atlas's cells and edges with their data as polynomials in floating point."""
+
     def __init__(self, atlas: Atlas, regulator: bool = False) -> None:
         self.atlas, self.statement, self.regulator = atlas, atlas.statement, regulator
         self.pieces = [self._piece(chart) for chart in atlas.running]

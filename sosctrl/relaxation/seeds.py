@@ -17,6 +17,8 @@ from sosctrl.sos.program import SOSProgram
 
 @dataclass(frozen=True)
 class Seed:
+    """Points at which mass is injected, with their share of the objective."""
+
     piece: int
     points: np.ndarray  # rows of z, all at one time
     weight: float

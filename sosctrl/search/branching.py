@@ -19,6 +19,8 @@ _TIME_WEIGHT = 3  # a mixture of early and late ends gains more than one of stat
 
 @dataclass(frozen=True)
 class Split:
+    """The limits of one of two branches, and in words what they divide."""
+
     limits: Limits
     what: str
 

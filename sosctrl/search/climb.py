@@ -39,6 +39,8 @@ class Rung:
 
 @dataclass(frozen=True)
 class Solved:
+    """A program that was solved, and its work."""
+
     rung: Rung
     work: float
 

@@ -72,6 +72,8 @@ def _plans(planners: Sequence[Planner], rung: int, most_work: float) -> list[Pla
 
 @dataclass(frozen=True)
 class _Try:
+    """The value of one program for a fence, the mass that left by each face, and the scope if that was enough."""
+
     value: float
     leaks: np.ndarray
     proved: Scope | None = None

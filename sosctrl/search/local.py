@@ -29,6 +29,8 @@ _TIRING, _LEAST_ZEAL = 0.7, 0.2  # each round that finds nothing better cuts bot
 
 
 class LocalSearch:
+    """Keeps the best trajectories, and its own share of the time."""
+
     def __init__(self, model: Statement | Network) -> None:
         self.statement = statement = overview_of(model)
         #: Only finitely many finite trajectories can be integrated and checked.

@@ -38,6 +38,8 @@ from sosctrl.sos.result import Result
 
 @dataclass(frozen=True, eq=False)
 class NetworkScope:
+    """What is shown, assumed or held by exits for the trajectories of a network."""
+
     network: Network
     #: Beyond these a trajectory exits, unless it must cost more than the cut-off to get there.
     limits: Limits

@@ -7,6 +7,8 @@ from sosctrl.search.mode_scope import NetworkScope
 
 
 class NetworkTrack(Climb[NetworkPlan]):
+    """Its first cuts lie at the best trajectory's jumps."""
+
     def __init__(self, scope: NetworkScope, path: Trajectory, rung: Rung | None = None) -> None:
         self.scope = scope
         cuts, degree = scope.first_cuts(path, 4), max(scope.least_degree, LEAST_DEGREE)

@@ -28,6 +28,8 @@ _FEW_CORNERS, _CLEAR = 24, 0.4
 
 @dataclass(frozen=True, eq=False)
 class Planner:
+    """Makes the plans of a scope, and keeps the last few graphs."""
+
     scope: Scope
     style: Style
     endings: bool = True  # a fence has none

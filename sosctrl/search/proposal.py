@@ -52,6 +52,8 @@ def link_atlas(
 
 
 class _Builder:
+    """Makes the chart of each set, for one choice of variables and one degree."""
+
     def __init__(self, choice: Choice, units: Mapping[sp.Symbol, Interval], degree: int, extra: int) -> None:
         self.choice, self.units, self.degree, self.extra = choice, units, degree, extra
         self.lifting, self.statement = choice.lifting, choice.statement
@@ -183,6 +185,8 @@ def _is_idle(statement: Statement, condition: Condition) -> bool:
 
 
 class _Ones(dict[sp.Expr, int]):
+    """Every envelope at the first order."""
+
     def __missing__(self, _: sp.Expr) -> int:
         return 1
 

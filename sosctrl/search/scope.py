@@ -32,6 +32,8 @@ _KEPT = (1.0, 1 - 1e-5, 1 - 1e-4, 1 - 1e-3, 0.99, 0.9, 0.5)
 
 @dataclass(frozen=True, eq=False)
 class Scope:
+    """A problem with the steps that are proved so far, from which the next graph starts."""
+
     statement: Statement
     #: Whether each cell gets the smallest box that can be proved, and not the stated bounds.
     tight: bool

@@ -37,6 +37,8 @@ _MOST_CUTS = 7
 
 @dataclass(frozen=True)
 class Shrunk:
+    """The scope after a shrinking, and the share of its slabs that were proved."""
+
     scope: Scope
     #: The share of the slabs that were ruled out.
     success: float

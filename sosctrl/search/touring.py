@@ -16,6 +16,8 @@ _PATIENCE = 3  # times that an entry may grow, before each side that still grows
 
 @dataclass(frozen=True)
 class Visited:
+    """A node that can be entered: its evidence, and what follows from that."""
+
     entry: Box
     tubes: Tubes
     presence: Presence

@@ -15,6 +15,8 @@ from sosctrl.search.planner import Planner
 
 
 class Track(Climb[Plan]):
+    """A climb on one scope and in one style, which may shrink its boxes and branch."""
+
     def __init__(self, planner: Planner, rung: Rung | None = None) -> None:
         self.planner = planner
         #: How many splits lie above it, and how often its next move was lost with a worker.

@@ -18,6 +18,8 @@ from sosctrl.sos.result import Result
 
 @dataclass(frozen=True)
 class Stated:
+    """A program in that package's terms."""
+
     problem: SOSProblem
     unknowns: tuple[sp.Symbol, ...]  # the program's independent ones
     squares: list[list[tuple[SOSConstraint, np.ndarray]]]  # each with the place of our basis rows in its basis

@@ -10,6 +10,8 @@ from sosctrl.sos.result import Result
 
 @dataclass(frozen=True)
 class Quality:
+    """The values and the residuals of a point, recomputed."""
+
     sos_value: float
     moment_value: float
     sos_residual: float  # bounds the failure of the identities on the unit box, all together

@@ -13,6 +13,8 @@ class BackEndFailure(Exception):
 
 @dataclass(frozen=True)
 class Settings:
+    """When a solve may stop."""
+
     tolerance: float = 2e-6  # on the gap and the residuals, relative to the objective
     unit: float = 1e-3  # an objective smaller than this counts as this large
     project: bool = False  # whether residuals cost so much that it pays to shrink them after the last iteration

@@ -17,6 +17,8 @@ class Shape:
 
 @dataclass(frozen=True)
 class Size:
+    """The shape of each constraint, and of the system that couples them."""
+
     shapes: tuple[Shape, ...]
     chain: int  # the unknowns form this many sets, each coupled to its neighbours only
     link: int  # about how many unknowns each set has

@@ -92,6 +92,7 @@ def test_pickles_of_format_version_1_still_open():
         for name in ("problem", "certificate", "solution")
     )
     assert problem == solution.problem
+    assert len(certificate.cells) == len(certificate.v) == solution.pieces and "running 0" in certificate.proofs
     assert sosctrl.verify(certificate).lower_bound == solution.lower_bound == pytest.approx(np.sin(0.2), rel=1e-4)
     assert sosctrl.solve(problem, 4).lower_bound == pytest.approx(np.sin(0.2), rel=1e-4)
 

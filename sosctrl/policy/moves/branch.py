@@ -13,6 +13,8 @@ _DEEPEST = 12  # splits within splits
 
 
 class Branch(Move):
+    """Worth its cost only where programs are dear, and trajectories can be pruned."""
+
     name, prior, once = "branch", 0.7, 2.0
 
     def rungs(self, track: Climb[Any], evidence: Evidence) -> Iterator[Rung]:

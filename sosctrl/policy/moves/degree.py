@@ -17,6 +17,8 @@ _AFTER_SIX = 0.35
 
 
 class Degree(Move):
+    """The usual way up."""
+
     name, prior, leaves_closed = "degree", 0.15, ("pieces", "inputs")
 
     def rungs(self, track: Climb[Any], evidence: Evidence) -> Iterator[Rung]:

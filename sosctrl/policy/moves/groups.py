@@ -11,6 +11,8 @@ from sosctrl.search.track import Track
 
 
 class Groups(Move):
+    """Each group reaches one coupling further."""
+
     name, prior = "groups", 0.3
 
     def rungs(self, track: Climb[Any], evidence: Evidence) -> Iterator[Rung]:

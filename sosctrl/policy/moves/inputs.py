@@ -11,6 +11,8 @@ _MOST_EXTRA = 4
 
 
 class Inputs(Move):
+    """Offered only where the least degree in the inputs may not be exact."""
+
     name, prior, opens = "inputs", 0.6, False
 
     def rungs(self, track: Climb[Any], evidence: Evidence) -> Iterator[Rung]:

@@ -17,6 +17,8 @@ _STEEP = 3  # a piece at an end with this many times the slack of its neighbour 
 
 
 class Pieces(Move):
+    """Its work grows only in proportion."""
+
     name, prior, opens = "pieces", 0.3, False
 
     def rungs(self, track: Climb[Any], evidence: Evidence) -> Iterator[Rung]:

@@ -19,6 +19,8 @@ from sosctrl.search.track import Track
 
 
 class Shrink(Move):
+    """It solves one program for the boxes, and then the same program as before on those."""
+
     name, prior, once, repeats = "shrink", 0.55, 2.5, 6.0
 
     def rungs(self, track: Climb[Any], evidence: Evidence) -> Iterator[Rung]:

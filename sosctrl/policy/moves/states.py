@@ -15,6 +15,8 @@ from sosctrl.search.track import Track
 
 
 class States(Move):
+    """The states on which v depends most go first."""
+
     name, prior = "states", 0.2
 
     def rungs(self, track: Climb[Any], evidence: Evidence) -> Iterator[Rung]:

@@ -17,6 +17,8 @@ _SPREAD = 0.3  # products within this factor of their mean count as well centred
 
 
 class Cone:
+    """The blocks of one family at one iterate."""
+
     def __init__(self, stack: Stack, family: Family, G: np.ndarray, spectrum: np.ndarray) -> None:
         self.stack, self.family, self.G, self.spectrum, self.signs = stack, family, G, spectrum, family.signs
         self.Q = family.P @ G  # the scaled basis at the points, with the size of the weight folded in

@@ -14,6 +14,8 @@ _START = (0.03, 3.0)  # X and S begin as these multiples of the identity
 
 @dataclass(frozen=True)
 class Iterate:
+    """The unknowns z, the multipliers y and the cones."""
+
     sampled: Sampled
     z: np.ndarray
     y: np.ndarray

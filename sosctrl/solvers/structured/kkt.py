@@ -72,6 +72,8 @@ class _Schur:
 
 
 class KKT:
+    """The factors of the system, whose storage every iteration uses again."""
+
     def __init__(self, sampled: Sampled, team: Team) -> None:
         self.sampled, self.team = sampled, team
         self.parts = [

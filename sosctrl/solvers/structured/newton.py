@@ -21,6 +21,8 @@ _REFINEMENTS = 3
 
 @dataclass(frozen=True)
 class Direction:
+    """A change to an iterate, in its scaled coordinates."""
+
     point: Iterate
     kkt: KKT
     dz: np.ndarray

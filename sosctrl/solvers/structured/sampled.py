@@ -64,6 +64,8 @@ class Equation:
 
 
 class Sampled:
+    """The data b, B and c, and the bases at the points."""
+
     def __init__(self, program: SOSProgram, team: Team) -> None:
         self.program, self.team = program, team
         modules = [constraint.module for constraint in program.constraints]
