@@ -22,10 +22,9 @@ def value_levels(solution: Functions, values: np.ndarray) -> np.ndarray:
     along, shown = along[np.isfinite(along)], np.ma.compressed(values)
     shown = shown if shown.size else along
     if solution.region and np.ptp(shown):  # but in a region all of it counts, up to where no trajectory is admissible
-        lower, upper = np.percentile(shown, [1, 97])
-        upper = (
-            min(upper, lower + 2 * (np.percentile(shown, 70) - lower)) if np.percentile(shown, 70) > lower else upper
-        )
+        lower, most, upper = np.percentile(shown, [1, 70, 97])
+        upper = min(upper, lower + 2 * (most - lower)) if most > lower else upper
+        upper = max(upper, min(along.max(initial=upper), shown.max()))  # the trajectory itself is never off the scale
         return np.array(ticker.MaxNLocator(16).tick_values(lower, upper))
     span = np.ptp(along) or np.ptp(shown) or 1.0
     lower = max(shown.min(), along.min() - 0.1 * span)
