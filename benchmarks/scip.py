@@ -5,8 +5,10 @@
 Needs the 'benchmarks' extra. Both stop at a gap of 1e-3 or at the time limit. SCIP's bounds are those of the grid
 problem only: they say nothing of the trajectories between its points, and are not checked exactly.
 
-SCIP is given the trapezoid rule, a variable for each rate and each node's cost, so that every nonlinear term is small
-and appears once; the boxes that our tubes prove for each node; and our best control as a partial solution.
+SCIP is given the trapezoid rule; a variable for each rate, each node's cost and each nonlinear base of a power; the
+boxes that our tubes prove for each node; and our best control as a partial solution. With those bases multiplied out it
+left double_well wide open, and with variables for linear bases too it did worse on the others. The problems must be
+polynomial, with a fixed final time.
 """
 
 import argparse
@@ -38,7 +40,15 @@ def transcription(problem: sosctrl.Problem, best: sosctrl.Trajectory, steps: int
         return [model.addVar(lb=a if a > -math.inf else None, ub=b if b < math.inf else None) for a, b in box]
 
     def at(formula, point):
-        return sp.lambdify(statement.symbols, sp.expand(formula).evalf())(*point)
+        if formula.is_Symbol or formula.is_number:
+            return point[statement.symbols.index(formula)] if formula.is_Symbol else float(formula)
+        if not formula.is_Pow:
+            return (sum if formula.is_Add else math.prod)(at(part, point) for part in formula.args)
+        base = at(formula.base, point)
+        if sp.total_degree(formula.base) > 1:  # multiplied out, its square would no longer be seen to be positive
+            model.addCons((named := model.addVar(lb=None)) == base)
+            base = named
+        return base ** int(formula.exp)
 
     def require(conditions, point):
         for condition in conditions:
