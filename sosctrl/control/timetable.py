@@ -1,6 +1,8 @@
 """The verdict on a control through modes that came from elsewhere, where at most the times of its modes are known."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -52,43 +54,43 @@ class Control:
 
     def judged(self, first: np.ndarray, timetable: Timetable, tolerance: float) -> Trajectory:
         """A waypoint is taken where it is first met, and else where it is nearest. So is one of several transitions."""
-        network = self.network
-        route = Route()
-        runs = list[tuple[Run, np.ndarray]]()
-        x = np.r_[first, 0.0]
-        ends = [*(time for _, time in timetable[1:]), float(self.time[-1])]
-        for k, ((mode, _), end) in enumerate(zip(timetable, ends)):
+        network, route, x = self.network, Route(), np.r_[first, 0.0]
+        runs: list[tuple[Run, np.ndarray]] = []
+        for (mode, _), (following, end) in pairwise([*timetable, (None, float(self.time[-1]))]):
             while True:
-                node, system = nodes_along(network, route)[-1], legs_of(network, route)[-1].system
-                run = replay(system, x, *self.between(mode, x[-1], max(end, x[-1])))
-                places = [i for i, jump in enumerate(network.jumps) if jump.source == mode]
-                passing = next((i for i in places if network.jumps[i].waypoint == node.passed), None)
-                time = (
-                    None
-                    if passing is None
-                    else self._passed(mode, network.jumps[passing], run[0], tolerance, k + 1 == len(ends))
-                )
-                if time is not None and passing is not None:
-                    route, run = (*route, passing), replay(system, x, *self.between(mode, x[-1], time))
-                elif k + 1 < len(ends):
-                    options = [
-                        i
-                        for i in places
-                        if (network.jumps[i].waypoint, network.jumps[i].target) == (None, timetable[k + 1][0])
-                    ]
-                    if not options:
-                        raise InputError(f"modes: there is no transition from {mode} to {timetable[k + 1][0]}")
-                    misses = [self._misses(mode, network.jumps[i], run[0], run[0].states[-1, -1:])[0] for i in options]
-                    route += (options[int(np.argmin(misses))],)
-                runs.append(run)
-                if len(runs) <= len(route):
+                passed, system = nodes_along(network, route)[-1].passed, legs_of(network, route)[-1].system
+                runs.append(replay(system, x, *self.between(mode, x[-1], max(end, x[-1]))))
+                waypoint = self._waypoint(mode, passed, runs[-1][0], tolerance, following is None)
+                if waypoint:
+                    route += (waypoint[0],)
+                    runs[-1] = replay(system, x, *self.between(mode, x[-1], waypoint[1]))
+                elif following is not None:
+                    route += (self._transition(mode, following, runs[-1][0]),)
+                if len(runs) == len(route):
                     with np.errstate(all="ignore"):
-                        x = legs_of(network, route)[-2].after(run[0].states[:, -1])
-                if time is None:
+                        x = legs_of(network, route)[-2].after(runs[-1][0].states[:, -1])
+                if not waypoint:
                     break
-        legs = legs_of(network, route)
-        own = [(Run(leg.system, run.time, run.values, run.inputs), kept) for leg, (run, kept) in zip(legs, runs)]
+        own = [(replace(run, system=leg.system), kept) for leg, (run, kept) in zip(legs_of(network, route), runs)]
         return judged(network, route, own, tolerance)
+
+    def _waypoint(self, mode: str, passed: int, run: Run, tolerance: float, last: bool) -> tuple[int, float] | None:
+        """The place and the time of the next waypoint, if this stay passes it."""
+        for place, jump in enumerate(self.network.jumps):
+            if (jump.source, jump.waypoint) == (mode, passed):
+                time = self._passed(mode, jump, run, tolerance, last)
+                return None if time is None else (place, time)
+        return None
+
+    def _transition(self, mode: str, following: str, run: Run) -> int:
+        misses = {
+            place: self._misses(mode, jump, run, run.states[-1, -1:])[0]
+            for place, jump in enumerate(self.network.jumps)
+            if (jump.source, jump.target, jump.waypoint) == (mode, following, None)
+        }
+        if not misses:
+            raise InputError(f"modes: there is no transition from {mode} to {following}")
+        return min(misses, key=misses.__getitem__)
 
     def _misses(self, mode: str, jump: Jump, run: Run, at: np.ndarray) -> np.ndarray:
         """The distance to the guard at some times of a leg."""

@@ -123,7 +123,7 @@ def assess(
             table = read_table(source, list(system.names[1]), list(system.names[0]), hold == "previous", bool(network))
             time, inputs, notes = table.time, table.inputs, table.notes
             initial = table.initial[list(map(system.names[0].index, first.names[0]))] if initial is None else initial
-            modes = modes or _modes_of_rows(table.modes, time)
+            modes = modes or (_modes_of_rows(table.modes, time) if len(set(table.modes)) > 1 else None)
         start = _start(first, initial, decisions)
         control = _control(system, time, inputs, hold, bool(network))
         timetable = _timetable(network, modes, control[0][-1]) if network and modes else None

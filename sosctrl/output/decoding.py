@@ -35,10 +35,10 @@ from sosctrl.relaxation.scaled import ScaledGraph
 from sosctrl.sos.polynomial import Polynomial
 
 _MANY = 10_000
-
-
-def _optional(read: Any) -> Any:
-    return lambda value: None if value is None else read(value)
+_SECTIONS = (
+    *("format", "version", "problem", "labels", "figures", "trajectory", "certificate"),
+    *("relaxation", "regional", "constants", "nodes"),
+)
 
 
 def _texts(value: Any) -> tuple[str, ...]:
@@ -52,7 +52,7 @@ def _figures(value: Any) -> dict[str, Any]:
     }
 
 
-_NUMBER = _optional(fields.number)
+_NUMBER = schema.optional(fields.number)
 _SCALARS: dict[str, Any] = {
     **dict.fromkeys(("status", "form", "solver"), fields.text),
     **dict.fromkeys(("degree", "pieces"), fields.whole),
@@ -61,7 +61,7 @@ _SCALARS: dict[str, Any] = {
         ("dual_value", "primal_value", "error", "upper_bound", "controller_cost", "controller_miss"), _NUMBER
     ),
     "controller_violation": _NUMBER,
-    "controller_breach": _optional(fields.text),
+    "controller_breach": schema.optional(fields.text),
     "notes": _texts,
     "history": lambda value: fields.each(value, _figures, _MANY),
     "timings": _figures,
@@ -109,22 +109,7 @@ def _decode_nodes(data: Any, problem: Problem, measured: bool) -> dict[Node, Sol
 def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Findings:
     version = check_format(data, FORMAT, VERSION)
     data = {"constants": [], "nodes": []} | data | ({"labels": {}, "regional": None} if version == 1 else {})
-    fields.table(
-        data,
-        (
-            "format",
-            "version",
-            "problem",
-            "labels",
-            "figures",
-            "trajectory",
-            "certificate",
-            "relaxation",
-            "regional",
-            "constants",
-            "nodes",
-        ),
-    )
+    fields.table(data, _SECTIONS)
     document = as_solved_by_version_1(data["problem"]) if version == 1 else data["problem"]
     with located("labels"):
         labels = {name: fields.text(label) for name, label in fields.table(data["labels"]).items()}
@@ -142,7 +127,7 @@ def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Finding
     }
     for key, read in readers.items():
         with located(key):
-            found["parts" if key == "relaxation" else key] = _optional(read)(data[key])
+            found["parts" if key == "relaxation" else key] = schema.optional(read)(data[key])
     with located("regional"):
         found |= {} if data["regional"] is None else _decode_regional(data["regional"], problem)
     with located("nodes"):
@@ -209,7 +194,7 @@ def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
     ):
         raise InputError("the arrays do not fit the problem")
     cost, miss, violation = (_NUMBER(data[key]) for key in ("cost", "miss", "violation"))
-    worst = _optional(fields.text)(data["worst"])
+    worst = schema.optional(fields.text)(data["worst"])
     path = Trajectory(
         time,
         states,
@@ -292,7 +277,9 @@ def _decode_parts(
         {name: nested(value, m if name == "p" else 1) for name, value in functions.items()},
         tuple(multipliers.tolist()),
         {
-            name: nested(value, m if name in SIGMAS else 1, _optional(polynomial) if name == "mu_T" else polynomial)
+            name: nested(
+                value, m if name in SIGMAS else 1, schema.optional(polynomial) if name == "mu_T" else polynomial
+            )
             for name, value in measures.items()
         },
         MomentLaw(Sheets(geometry, [rows]), fields.number(data["cutoff"])),
