@@ -30,8 +30,7 @@ from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.residuals import quality_of
 from sosctrl.sos.result import Settings
 
-CASES = "van_der_pol:8 lqr:8 min_time:8 dubins_taylor:6 van_der_pol:10 lqr:12 min_time:12 dubins_taylor:8"
-CASES += " rayleigh:8:4 fishing:8:8 pendulum:6:4 chain:4:8"
+CASES = "van_der_pol:8 lqr:8 min_time:8 dubins_taylor:6 rayleigh:8:4 fishing:8:8 pendulum:6:4 chain:4:8"
 PATIENCE = {"sdpa": 15, "qics": 15, "clarabel": 60, "sumofsquares": 15}
 TOLERANCE = 1e-7  # at which the peers come nearest to the accuracy of the structured solver
 GIGABYTES = 12
