@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -56,7 +55,7 @@ class Control:
         """A waypoint is taken where it is first met, and else where it is nearest. So is one of several transitions."""
         network, route, x = self.network, Route(), np.r_[first, 0.0]
         runs: list[tuple[Run, np.ndarray]] = []
-        for (mode, _), (following, end) in pairwise([*timetable, (None, float(self.time[-1]))]):
+        for (mode, _), (following, end) in zip(timetable, [*timetable[1:], (None, float(self.time[-1]))]):
             while True:
                 passed, system = nodes_along(network, route)[-1].passed, legs_of(network, route)[-1].system
                 runs.append(replay(system, x, *self.between(mode, x[-1], max(end, x[-1]))))
