@@ -1,5 +1,6 @@
 import functools
 import json
+import os
 
 import matplotlib
 import pytest
@@ -8,6 +9,12 @@ import sosctrl
 from sosctrl.cli import main
 
 matplotlib.use("Agg")
+
+
+def pytest_configure(config):
+    """Workers already share the cores, and inherit this."""
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

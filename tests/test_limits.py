@@ -12,9 +12,11 @@ from problems import REGULATOR_FILE
 
 import sosctrl
 from sosctrl.certificate.format import encode
+from sosctrl.output import encoding
 from sosctrl.problem.expressions import parse
 from sosctrl.problem.printing import formula
 from sosctrl.solution import storage
+from sosctrl.solution.solution import findings_of
 
 FORMULAS = [
     "9^9^9^9",
@@ -55,7 +57,7 @@ def test_what_is_over_a_limit_is_refused(tmp_path, solved):
         REGULATOR_FILE + "[parameters]\np0 = 2\n" + "".join(f'p{k + 1} = "sin(p{k})+cos(p{k})"\n' for k in range(60))
     ]
     files = {f"{k}.toml": text for k, text in enumerate(texts)}
-    for suffix, data in (("json", encode(solution.certificate)), ("saved", storage.encode(solution))):
+    for suffix, data in (("json", encode(solution.certificate)), ("saved", encoding.encode(findings_of(solution)))):
         huge = json.dumps(data).replace('"exponents": [[', '"exponents": [[999999, 0, 0], [')
         files |= {
             f"a.{suffix}": json.dumps(data).replace("x^2 + u^2", "9^9^9^9"),
@@ -168,7 +170,7 @@ def test_a_fuzzed_certificate_never_crashes_or_proves_too_much(solved, name, opt
 
 
 def test_a_fuzzed_solution_loads_or_is_refused(solved):
-    data, rng, refused = storage.encode(solved("isoperimetric", 2)), random.Random(0), 0
+    data, rng, refused = encoding.encode(findings_of(solved("isoperimetric", 2))), random.Random(0), 0
     for _ in range(300):
         try:
             storage.decode(mutated(data, rng))

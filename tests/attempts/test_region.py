@@ -8,10 +8,10 @@ import shutil
 import numpy as np
 import pytest
 import sympy as sp
+from compiling import assert_same_in_c
 from forging import altered, scaled, stored
 from matplotlib import pyplot
 from problems import REGULATOR_OPTIMUM, assert_brackets, regulator
-from test_exports import assert_same_in_c
 
 import sosctrl
 from sosctrl.solvers import choice

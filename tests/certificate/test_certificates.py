@@ -110,7 +110,7 @@ def test_a_bound_cannot_be_passed_off_as_infeasibility(solved):
 
 
 def test_the_box_is_tight_from_both_ends():
-    (x1_low, x1_high), (x2_low, x2_high) = enclosure(sosctrl.example("min_time")._statement, False).whole
+    (x1_low, x1_high), (x2_low, x2_high) = enclosure(definition_of(sosctrl.example("min_time")).statement, False).whole
     assert -0.5 < x1_low <= 0 and 0.8 <= x1_high < 2.3
     assert -1.1 < x2_low <= -np.sqrt(0.8) and 1 <= x2_high < 2.1
 

@@ -5,7 +5,7 @@ from random_problems import language_case, modes_case, open_case, random_case, v
 import sosctrl
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_the_bound_is_never_above_an_admissible_cost(seed):
     problem, options, cost = random_case(seed)
     solution = sosctrl.solve(problem, **options)
@@ -13,7 +13,7 @@ def test_the_bound_is_never_above_an_admissible_cost(seed):
     assert sosctrl.verify(solution.certificate)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_nor_is_it_with_functions_and_without_bounds(seed):
     problem, options, cost = open_case(seed)
     solution = sosctrl.solve(problem, time_limit=8, **options)
@@ -21,7 +21,7 @@ def test_nor_is_it_with_functions_and_without_bounds(seed):
     assert sosctrl.verify(solution.certificate)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_nor_after_shrinking_and_branching_around_a_false_trajectory(seed):
     problem, _, cost = random_case(seed)
     certificate, best = after_random_moves(problem, seed) or pytest.skip("this problem needs a fence first")

@@ -1,6 +1,7 @@
 import json
 import math
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -156,7 +157,7 @@ def test_a_control_through_modes_is_assessed(geared):
 
 
 def test_sweep_relax_and_the_command_line_take_modes(cli, tmp_path):
-    cases = sosctrl.sweep(gears(), initial={"x": [0, 0.5]}, gap=1e-3, region=0, workers=1)
+    cases = sosctrl.sweep(gears(), initial={"x": [0, 0.5]}, degrees=[2], executor=ThreadPoolExecutor(1))
     assert [case.solution.upper_bound for case in cases] == pytest.approx([1.85, 1.35], abs=1e-4)
     program = sosctrl.relax(gears(), 2)
     program.save_sdpa(tmp_path / "gears.dat-s")
@@ -164,7 +165,8 @@ def test_sweep_relax_and_the_command_line_take_modes(cli, tmp_path):
     words = "refine", LANGUAGE / "two_modes.toml", "--region", 0, "--out", tmp_path, "--json"
     status, first, _ = cli(*words)
     assert status == 0 and first["lower_bound"] <= 2 * math.sqrt(0.7) <= first["upper_bound"]
-    assert cli(*words)[1]["history"] == first["history"]
+    again = sosctrl.refine(language("two_modes"), region=0, folder=tmp_path)
+    assert list(again.history) == first["history"]
     assert cli("verify", tmp_path / "certificate.json")[0] == 0
     assert json.loads((tmp_path / "result.json").read_text())["modes"][1]["mode"] == "left"
     language("shortcut").save(tmp_path / "again.toml")

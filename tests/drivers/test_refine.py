@@ -9,6 +9,7 @@ import sosctrl
 from sosctrl.control.polish import Polisher
 from sosctrl.control.system import system_of
 from sosctrl.policy.moves.pieces import subdivide
+from sosctrl.problem.problem import definition_of
 
 NAMES = """min_time lqr speed_limit bryson_denham fishing fuller rayleigh double_well
 mixed_constraint non_affine isoperimetric brockett dubins"""
@@ -25,7 +26,7 @@ def test_the_bracket_closes_on_the_reference(name):
 
 
 def test_a_local_solver_from_rest_is_trapped_where_the_relaxation_is_not(solved):
-    system = system_of(sosctrl.example("double_well")._statement)
+    system = system_of(definition_of(sosctrl.example("double_well")).statement)
     local = Polisher(system, 0)
     local.explore(1)
     local.finish()

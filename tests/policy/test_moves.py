@@ -115,8 +115,12 @@ def soonest():
 
 SPLITS = {
     "an instant": (two_ways, lambda p: at_instant(p, 0.5, 0, 0.0), (1.21, 0.81)),
-    "the end": (two_ways, lambda p: replace(Limits.none(p._statement), target=((-math.inf, 0.0),)), (1.21, 0.81)),
-    "the final time": (soonest, lambda p: replace(Limits.none(p._statement), horizon=0.5), (2.5, 2.0)),
+    "the end": (
+        two_ways,
+        lambda p: replace(Limits.none(definition_of(p).statement), target=((-math.inf, 0.0),)),
+        (1.21, 0.81),
+    ),
+    "the final time": (soonest, lambda p: replace(Limits.none(definition_of(p).statement), horizon=0.5), (2.5, 2.0)),
 }
 
 
@@ -186,7 +190,7 @@ def test_a_corridor_is_an_assumption_and_is_listed():
     path = best_path(problem)
     dearer = replace(path, states=0.1 - 1.1 * path.time[None], inputs=-1.1 + 0 * path.inputs, cost=1.21)
     track = Track(Planner(Survey(definition_of(problem).statement, dearer, True, 0.0).assuming(0.1), Style()))
-    solution = make(problem, track, dearer).solution
+    solution = sosctrl.Solution(make(problem, track, dearer).solution)
     assert solution.lower_bound is None and 1.2 < solution.conditional_bound <= 1.21
     assert solution.assumptions[-1].startswith("while 0.9") and "corridor of 32 boxes" in str(solution)
     assert solution.assumptions[-1] in str(sosctrl.verify(plain(solution.certificate)))

@@ -17,6 +17,7 @@ from sosctrl.search.scope import Scope
 from sosctrl.search.structure import followers, groups_within
 from sosctrl.search.track import Track
 from sosctrl.search.variables import Style
+from sosctrl.solution.solution import findings_of
 from sosctrl.sos.module import Module
 
 
@@ -58,14 +59,14 @@ def cart(**changes):
 
 
 def test_followers_are_the_states_that_drive_nothing_else():
-    assert followers(cart()._statement) == {"x", "y"}
-    assert followers(cart()._statement, frozenset("a")) == {"x", "y", "a"}
-    assert followers(cart(running_cost="exp(y)")._statement) == {"x"}
-    assert not followers(rod(3, lambda left, x, right: left - x * right)._statement)
+    assert followers(definition_of(cart()).statement) == {"x", "y"}
+    assert followers(definition_of(cart()).statement, frozenset("a")) == {"x", "y", "a"}
+    assert followers(definition_of(cart(running_cost="exp(y)")).statement) == {"x"}
+    assert not followers(definition_of(rod(3, lambda left, x, right: left - x * right)).statement)
 
 
 def test_groups_follow_the_couplings():
-    statement = rod(5)._statement
+    statement = definition_of(rod(5)).statement
     sizes = [[len(group) for group in groups_within(statement, frozenset(), reach)] for reach in range(4)]
     assert sizes == [[1] * 5, [2] * 4, [3] * 3, [4] * 2]
 
@@ -86,7 +87,7 @@ def test_a_nonlinear_chain_is_bracketed_by_groups_and_can_be_stored(tmp_path):
     problem = rod(9, lambda left, x, right: left - 2 * x + right + x * right / 2)
     solution = sosctrl.refine(problem, 0.01, region=0)
     assert 0 <= solution.gap <= 0.01 and not solution.mixed
-    assert max(np.count_nonzero(row[1:]) for row in solution._v[0][0].exponents) == 2
+    assert max(np.count_nonzero(row[1:]) for row in findings_of(solution).v_sheets[0][0].exponents) == 2
     solution.save(tmp_path / "s.json")
     loaded = sosctrl.load_solution(tmp_path / "s.json")
     assert loaded.to_dict() == solution.to_dict() and loaded.simulate().cost == pytest.approx(
@@ -98,7 +99,7 @@ def test_a_nonlinear_chain_is_bracketed_by_groups_and_can_be_stored(tmp_path):
 
 def test_the_size_of_a_chain_grows_linearly():
     def rows(n):
-        statement = rod(n, lambda left, x, right: left - x * right)._statement
+        statement = definition_of(rod(n, lambda left, x, right: left - x * right)).statement
         return Track(Planner(Scope(statement, False), Style())).plan.size.rows
 
     assert rows(14) < 2.3 * rows(7)
