@@ -74,9 +74,9 @@ def test_a_box_is_served_by_the_largest_of_several_v(tmp_path, monkeypatch):
     law = solution.controller.as_expr()[0].xreplace({t: sp.Float(0.1), x: sp.Float(0.7)})
     assert float(law) == pytest.approx(solution.controller(0.1, 0.7)[0])
     assert sosctrl.load_solution(saved(solution, tmp_path)).v(0, -1.4) == solution.v(0, -1.4)
-    for controller in (solution.controller, solution.value_controller) if shutil.which("cc") else ():
-        (folder := tmp_path / type(controller).__name__).mkdir()
-        assert_same_in_c(controller, folder, 1, 1, 1)
+    for name in ("controller", "value_controller") if shutil.which("cc") else ():
+        (folder := tmp_path / name).mkdir()
+        assert_same_in_c(getattr(solution, name), folder, 1, 1, 1)
 
 
 def saved(solution, folder):
