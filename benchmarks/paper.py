@@ -16,7 +16,7 @@ import measure
 import numpy as np
 
 import sosctrl
-from sosctrl.solvers.structured.cones import Cone
+from sosctrl.solvers.structured.blocks import Blocks
 from sosctrl.solvers.structured.kkt import KKT
 
 CASES = "min_time:6 min_time:8 min_time:12 lqr:6 lqr:8 lqr:12 dubins_taylor:6 dubins_taylor:8 dubins_taylor:10"
@@ -36,26 +36,24 @@ def dgemm_rate() -> float:
 def count_operations() -> list[float]:
     counts, factor = [], KKT.factor
 
-    def counting(kkt, cones):
-        factor(kkt, cones)
-        total = 0.0
-        for part in kkt.parts:
-            n, U = part.T.shape
-            total += U**2 * sum(Q.shape[0] * Q.shape[2] for Q in part.Q) + U**3 / 3 + U**2 * n + U * n**2
-        for rest, own in (panel.below.shape for panel in kkt.free.panels):
+    def counting(kkt):
+        factor(kkt)
+        total = sum(block.P.size * len(block.P) for block in kkt.sampled.blocks)
+        for n, U in (T.shape for T in kkt.T):
+            total += U**3 / 3 + U**2 * n + U * n**2
+        for rest, own in (panel.below.shape for panel in kkt.free.matrix.panels):
             total += own**3 / 3 + own**2 * rest + own * rest**2
         counts.append(total)
 
     def with_product(method):
-        def counted(cone, *arguments):
-            outcome = method(cone, *arguments)
-            counts.append(2 * cone.Q.size * cone.Q.shape[-1])
-            return outcome
+        def counted(blocks, *arguments):
+            counts.append(sum(2 * Q.size * Q.shape[1] for Q in blocks.Q))
+            return method(blocks, *arguments)
 
         return counted
 
     KKT.factor = counting
-    Cone.__init__, Cone.values, Cone.localiser = map(with_product, (Cone.__init__, Cone.values, Cone.localiser))
+    Blocks.scale, Blocks.values, Blocks.localiser = map(with_product, (Blocks.scale, Blocks.values, Blocks.localiser))
     return counts
 
 

@@ -1,24 +1,16 @@
-"""Cholesky factors of symmetric matrices made of dense blocks, most of which are zero."""
+"""Symmetric matrices made of dense blocks, most of which are zero, laid out for their Cholesky factor."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from sosctrl.sos import dense
+from sosctrl import clock
 from sosctrl.sos.elimination import supernodes
-from sosctrl.threads import ALONE, Team
 
-# Relative diagonal shifts to try in turn. The final accuracy follows the shift, hence the fine steps.
-SHIFTS = (0.0, 5e-16, 1.5e-15, 5e-15, 2e-14, 1e-13, 1e-12, 1e-10, 1e-8)
-_SHARED_FLOPS = 4e6
-_WIDE = 200  # a block with this many columns is added to in place, in as many parts as that takes
-
-Adder = Callable[[np.ndarray, slice, slice], None]
+_LONGEST = 512  # runs are cut to about this length, so that a large block is many tasks
 
 
 @dataclass
@@ -29,25 +21,17 @@ class Panel:
     rows: np.ndarray  # those below the diagonal block that are not zero
     diagonal: np.ndarray
     below: np.ndarray
+    level: int = 0  # panels of one level do not reach each other, and are reached only by those of lower levels
 
 
 @dataclass(frozen=True)
-class _Place:
-    """Where some rows and columns of a dense symmetric term belong."""
+class Place:
+    """Where some rows and columns of a dense symmetric term belong. If they are the same, only the lower triangle."""
 
     block: np.ndarray
-    index: tuple[np.ndarray | slice, np.ndarray | slice]
     rows: slice
     columns: slice
-    task: tuple[int, int]  # places of different tasks never overlap
-
-    def take(self, add: Adder) -> None:
-        if isinstance(self.index[0], slice) and isinstance(self.index[1], slice):
-            add(self.block[self.index], self.rows, self.columns)
-        else:
-            part = np.zeros((self.rows.stop - self.rows.start, self.columns.stop - self.columns.start), order="F")
-            add(part, self.rows, self.columns)
-            self.block.T[self.index[::-1]] += part.T
+    tile: tuple[int, int]  # places of different tiles never overlap
 
 
 class BlockMatrix:
@@ -61,92 +45,56 @@ class BlockMatrix:
         def unknowns(groups: Iterable[int]) -> np.ndarray:
             return np.concatenate([np.zeros(0, dtype=int), *(starts[g] + np.arange(sizes[g]) for g in groups)])
 
-        self._order = unknowns(group for own, _ in nodes for group in own)
-        position = np.argsort(self._order)
-        self._edges = np.cumsum([0, *(sizes[own].sum() for own, _ in nodes)])
-        self.panels = []
-        for (first, last), (_, later) in zip(pairwise(self._edges.tolist()), nodes):
-            rows = np.sort(position[unknowns(later)])
-            blocks = (np.zeros((height, last - first), order="F") for height in (last - first, len(rows)))
-            self.panels.append(Panel(slice(first, last), rows, *blocks))
-        #: For each term, the order in which it must give its rows and columns.
+        #: The unknown at each position.
+        self.order = unknowns(group for own, _ in nodes for group in own)
+        position = np.argsort(self.order)
+        edges = np.cumsum([0, *(sizes[own].sum() for own, _ in nodes)])
+        self._owners = np.repeat(np.arange(len(nodes)), np.diff(edges))
+        self._strips, self.panels = np.zeros(len(position), dtype=int), list[Panel]()
+        for (first, last), (_, later) in zip(pairwise(edges.tolist()), nodes):
+            rows, width = np.sort(position[unknowns(later)]), last - first
+            diagonal, below = (np.zeros((height, width), order="F") for height in (width, len(rows)))
+            self.panels.append(Panel(slice(first, last), rows, diagonal, below))
+            self._strips[first:last] = first + np.arange(width) * -(-width // _LONGEST) // width
+        for panel in (panel for panel in self.panels if len(panel.rows)):
+            parent = self.panels[self._owners[panel.rows[0]]]
+            parent.level = max(parent.level, panel.level + 1)
+        #: For each term, the order in which it must give its rows and columns, and their positions.
         self.orders = [np.argsort(position[support]) for support in supports]
-        self._sources: dict[tuple[int, int], list[tuple[int, _Place]]] = defaultdict(list)
-        for term, support in enumerate(supports):
-            for place in self._places(np.sort(position[support])):
-                self._sources[place.task].append((term, place))
-        self._updates = [list(self._places(panel.rows)) for panel in self.panels]
+        self.positions = [np.sort(position[support]) for support in supports]
 
-    def _places(self, positions: np.ndarray) -> Iterator[_Place]:
-        owners = np.searchsorted(self._edges, positions, side="right") - 1
-        spans = [slice(*pair) for pair in pairwise([*np.unique(owners, return_index=True)[1].tolist(), len(owners)])]
-        for k, span in enumerate(spans):
-            panel, number = self.panels[owners[span.start]], int(owners[span.start])
-            own = positions[span] - panel.own.start
-            yield _Place(panel.diagonal, _index(own, own), span, span, (number, number))
-            wide = len(panel.diagonal) >= _WIDE
-            for rows in spans[k + 1 :] if wide else [slice(span.stop, len(owners))] * (span.stop < len(owners)):
-                index = _index(np.searchsorted(panel.rows, positions[rows]), own)
-                yield _Place(panel.below, index, rows, span, (number, int(owners[rows.start]) if wide else -1))
+    def runs(self, positions: np.ndarray) -> list[tuple[slice, int]]:
+        """The stretches in which ascending positions are consecutive within a strip, each with its first position."""
+        breaks = np.flatnonzero((np.diff(positions) > 1) | (np.diff(self._strips[positions]) > 0)) + 1
+        edges = [0, *breaks.tolist(), len(positions)] if len(positions) else []
+        return [(slice(start, stop), int(positions[start])) for start, stop in pairwise(edges)]
 
-    def fill(self, add: Callable[[int, np.ndarray, slice, slice], None], team: Team = ALONE) -> None:
-        """``add(term, block, rows, columns)`` must add that part of that term to the block."""
+    def places(self, positions: np.ndarray) -> Iterator[Place]:
+        clock.check()
+        runs = self.runs(positions)
+        for k, (columns, left) in enumerate(runs):
+            panel = self.panels[self._owners[left]]
+            across = slice(left - panel.own.start, left - panel.own.start + columns.stop - columns.start)
+            for rows, top in runs[k:]:
+                inside = top < panel.own.stop
+                first = top - panel.own.start if inside else int(panel.rows.searchsorted(top))
+                block = (panel.diagonal if inside else panel.below)[first : first + rows.stop - rows.start, across]
+                yield Place(block, rows, columns, (int(self._strips[top]), int(self._strips[left])))
 
-        def gather(sources: list[tuple[int, _Place]]) -> None:
-            for term, place in sources:
-                place.take(partial(add, term))
-
-        for panel in self.panels:
-            panel.diagonal.fill(0)
-            panel.below.fill(0)
-        team.map(gather, sorted(self._sources.values(), key=lambda own: -len(own) * own[0][1].block.shape[1]))
-
-    def factor(self, team: Team = ALONE) -> None:
-        scales = [panel.diagonal.diagonal().copy() for panel in self.panels]
-        for panel, scale, places in zip(self.panels, scales, self._updates):
-            block = panel.diagonal
-            original = block.copy(order="F")
-            for shift in SHIFTS:
-                if shift:
-                    block[:] = original + np.diag(shift * scale)
-                if dense.cholesky(block, team):
-                    break
-            else:
-                raise np.linalg.LinAlgError("the system for the unknowns is singular")
-            shared = len(block) * len(panel.rows) * max(panel.below.shape) > _SHARED_FLOPS
-            _eliminate(block, panel.below, places, team if shared else ALONE)
-
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        x = right[self._order]
-        for panel in self.panels:
-            x[panel.own] = blas.dtrsv(panel.diagonal, x[panel.own], lower=1)
-            x[panel.rows] -= panel.below @ x[panel.own]
-        for panel in reversed(self.panels):
-            x[panel.own] = blas.dtrsv(panel.diagonal, x[panel.own] - x[panel.rows] @ panel.below, lower=1, trans=1)
-        solution = np.empty(len(x))
-        solution[self._order] = x
-        return solution
-
-    def independent(self, tolerance: float) -> np.ndarray:
-        """The unknowns whose pivots stay above the tolerance, in a factorisation with pivoting."""
+    def independent(self, terms: Iterable[np.ndarray], tolerance: float) -> np.ndarray:
+        """The unknowns whose pivots stay above the tolerance, when the sum of these terms is factored with pivoting."""
+        for positions, order, term in zip(self.positions, self.orders, terms):
+            ordered = term[order][:, order]
+            for place in self.places(positions):
+                np.add(place.block, ordered[place.rows, place.columns], out=place.block)
         kept = [np.zeros(0, dtype=int)]
-        for panel, places in zip(self.panels, self._updates):
+        for panel in self.panels:
             if panel.diagonal.diagonal().max() > tolerance:
                 factor, order, rank, _ = lapack.dpstrf(panel.diagonal, tol=tolerance, lower=True)
-                kept.append(self._order[panel.own][order[:rank] - 1])
-                _eliminate(factor[:rank, :rank], np.asfortranarray(panel.below[:, order[:rank] - 1]), places, ALONE)
+                kept.append(self.order[panel.own][order[:rank] - 1])
+                below = panel.below[:, order[:rank] - 1]
+                if len(below):
+                    below = blas.dtrsm(1.0, factor[:rank, :rank], below, side=1, lower=1, trans_a=1)
+                for place in self.places(panel.rows):
+                    np.subtract(place.block, below[place.rows] @ below[place.columns].T, out=place.block)
         return np.sort(np.concatenate(kept))
-
-
-def _eliminate(L: np.ndarray, below: np.ndarray, places: Sequence[_Place], team: Team) -> None:
-    def subtract(block: np.ndarray, rows: slice, columns: slice) -> None:
-        dense.add_product(block, -1.0, left := below[rows], left if rows == columns else below[columns])
-
-    team.map(lambda band: dense.divide(band, L), dense.bands([below]))
-    team.map(lambda place: place.take(subtract), places)
-
-
-def _index(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray | slice]:
-    """Slices where the numbers are consecutive. Two arrays are shaped for indexing the transpose."""
-    first, second = (slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own for own in (rows, columns))
-    return (first, second) if isinstance(first, slice) or isinstance(second, slice) else (rows, columns[:, None])

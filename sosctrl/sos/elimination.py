@@ -42,14 +42,15 @@ def _by_minimum_degree(sizes: Sequence[int], terms: Iterable[Sequence[int]]) -> 
         return sum(map(sizes.__getitem__, neighbours[group]))
 
     degrees = {group: degree(group) for group in neighbours}
-    queue, later = sorted((own, group) for group, own in degrees.items()), {}
+    # Among equals, the one that has waited longest goes first. A chain is then eaten from both ends, side by side.
+    queue, later = sorted((own, 0, group) for group, own in degrees.items()), dict[int, set[int]]()
     while queue:
-        own, group = heapq.heappop(queue)
+        own, _, group = heapq.heappop(queue)
         if degrees.get(group) == own:
             del degrees[group]
             later[group] = neighbours[group]
             for other in later[group]:
                 neighbours[other] = (neighbours[other] | later[group]) - {other, group}
                 degrees[other] = degree(other)
-                heapq.heappush(queue, (degrees[other], other))
+                heapq.heappush(queue, (degrees[other], len(later), other))
     return later

@@ -91,14 +91,8 @@ class SOSProgram:
         live = np.flatnonzero(squares[1:] > 1e-24) + 1
         supports, matrices = zip(*(self.free_part(index, live) for index in range(len(self.constraints))))
         scaled = [matrix[:, 1:] / np.sqrt(squares[live[support]]) for support, matrix in zip(supports, matrices)]
-        gram = BlockMatrix(self.labels(live), supports)
-        products = [(matrix.T @ matrix).toarray()[np.ix_(order, order)] for matrix, order in zip(scaled, gram.orders)]
-
-        def add(term: int, block: np.ndarray, rows: slice, columns: slice) -> None:
-            block += products[term][rows, columns]
-
-        gram.fill(add)
-        return live[gram.independent(1e-11)]
+        products = ((matrix.T @ matrix).toarray() for matrix in scaled)
+        return live[BlockMatrix(self.labels(live), supports).independent(products, 1e-11)]
 
     def free_part(self, index: int, unknowns: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
         """Among these unknowns, the whole groups that a constraint holds; and its matrix on the constant and them."""

@@ -52,6 +52,16 @@ def test_auto_asks_clarabel_when_the_structured_solver_fails(monkeypatch):
     assert (solution.solver, solution.status) == ("clarabel", "optimal")
 
 
+def test_a_system_that_cannot_compile_is_told_so_and_served_by_clarabel(monkeypatch):
+    def refused():
+        raise OSError("cannot allocate executable memory")
+
+    monkeypatch.setattr(loop, "compiled", refused)
+    solution = sosctrl.solve(regulator(), 4)
+    assert (solution.solver, solution.status) == ("clarabel", "optimal")
+    assert "llvmlite, which failed: cannot allocate" in solution.notes[0]
+
+
 def test_a_wrong_answer_is_not_believed(monkeypatch):
     honest = choice.run
 

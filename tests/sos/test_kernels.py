@@ -6,13 +6,11 @@ import sympy as sp
 
 from sosctrl.problem import intervals
 from sosctrl.solvers.structured import loop
-from sosctrl.sos import basis, dense
-from sosctrl.sos.cholesky import BlockMatrix
+from sosctrl.sos import basis
 from sosctrl.sos.module import Module, Weight
 from sosctrl.sos.polynomial import Polynomial
 from sosctrl.sos.program import SOSProgram, kernel
 from sosctrl.sos.result import Settings
-from sosctrl.threads import Team
 
 
 def random_polynomial(rng, degree):
@@ -67,38 +65,6 @@ def test_the_least_value_of_a_polynomial_and_its_minimiser():
     result = loop.solve(program, Settings())
     assert result.z[1] == pytest.approx(0.5**4 - 0.25, abs=1e-6)
     assert result.moments[0][:2] == pytest.approx([1, 0.5], abs=1e-3)
-
-
-@pytest.mark.parametrize("side", [1, 130, 1200])
-def test_dense_cholesky_and_division(side):
-    rng = np.random.default_rng(side)
-    A = rng.normal(size=(side, side))
-    M, B = A @ A.T + side * np.eye(side), rng.normal(size=(5, side))
-    L, T = M.copy(order="F"), B.copy(order="F")
-    with Team(2) as team:
-        assert dense.cholesky(L, team)
-        assert not dense.cholesky(np.asfortranarray(-M), team)
-    dense.divide(T, L)
-    np.testing.assert_allclose(np.tril(L), np.linalg.cholesky(M), atol=1e-10)
-    np.testing.assert_allclose(T @ np.tril(L).T, B, atol=1e-10)
-
-
-@pytest.mark.parametrize(("size", "across"), [(3, 1), (3, 5), (40, 3), (210, 1)])
-def test_a_grid_of_blocks_is_solved_with_little_fill(size, across):
-    rng, length = np.random.default_rng(0), 150 if size == 3 else 6
-    places = np.arange(length * across).reshape(length, across)
-    pairs = [*zip(places[:-1].ravel(), places[1:].ravel()), *zip(places[:, :-1].ravel(), places[:, 1:].ravel())]
-    supports = [np.concatenate([size * k + np.arange(size) for k in pair]) for pair in pairs]
-    whole = np.zeros((places.size * size,) * 2)
-    terms = [(A := rng.normal(size=(2 * size, 3 * size))) @ A.T for _ in supports]
-    for support, term in zip(supports, terms):
-        whole[np.ix_(support, support)] += term
-    matrix, right = BlockMatrix(np.repeat(places.ravel(), size), supports), rng.normal(size=len(whole))
-    ordered = [term[np.ix_(order, order)] for term, order in zip(terms, matrix.orders)]
-    matrix.fill(lambda k, block, rows, columns: block.__iadd__(ordered[k][rows, columns]))
-    matrix.factor()
-    assert sum(panel.diagonal.size + panel.below.size for panel in matrix.panels) < 0.6 * whole.size
-    assert whole @ matrix.solve(right) == pytest.approx(right)
 
 
 def test_interval_extensions_hold_every_value():

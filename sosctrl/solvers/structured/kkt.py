@@ -8,117 +8,87 @@ M is block diagonal, with a Cholesky factor L for each constraint. With T = B' i
     T T' dz = T inv(L) r - s,        dy = inv(L') (inv(L) r - T' dz).
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-
 import numpy as np
-from scipy.linalg import blas
 
-from sosctrl.solvers.structured.cones import Cone
-from sosctrl.solvers.structured.sampled import Equation, Sampled
-from sosctrl.sos import dense
-from sosctrl.sos.cholesky import SHIFTS
-from sosctrl.threads import ALONE, Team
+from sosctrl.native import dense
+from sosctrl.native.storage import matrices
+from sosctrl.native.tape import Tape
+from sosctrl.solvers.structured.blocks import Blocks
+from sosctrl.solvers.structured.free import BAND, SHIFTS, FreeSystem
 
-_TILE = (96, 384)  # every block's products for one tile fit in cache together
-_LONG = 400  # points, from which a constraint's own work is shared between threads
-
-
-@dataclass
-class _Schur:
-    """One constraint's factors."""
-
-    equation: Equation
-    L: np.ndarray
-    T: np.ndarray
-    shift: int = 0  # conditioning only gets worse, so a smaller shift is never tried again
-    Q: list[np.ndarray] = field(default_factory=list)
-    signs: list[np.ndarray] = field(default_factory=list)
-
-    @property
-    def starts(self) -> range:
-        return range(0, len(self.L), _TILE[0])
-
-    def fill(self, start: int) -> None:
-        """A band of M, tile by tile."""
-        M, rows, signs = self.L.T, slice(start, start + _TILE[0]), np.concatenate(self.signs)
-        signed = (signs.min(axis=1) < 0).nonzero()[0]
-        for first in range(start, len(M), _TILE[1]):
-            columns = slice(first, first + _TILE[1])
-            tile = M[rows, columns]
-            products, done = np.empty((len(signs), *tile.shape)), 0
-            for Q in self.Q:
-                np.matmul(Q[:, rows], Q[:, columns].mT, out=products[done : done + len(Q)])
-                done += len(Q)
-            extra = [products[i] ** 2 * signs[i, rows, None] * signs[i, columns] for i in signed]
-            products[signed] = 0
-            np.einsum("bij,bij->ij", products, products, out=tile)
-            for term in extra:
-                tile += term
-        np.einsum("ii->i", M[rows, rows])[:] *= 1 + SHIFTS[self.shift]
-
-    def factor(self, team: Team = ALONE) -> None:
-        """Long constraints come with M filled, and leave T to be divided."""
-        short = len(self.L) < _LONG
-        team.map(self.fill, self.starts if short else ())
-        while not dense.cholesky(self.L, team):
-            if self.shift == len(SHIFTS) - 1:
-                raise np.linalg.LinAlgError("a Schur block is singular")
-            self.shift += 1
-            team.map(self.fill, self.starts)
-        self.T[:] = self.equation.B.T
-        if short:
-            dense.divide(self.T, self.L)
+TILE = (256, 64)  # of M: it stays in cache while each block's products are added to it
 
 
 class KKT:
-    """The factors of the system, whose storage every iteration uses again."""
+    """The factors of the system at the latest scaling of the blocks. Every iteration uses their storage again."""
 
-    def __init__(self, sampled: Sampled, team: Team) -> None:
-        self.sampled, self.team = sampled, team
-        self.parts = [
-            _Schur(e, np.zeros((len(e.B),) * 2, order="F"), np.empty(e.B.T.shape, order="F")) for e in sampled.equations
-        ]
-        self.free = sampled.free
-        self._by_constraint = dict(zip((index for stack in sampled.stacks for index in stack.members), self.parts))
+    def __init__(self, blocks: Blocks) -> None:
+        self.sampled = sampled = blocks.sampled
+        shapes = [equation.B.shape for equation in sampled.equations]
+        both = matrices(shape for rows, columns in shapes for shape in ((rows, rows), (columns, rows)))
+        self.L, self.T = both[::2], both[1::2]
+        #: For each constraint, its place in SHIFTS. Conditioning only gets worse, so a smaller is never tried again.
+        self._shifts = np.zeros(len(self.L), dtype=int)
+        self._growth, self._rows, self._columns = (
+            np.zeros(len(own)) for own in (sampled.b, sampled.b, sampled.columns)
+        )
+        self._factoring, self._forward, self._backward = (Tape(sampled.team) for _ in range(3))
+        self._failures = [self._record_factor(index, blocks) for index in range(len(self.L))]
+        for equation, L, T in zip(sampled.equations, self.L, self.T):
+            half, own = self._rows[equation.rows], self._columns[equation.places]
+            self._forward.task()
+            dense.substitute(self._forward, half, L)
+            dense.product(self._forward, own, T, half)
+            self._backward.task()
+            dense.product(self._backward, half, T.T, own, add=-1.0)
+            dense.substitute(self._backward, half, L, transposed=True)
+        self.free = FreeSystem(sampled.free, self.T, sampled.team)
 
-    def factor(self, cones: Sequence[Cone]) -> None:
-        for part in self.parts:
-            part.Q, part.signs = [], []
-        for cone in cones:
-            for part, Q, signs in zip(self.parts[cone.stack.first :], cone.Q, cone.signs):
-                part.Q.append(Q)
-                part.signs.append(signs)
-        team, long = self.team, [part for part in self.parts if len(part.L) >= _LONG]
-        team.map(lambda job: job[0].fill(job[1]), [(part, start) for part in long for start in part.starts])
-        for part in self.parts:
-            if dense.is_shared(part.L):
-                part.factor(team)
-        team.map(_Schur.factor, [part for part in self.parts if not dense.is_shared(part.L)])
-        jobs = [(band, part.L) for part in long for band in dense.bands([part.T], min(384, len(part.T) // 2 + 1))]
-        team.map(lambda job: dense.divide(*job), jobs)
-        self.free.fill(self._add_term, team)
-        self.free.factor(team)
+    def _record_factor(self, index: int, blocks: Blocks) -> np.ndarray:
+        tape, equation, M, T = self._factoring, self.sampled.equations[index], self.L[index], self.T[index]
+        own = list(zip(blocks.Q[equation.blocks], blocks.weights[equation.blocks]))
+        for columns in dense.bands(len(M), TILE[1]):
+            tape.task(0, index)
+            for band in dense.bands(len(M) - columns.start, TILE[0]):
+                rows = slice(columns.start + band.start, columns.start + band.stop)
+                products = tape.team.scratch(*(tile := M[rows, columns]).shape)
+                for k, (Q, g) in enumerate(own):
+                    dense.product(tape, products, Q[rows], Q[columns].T)
+                    dense.multiply(tape, tile, products, products, g[rows], by_column=g[columns], add=k > 0)
+            diagonal = np.einsum("ii->i", M[columns, columns])[None]
+            dense.multiply(tape, diagonal, diagonal, by_column=self._growth[equation.rows][columns], add=True)
+        stage, failures = dense.factor_in_tasks(tape, M, 1, index)
+        for band in dense.bands(len(T), BAND):
+            tape.task(stage, index)
+            dense.copy(tape, T[band], equation.B.T[band])
+            dense.divide(tape, T[band], M)
+        return failures
 
-    def _add_term(self, index: int, block: np.ndarray, rows: slice, columns: slice) -> None:
-        T = self._by_constraint[index].T
-        dense.add_product(block, 1.0, left := T[rows], left if rows == columns else T[columns])
+    def factor(self) -> None:
+        self._factoring.run()
+        while (failed := np.array([own.any() for own in self._failures])).any():
+            self._shifts += failed
+            if self._shifts.max() >= len(SHIFTS):
+                raise np.linalg.LinAlgError("a Schur block is singular")
+            self._growth[:] = np.repeat(np.take(SHIFTS, self._shifts), list(map(len, self.L)))
+            self._factoring.run(failed)
+        self.free.factor()
 
     @property
     def shifted(self) -> int:
         """How many Schur blocks are singular to rounding."""
-        return sum(part.shift > 0 for part in self.parts)
+        return int(np.count_nonzero(self._shifts))
 
     @property
     def is_delicate(self) -> bool:
         """Whether a single solve may be too inexact to take as it is."""
-        return any(part.L.diagonal().min() < 3e-6 * part.L.diagonal().max() for part in self.parts)
+        pivots, starts = np.concatenate([L.diagonal() for L in self.L]), self.sampled.starts
+        return bool(np.any(np.minimum.reduceat(pivots, starts) < 3e-6 * np.maximum.reduceat(pivots, starts)))
 
     def solve(self, r: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        halfway = [blas.dtrsv(part.L, r[part.equation.rows], lower=1) for part in self.parts]
-        right = -s
-        for part, half in zip(self.parts, halfway):
-            right[part.equation.columns] += part.T @ half
-        dz = self.free.solve(right)
-        rests = (half - dz[part.equation.columns] @ part.T for part, half in zip(self.parts, halfway))
-        return np.concatenate([blas.dtrsv(part.L, rest, lower=1, trans=1) for part, rest in zip(self.parts, rests)]), dz
+        self._rows[:] = r
+        self._forward.run()
+        dz = self.free.solve(np.bincount(self.sampled.columns, self._columns, len(s)) - s)
+        self._columns[:] = dz[self.sampled.columns]
+        self._backward.run()
+        return self._rows.copy(), dz

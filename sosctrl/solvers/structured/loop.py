@@ -6,31 +6,42 @@ from contextlib import suppress
 import numpy as np
 
 from sosctrl import clock
+from sosctrl.errors import shorten
+from sosctrl.native.compiled import compiled
+from sosctrl.native.dense import eigen_room
+from sosctrl.native.storage import padded
+from sosctrl.native.team import Team
+from sosctrl.solvers.structured.blocks import Blocks
 from sosctrl.solvers.structured.iterate import Iterate
-from sosctrl.solvers.structured.kkt import KKT
+from sosctrl.solvers.structured.kkt import KKT, TILE
 from sosctrl.solvers.structured.newton import step
 from sosctrl.solvers.structured.projection import MOST_ROWS, projected
 from sosctrl.solvers.structured.sampled import Sampled
 from sosctrl.sos.program import SOSProgram
-from sosctrl.sos.result import Result, Settings
-from sosctrl.threads import Team, single_threaded_blas
+from sosctrl.sos.result import BackEndFailure, Result, Settings
+from sosctrl.threads import single_threaded_blas
 
 _PATIENCE = 8
 # In a search, a solve ends once its own gap is this share of the bracket's: before and after that has closed.
 _STEERING, _CLOSING, _ROUGHEST = 0.1, 0.03, 1.5e-3
-_SHARED = 6e7  # about the operations of an iteration from which a second thread pays
+_SHARE, _RETURNS = 2e5, 0.4  # an iteration of _SHARE operations pays for one helper, and more for fewer each
 
 
 def solve(program: SOSProgram, settings: Settings) -> Result:
-    modules = [constraint.module for constraint in program.constraints]
-    work = sum(module.dimension**2 * block.side for module in modules for block in module.blocks)
+    try:
+        compiled()
+    except (ImportError, OSError, RuntimeError) as error:
+        raise BackEndFailure(f"The structured solver needs llvmlite, which failed: {shorten(error, 200)}") from error
+    shapes = [(own.module.dimension, block.side) for own in program.constraints for block in own.module.blocks]
+    work = sum(rows**2 * side for rows, side in shapes)
+    room = max(max(padded(rows) * side, padded(eigen_room(side)), math.prod(TILE)) for rows, side in shapes)
     with (
         single_threaded_blas() as threads,
-        Team(threads if work > _SHARED else 1) as team,
+        Team(min(threads, 1 + int((work / _SHARE) ** _RETURNS)), room) as team,
         np.errstate(all="ignore"),
     ):
-        sampled = Sampled(program, team)
-        return _iterate(Iterate.initial(sampled), KKT(sampled, team), settings)
+        blocks = Blocks(Sampled(program, team))
+        return _iterate(Iterate.initial(blocks), KKT(blocks), settings)
 
 
 class _Best:
@@ -42,7 +53,7 @@ class _Best:
         self.error = math.inf
         self.gap = math.inf
         self.idle = 0
-        self.z, self.factors, self.y = point.z, point.factors, point.y
+        self.z, self.factor, self.y = point.z, point.cone.factor, point.y
 
     def offer(self, point: Iterate) -> None:
         scale = max(abs(point.sos_value), self.settings.unit)
@@ -52,7 +63,7 @@ class _Best:
         self.idle = 0 if value > self.value + 0.03 * gap or gap < 0.9 * self.gap else self.idle + 1
         self.gap = min(gap, self.gap)
         if value > self.value:
-            self.value, self.z, self.factors = value, point.z, point.factors
+            self.value, self.z, self.factor = value, point.z, point.cone.factor
         if error < self.error or self.error > 1:
             self.error, self.y = error, point.y
 
@@ -82,10 +93,11 @@ def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> Result:
             best.offer(point)
             if settings.progress:
                 settings.progress(f"iteration {iteration}: error {best.error:.1e}")
+    factors = point.cone.blocks.split(best.factor)
     with clock.optional():
         if settings.project and len(sampled.b) <= MOST_ROWS:
-            best.z, best.factors = projected(sampled, best.z, best.factors)
+            best.z, factors = projected(sampled, best.z, factors)
     z = np.zeros(sampled.program.width)
     z[0], z[sampled.unknowns] = 1, best.z
     late = clock.to_deadline() <= 0 and not best.finished(point)
-    return Result(z, sampled.factors(best.factors), sampled.moments(best.y), late)
+    return Result(z, sampled.factors(factors), sampled.moments(best.y), late)

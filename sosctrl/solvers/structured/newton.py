@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 
-from sosctrl.solvers.structured.cones import Cone
 from sosctrl.solvers.structured.iterate import Iterate
 from sosctrl.solvers.structured.kkt import KKT
 
@@ -27,20 +26,19 @@ class Direction:
     kkt: KKT
     dz: np.ndarray
     dy: np.ndarray
-    dX: list[np.ndarray]
-    dS: list[np.ndarray]
+    dX: np.ndarray
+    dS: np.ndarray
 
     @cached_property
     def reach(self) -> float:
         """The longest step that stays in the cones."""
-        return min(self.kkt.team.map(Cone.reach, self.point.cones, self.dX, self.dS))
+        return self.point.cone.reach(self.dS, self.point.cone.reach(self.dX))
 
     @cached_property
     def residuals(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the two linear equations, with the exact operators and not their factors."""
-        point, sampled = self.point, self.point.sampled
-        values = point.gather(self.kkt.team.map(Cone.values, point.cones, self.dX))
-        return values - sampled.B_times(self.dz) - point.sos_residual, point.moment_residual - sampled.times_B(self.dy)
+        point, (Bz, yB) = self.point, self.point.sampled.times(self.dz, self.dy)
+        return point.cone.blocks.values(self.dX) - Bz - point.sos_residual, point.moment_residual - yB
 
     @property
     def error(self) -> float:
@@ -50,27 +48,25 @@ class Direction:
     def solved(self) -> "Direction":
         """With the same ``dX + dS``, and the residuals removed."""
         dy, dz = self.kkt.solve(*self.residuals)
-        changes = self.kkt.team.map(lambda cone: cone.localiser(dy), self.point.cones)
-        dX, dS = [x - c for x, c in zip(self.dX, changes)], [s + c for s, c in zip(self.dS, changes)]
-        return replace(self, dz=self.dz + dz, dy=self.dy + dy, dX=dX, dS=dS)
+        change = self.point.cone.blocks.localiser(dy)
+        return replace(self, dz=self.dz + dz, dy=self.dy + dy, dX=self.dX - change, dS=self.dS + change)
 
 
 def step(point: Iterate, kkt: KKT) -> Iterate:
-    cones, team = point.cones, kkt.team
-    kkt.factor(cones)
+    kkt.factor()
     predictor, reach, shrink = _predict(point, kkt)
     sigma = max(0.5 * min(shrink, 1) ** max(1, 3 * reach**2), _least_sigma(point, kkt))
     target = sigma * point.complementarity / point.sampled.order
     unmet = _unmet(point, target)
 
-    corrected = team.map(lambda cone, x, s: cone.corrector(target, unmet, x, s), cones, predictor.dX, predictor.dS)
-    direction = replace(predictor, dX=[x for x, _ in corrected], dS=[s for _, s in corrected]).solved()
+    dX, dS = point.cone.corrector(target, unmet, predictor.dX, predictor.dS)
+    direction = replace(predictor, dX=dX, dS=dS).solved()
     direction = _centred(direction, target)
     if kkt.is_delicate:
         direction = _refined(direction)
 
     a = min(1, (0.9 + 0.09 * reach) * direction.reach)
-    moved = team.map(lambda cone, x, s: cone.moved(a * x, a * s), cones, direction.dX, direction.dS)
+    moved = point.cone.moved(a * direction.dX, a * direction.dS)
     unmet = point.unmet + a * (unmet - point.unmet)
     return Iterate(point.sampled, point.z + a * direction.dz, point.y + a * direction.dy, moved, unmet, point.trace)
 
@@ -81,21 +77,11 @@ def _predict(point: Iterate, kkt: KKT) -> tuple[Direction, float, float]:
     It is solved for y + dy, which needs no pass over the blocks, and is exact enough to aim by.
     """
     y, dz = kkt.solve(-point.sos_residual, -point.sampled.c)
-
-    def predict(cone: Cone) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        S = cone.localiser(y)
-        dS = S - cone.here
-        return -S, dS, cone.relative_spectrum(dS).ravel()
-
-    dX, dS, spectra = map(list, zip(*kkt.team.map(predict, point.cones)))
-    spectrum = np.concatenate(spectra)  # dX has the relative spectrum -1 - this
-    a, b = 1 / max(1, 1 + spectrum.max()), 1 / max(1, -spectrum.min())
-    left = sum(np.vdot(cone.here + a * x, cone.here + b * s) for cone, x, s in zip(point.cones, dX, dS))
-    return (
-        Direction(point, kkt, dz, y - point.y, dX, dS),
-        min(a, b),
-        max(float(left), 0) / point.complementarity,
-    )
+    cone, S = point.cone, point.cone.blocks.localiser(y)
+    dX, dS = -S, S - cone.here
+    a, b = cone.reach(dX, 1.0), cone.reach(dS, 1.0)
+    left = float((cone.here + a * dX) @ (cone.here + b * dS))
+    return Direction(point, kkt, dz, y - point.y, dX, dS), min(a, b), max(left, 0) / point.complementarity
 
 
 def _least_sigma(point: Iterate, kkt: KKT) -> float:
@@ -127,9 +113,7 @@ def _centred(direction: Direction, target: float) -> Direction:
         return direction
     point, a = direction.point, min(1, direction.reach + 0.3)
     mean = (1 - a) * point.complementarity / point.sampled.order + a * target
-    dX = direction.kkt.team.map(
-        lambda cone, x, s: cone.recentred(x, s, a, mean), point.cones, direction.dX, direction.dS
-    )
+    dX = point.cone.recentred(direction.dX, direction.dS, a, mean)
     return max(direction, replace(direction, dX=dX).solved(), key=lambda option: option.reach)
 
 

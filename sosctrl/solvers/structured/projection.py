@@ -19,28 +19,25 @@ _SHIFT = 1e-14
 
 
 def projected(sampled: Sampled, z: np.ndarray, factors: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
-    families = [(stack, family) for stack in sampled.stacks for family in stack.families]
     B = np.zeros((len(sampled.b), len(z)))
     for equation in sampled.equations:
-        B[equation.rows, equation.columns] = equation.B
+        B[equation.rows, sampled.columns[equation.places]] = equation.B
     # The residuals of constraints that only steer the objective do not matter.
-    names = [sampled.program.constraints[index].name for stack in sampled.stacks for index in stack.members]
-    rows = np.concatenate(
-        [np.r_[own.rows] for own, name in zip(sampled.equations, names) if name not in ("seed", "cap")]
-    )
-    weights = [family.roots**2 * family.signs for _, family in families]
+    names = [constraint.name for constraint in sampled.program.constraints]
+    counted = [own for own, name in zip(sampled.equations, names) if name not in ("seed", "cap")]
+    rows = np.concatenate([np.r_[own.rows] for own in counted])
     outer = B[rows] @ B[rows].T
     best, least, idle = (z, factors), np.inf, 0
     for _ in range(_STEPS):
         clock.check()
         residual, M = sampled.b + B @ z, outer.copy()
-        values = [family.P @ L for (_, family), L in zip(families, factors)]
-        for (stack, family), g, Q in zip(families, weights, values):
-            residual[stack.rows] -= (g * (Q**2).sum(axis=-1)).sum(axis=1).ravel()
-            size, shared = len(stack.points), family.P @ family.P.T
-            for start, own in zip(range(stack.rows.start, stack.rows.stop, size), Q * g[..., None]):
-                if (first := int(np.searchsorted(rows, start))) < len(rows) and rows[first] == start:
-                    M[first : first + size, first : first + size] += 4 * shared * sum(part @ part.T for part in own)
+        values = [(block.P @ L) * block.g[:, None] for block, L in zip(sampled.blocks, factors)]
+        for block, L, Q in zip(sampled.blocks, factors, values):
+            residual[block.rows] -= (Q * (block.P @ L)).sum(axis=1)
+        for equation in counted:
+            own = slice(first := int(np.searchsorted(rows, equation.rows.start)), first + len(equation.B))
+            for block, Q in zip(sampled.blocks[equation.blocks], values[equation.blocks]):
+                M[own, own] += 4 * (block.P @ block.P.T) * (Q @ Q.T)
         length = float(np.linalg.norm(residual[rows]))
         idle = 0 if length < 0.7 * least else idle + 1
         best, least = ((z, factors), length) if length < least else (best, least)
@@ -53,9 +50,6 @@ def projected(sampled: Sampled, z: np.ndarray, factors: list[np.ndarray]) -> tup
         except (np.linalg.LinAlgError, ValueError):
             break
         z = z - y @ B
-        steps = (
-            family.P.T @ (Q * (g * stack.of(y)[:, None])[..., None])
-            for (stack, family), g, Q in zip(families, weights, values)
-        )
+        steps = (block.P.T @ (Q * y[block.rows, None]) for block, Q in zip(sampled.blocks, values))
         factors = [L + 2 * step for L, step in zip(factors, steps)]
     return best

@@ -4,62 +4,46 @@ With P the values of an orthonormal Gram basis and g those of a weight, each con
 
     b + B z = sum over blocks of g * diag(P X P'),
 
-and its multiplier y is a signed quadrature rule for the constraint's measure. Constraints with the same
-points and bases are stacked, so that one NumPy call serves them all.
+and its multiplier y is a signed quadrature rule for the constraint's measure.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
+from sosctrl import clock
+from sosctrl.native import dense
+from sosctrl.native.storage import matrices
+from sosctrl.native.tape import Tape
+from sosctrl.native.team import Team
 from sosctrl.sos import basis
 from sosctrl.sos.cholesky import BlockMatrix
-from sosctrl.sos.module import Module
 from sosctrl.sos.program import SOSProgram
-from sosctrl.threads import Team
 
 _CHUNK = 256  # points at a time, so that no table of all basis values at all points is ever held
-_TASKS = 5  # stacks are cut into about this many shares of work for the threads, whatever their number
-_LEAST_TASK = 2e6
 
 
 @dataclass(frozen=True)
-class Family:
-    """The blocks of a stack that share a basis."""
+class SampledBlock:
+    """One Gram matrix. Blocks with the same basis share their arrays."""
 
-    positions: list[int]  # among the blocks of each constraint
+    rows: slice  # its constraint's
     P: np.ndarray  # (points, side), with P'P = points * I
     to_chebyshev: np.ndarray
-    roots: np.ndarray  # of the size of each weight: (constraints, blocks, points)
-    signs: np.ndarray
-
-
-@dataclass(frozen=True)
-class Stack:
-    """Constraints that share their points. Their multipliers are consecutive in y."""
-
-    members: list[int]
-    first: int  # the place of the first among the equations
-    space: np.ndarray
-    points: np.ndarray
-    rows: slice
-    families: list[Family]
-
-    def of(self, vector: np.ndarray) -> np.ndarray:
-        """This stack's part of a vector like y, a row for each constraint."""
-        return vector[self.rows].reshape(len(self.members), -1)
+    g: np.ndarray
 
 
 @dataclass(frozen=True)
 class Equation:
-    """The free part of one constraint."""
+    """One constraint: its rows in y, its blocks, its places in the list of all columns, and its free part."""
 
     rows: slice
-    columns: np.ndarray
+    blocks: slice
+    places: slice
     B: np.ndarray
 
 
@@ -69,103 +53,85 @@ class Sampled:
     def __init__(self, program: SOSProgram, team: Team) -> None:
         self.program, self.team = program, team
         modules = [constraint.module for constraint in program.constraints]
-        alike: dict[Hashable, list[int]] = defaultdict(list)
-        for index in sorted(range(len(modules)), key=lambda index: -modules[index].dimension):
-            alike[modules[index].signature].append(index)
         self.unknowns = program.independent
         self.c = program.objective[self.unknowns]
-        self.b = np.empty(sum(module.dimension for module in modules))
         self.order = sum(block.side for module in modules for block in module.blocks)
-        self._free_parts = [program.free_part(index, self.unknowns) for index in range(len(modules))]
-        #: The Schur complement of the unknowns, with a term for each constraint. Equations follow its order.
-        self.free = BlockMatrix(program.labels(self.unknowns), [columns for columns, _ in self._free_parts])
-        self.stacks: list[Stack] = []
-        self.equations: list[Equation] = []
-        task = max(sum(map(_work, modules)) / _TASKS, _LEAST_TASK)
-        for members in alike.values():
-            module = modules[members[0]]
-            points = module.points()
-            bases = {block.degrees: None for block in module.blocks}
-            orthonormal = {degrees: _orthonormal(module.exponents(degrees), points) for degrees in bases}
-            for part in _split(members, len(members) * _work(module) / task):
-                self._add_stack(part, points, orthonormal, task)
-            self._add_equations(members, points)
+        supports, parts = zip(*(program.free_part(index, self.unknowns) for index in range(len(modules))))
+        #: The layout of the Schur complement of the unknowns, whose order each equation's columns follow.
+        self.free = BlockMatrix(program.labels(self.unknowns), supports)
+        self.columns = np.concatenate([support[order] for support, order in zip(supports, self.free.orders)])
+        counts = ([module.dimension, len(module.blocks), len(own)] for module, own in zip(modules, supports))
+        edges = np.cumsum([[0, 0, 0], *counts], axis=0)
+        #: The first row of each equation.
+        self.starts, self.b = edges[:-1, 0], np.empty(edges[-1, 0])
+        transposes = matrices((len(own), module.dimension) for module, own in zip(modules, supports))
+        spans = (map(slice, first, last) for first, last in pairwise(edges.tolist()))
+        self.equations = [Equation(rows, own, places, B.T) for (rows, own, places), B in zip(spans, transposes)]
+        alike: dict[Hashable, list[int]] = defaultdict(list)
+        for index, module in enumerate(modules):
+            alike[module.signature].append(index)
+        self._alike = [(members, modules[members[0]].points()) for members in alike.values()]
+        blocks = {}
+        for members, points in self._alike:
+            self._sample(members, points, [parts[i][:, np.r_[0, self.free.orders[i] + 1]].T for i in members])
+            blocks.update(self._blocks_of(members, points))
+        self.blocks = [block for index in range(len(modules)) for block in blocks[index]]
 
-    def _add_stack(self, members: list[int], points: np.ndarray, orthonormal: dict[Any, Any], task: float) -> None:
-        modules = [self.program.constraints[index].module for index in members]
-        families = []
-        for degrees, (P, to_chebyshev) in orthonormal.items():
-            positions = [i for i, block in enumerate(modules[0].blocks) if block.degrees == degrees]
-            for part in _split(positions, len(members) * len(positions) * P.size * P.shape[1] / task):
-                g = np.array([[module.blocks[i].weight.polynomial(points) for i in part] for module in modules])
-                families.append(Family(part, P, to_chebyshev, np.sqrt(np.abs(g)), np.where(g < 0, -1.0, 1.0)))
-        first = sum(len(stack.members) for stack in self.stacks)
-        start = self.stacks[-1].rows.stop if self.stacks else 0
-        rows = slice(start, start + len(members) * len(points))
-        self.stacks.append(Stack(members, first, modules[0].space, points, rows, families))
-
-    def _add_equations(self, members: list[int], points: np.ndarray) -> None:
-        coefficients = []
-        for index in members:
-            (columns, matrix), order = self._free_parts[index], self.free.orders[index]
-            start = self.equations[-1].rows.stop if self.equations else 0
-            self.equations.append(
-                Equation(slice(start, start + len(points)), columns[order], np.empty((len(points), len(columns))))
-            )
-            coefficients.append(matrix[:, np.r_[0, order + 1]].T)
-        needed = np.unique(np.concatenate([matrix.indices for matrix in coefficients]))
-        coefficients = [matrix[:, needed] for matrix in coefficients]
-        exponents = self.program.constraints[members[0]].module.space[needed]
-
-        def sample(chunk: slice) -> None:
-            values = basis.evaluate(exponents, points[chunk])
-            for equation, matrix in zip(self.equations[-len(members) :], coefficients):
-                sampled = matrix @ values
-                self.b[equation.rows][chunk], equation.B[chunk] = sampled[0], sampled[1:].T
-
-        self.team.map(sample, _chunks(points))
-
-    def B_times(self, z: np.ndarray) -> np.ndarray:
-        return np.concatenate([equation.B @ z[equation.columns] for equation in self.equations])
-
-    def times_B(self, y: np.ndarray) -> np.ndarray:
-        product = np.zeros(len(self.c))
+        self._z, self._yB, self._y, self._Bz = (np.zeros(len(own)) for own in (*[self.columns] * 2, *[self.b] * 2))
+        self._products = tape = Tape(team)
         for equation in self.equations:
-            product[equation.columns] += y[equation.rows] @ equation.B
-        return product
+            tape.task()
+            dense.product(tape, self._Bz[equation.rows], equation.B, self._z[equation.places])
+            dense.product(tape, self._yB[equation.places], equation.B.T, self._y[equation.rows])
+
+    def _sample(self, members: list[int], points: np.ndarray, coefficients: list[sparse.csr_array]) -> None:
+        """b and B of constraints that share their points."""
+        stacked = sparse.vstack(coefficients, format="csr")
+        needed, ends = np.unique(stacked.indices), np.cumsum([own.shape[0] for own in coefficients])
+        stacked, exponents = stacked[:, needed], self.program.constraints[members[0]].module.space[needed]
+        for chunk in _chunks(points):
+            clock.check()
+            for index, own in zip(members, np.split(stacked @ basis.evaluate(exponents, points[chunk]), ends)):
+                self.b[self.equations[index].rows][chunk], self.equations[index].B[chunk] = own[0], own[1:].T
+
+    def _blocks_of(self, members: list[int], points: np.ndarray) -> dict[int, list[SampledBlock]]:
+        modules = {index: self.program.constraints[index].module for index in members}
+        first = modules[members[0]]
+        bases = {own: _orthonormal(first.exponents(own), points) for own in {block.degrees for block in first.blocks}}
+        return {
+            index: [
+                SampledBlock(self.equations[index].rows, *bases[block.degrees], block.weight.polynomial(points))
+                for block in module.blocks
+            ]
+            for index, module in modules.items()
+        }
+
+    def times(self, z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """B z and B' y, in one pass over B."""
+        self._z[:], self._y[:] = z[self.columns], y
+        self._products.run()
+        return self._Bz.copy(), np.bincount(self.columns, self._yB, len(z))
 
     def moments(self, y: np.ndarray) -> list[np.ndarray]:
         """Each quadrature rule applied to the basis of its space."""
         moments: dict[int, np.ndarray] = {}
-        for stack in self.stacks:
-            values = sum(
-                stack.of(y)[:, c] @ basis.evaluate(stack.space, stack.points[c]).T for c in _chunks(stack.points)
-            )
-            moments |= dict(zip(stack.members, np.asarray(values)))
+        for members, points in self._alike:
+            rules = np.array([y[self.equations[index].rows] for index in members])
+            space = self.program.constraints[members[0]].module.space
+            values = sum(rules[:, chunk] @ basis.evaluate(space, points[chunk]).T for chunk in _chunks(points))
+            moments |= dict(zip(members, np.asarray(values)))
         return [moments[index] for index in range(len(moments))]
 
-    def factors(self, stacked: list[np.ndarray]) -> list[list[np.ndarray]]:
-        """Gram factors by constraint and block in the Chebyshev basis, from those by family."""
-        found: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
-        pairs = ((stack, family) for stack in self.stacks for family in stack.families)
-        for (stack, family), factors in zip(pairs, stacked):
-            for index, own in zip(stack.members, family.to_chebyshev @ factors):
-                found[index] |= dict(zip(family.positions, own))
-        return [[found[index][i] for i in range(len(found[index]))] for index in range(len(found))]
+    def factors(self, by_block: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
+        """Gram factors by constraint and block, in the Chebyshev basis."""
+        changed = [block.to_chebyshev @ factor for block, factor in zip(self.blocks, by_block)]
+        return [changed[equation.blocks] for equation in self.equations]
 
 
 def _orthonormal(exponents: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values = basis.evaluate(exponents, points)
     inverse = linalg.inv(np.linalg.cholesky(values @ values.T / len(points))).T
-    return values.T @ inverse, inverse
-
-
-def _work(module: Module) -> int:
-    return module.dimension * sum(block.side**2 for block in module.blocks)
-
-
-def _split(items: list[int], parts: float) -> list[list[int]]:
-    return [part.tolist() for part in np.array_split(items, min(max(round(parts), 1), len(items)))]
+    return (inverse.T @ values).T, inverse
 
 
 def _chunks(points: np.ndarray) -> list[slice]:

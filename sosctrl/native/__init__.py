@@ -1,0 +1,1 @@
+"""Dense linear algebra that is recorded once, and then replayed on all cores without the interpreter."""

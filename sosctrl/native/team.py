@@ -1,0 +1,56 @@
+"""The threads that play tapes.
+
+Waking a thread can take longer than a whole stage of a small program. So a helper keeps looking for tasks for a few
+milliseconds before it sleeps, and offers its core to any other thread meanwhile. No stage waits for a sleeping helper.
+"""
+
+import threading
+
+import numpy as np
+
+from sosctrl.native.compiled import CLOSED, PAUSE, ROOM, SCRATCH, WORDS, compiled
+from sosctrl.native.storage import matrices, padded
+
+_PATIENCE = 10_000  # looks for a task before a helper sleeps
+
+
+class Team:
+    """The calling thread and its helpers, each with ``room`` doubles of scratch space."""
+
+    def __init__(self, size: int, room: int) -> None:
+        self.size = size
+        self._code, self._scratch = compiled(), matrices([(padded(room), size)])[0].T
+        self._board = np.zeros(WORDS, dtype=np.int64)
+        self._board[[SCRATCH, ROOM, PAUSE]] = self._scratch.ctypes.data, self._scratch[0].nbytes, self._code.pause
+        self._address = self._board.ctypes.data
+        self._bells = [threading.Event() for _ in range(1, size)]
+        self._helpers = [threading.Thread(target=self._help, args=(n,), daemon=True) for n in range(1, size)]
+
+    def __enter__(self) -> "Team":
+        for helper in self._helpers:
+            helper.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._board[CLOSED] = -1
+        for bell, helper in zip(self._bells, self._helpers):
+            bell.set()
+            helper.join()
+
+    def _help(self, number: int) -> None:
+        bell = self._bells[number - 1]
+        while not self._board[CLOSED]:
+            bell.wait()
+            self._code.work(self._address, number, _PATIENCE)
+            bell.clear()
+
+    def scratch(self, rows: int, columns: int) -> np.ndarray:
+        """A column-major matrix that, on a tape, stands for the own copy of whichever thread runs the task."""
+        return self._scratch[0, : padded(rows) * columns].reshape(columns, padded(rows)).T[:rows]
+
+    def run(self, table: np.ndarray) -> None:
+        """Returns when all these tasks are done."""
+        for bell in self._bells:
+            if not bell.is_set():
+                bell.set()
+        self._code.lead(self._address, table.ctypes.data, len(table))
