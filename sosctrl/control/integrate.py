@@ -77,8 +77,9 @@ def _interval(
 
     def rate(s: float, change: np.ndarray) -> np.ndarray:
         nonlocal calls
+        if not calls % 50:
+            clock.check()
         calls += 1
-        clock.check()
         if calls > _EVALUATIONS * (1 if method == "DOP853" else 5):
             raise _Stiff
         return length * system.rates(times[0] + s * length, origin + change[: system.n], inputs[0] + s * slope)

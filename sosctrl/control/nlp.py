@@ -30,6 +30,7 @@ _IPOPT: dict[str, Any] = {
     "mu_strategy": "adaptive",
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
+    "mumps_pivot_order": 6,  # QAMD, which sets aside the dense row of a free final time
 }
 
 

@@ -15,6 +15,7 @@ from sosctrl.problem.statement import Condition, Range, Statement
 
 Function = Callable[[Any, np.ndarray, np.ndarray], np.ndarray]
 
+SATURATION_STEPS = 30
 _DISCOUNTED_SPAN = 14  # time constants: the rest of an infinite horizon weighs less than 1e-6
 
 
@@ -114,14 +115,17 @@ class System:
 
         An input from a finite set takes its nearest value.
         """
-        lower, upper = (side.reshape(-1, *[1] * (u.ndim - 1)) for side in self.input_bounds)
-        u, metric = np.minimum(np.maximum(u, lower), upper), self.input_half.reshape(lower.shape) ** 2
+        lower, upper = self.input_bounds.reshape(2, -1, *[1] * (u.ndim - 1))
+        u = np.minimum(np.maximum(u, lower), upper)
+        if not (self.choices or self._input_constraints):
+            return u
+        metric = self.input_half.reshape(lower.shape) ** 2
         for j, values in self.choices.items():
             u[j], metric[j] = (
                 np.where(np.isnan(u[j]), np.nan, values[np.searchsorted((values[1:] + values[:-1]) / 2, u[j])]),
                 0,
             )
-        for _ in range(SATURATION_STEPS if self._input_constraints else 0):
+        for _ in range(SATURATION_STEPS):
             before = u
             for equality, function in self._input_constraints:
                 values = function(t, x, u)
@@ -140,9 +144,6 @@ class System:
             slope = np.tensordot(widths, np.abs(values[1:]), 1) + 1e-300
             total += np.abs(values[0] if equality else np.minimum(values[0], 0)) / slope
         return total
-
-
-SATURATION_STEPS = 30
 
 
 @lru_cache(maxsize=64)

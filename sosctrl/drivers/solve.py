@@ -147,5 +147,5 @@ def _repair(bracket: Bracket, attempt: Attempt, survey: Survey | None) -> tuple[
         if survey.too_wide(attempt.scope, _FAR_TOO_WIDE) or survey.wide.units:
             return planner_of(survey), survey
     if solution.has_mean and (now.gap is None or now.gap > 1e-3):
-        return counting_turns(attempt.planner, solution.moment_trajectory), survey
+        return counting_turns(attempt.planner, lambda: solution.moment_trajectory), survey
     return None, survey

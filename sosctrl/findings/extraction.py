@@ -88,11 +88,11 @@ def extract(
     system, count = geometry.system, len(starts.weights)
     candidates = _candidates(geometry, relaxation, form, measures)
     stacked = _stacked(candidates)
-    columns = np.arange(len(CUTOFFS) * count)
+    columns, width = np.arange(len(CUTOFFS) * count), len(geometry.steered)
+    own = (columns // count * width + np.arange(width)[:, None]) * len(columns) + columns  # each run's own law
 
     def every_law(t: Any, x: np.ndarray) -> np.ndarray:
-        values = geometry.evaluate(stacked, t, x).reshape(len(CUTOFFS), len(geometry.steered), len(columns))
-        return system.saturate(t, x, geometry.inputs_from(values[columns // count, :, columns].T))
+        return system.saturate(t, x, geometry.inputs_from(geometry.evaluate(stacked, t, x).take(own)))
 
     steps = default_steps(system, starts.states[:, 0])
     runs = [run.trajectory() for run in closed_loops(system, every_law, np.tile(starts.states, len(CUTOFFS)), steps)]
@@ -145,7 +145,7 @@ def _candidates(geometry: ChartMap, relaxation: Relaxation, form: ConicForm, mea
 def _laws(form: ConicForm, module: Module, gamma: Polynomial, weighted: Polynomial) -> tuple[np.ndarray, np.ndarray]:
     """Exponents, and a row of coefficients for each cut-off."""
     exponents = module.exponents(module.blocks[0].degrees)
-    values, vectors = np.linalg.eigh(form.maps(module).localiser(0, gamma.coefficients(module.space)))
+    values, vectors = np.linalg.eigh(next(form.maps(module).localisers(gamma.coefficients(module.space))))
     kept = values > np.maximum(CUTOFFS * values[-1], 0)[:, None]
     return exponents, (
         kept * (weighted.coefficients(exponents) @ vectors) / np.where(values > 0, values, 1)

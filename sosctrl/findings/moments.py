@@ -84,10 +84,10 @@ def measure_of(program: SOSProgram, result: Result, groups: Sequence[Sequence[Sh
                 rows.append(table.exponents.copy())
                 rows[-1][:, corners] = powers
                 values.append(table.values * math.prod(s**n for (_, s), n in zip(share.sides, powers)))
-        exponents, row_of = np.unique(np.concatenate(rows), axis=0, return_inverse=True)
-        parts.append(Polynomial.known(exponents, np.bincount(row_of.ravel(), np.concatenate(values))))
-    exponents, first = np.unique(np.concatenate([part.exponents for part in parts]), axis=0, return_index=True)
-    return Polynomial.known(exponents, np.concatenate([part.values for part in parts])[first])
+        first, row_of = basis.distinct(exponents := np.concatenate(rows))
+        parts.append(Polynomial.known(exponents[first], np.bincount(row_of, np.concatenate(values))))
+    first, _ = basis.distinct(exponents := np.concatenate([part.exponents for part in parts]))
+    return Polynomial.known(exponents[first], np.concatenate([part.values for part in parts])[first])
 
 
 def steered_moments(geometry: ChartMap, measures: Measures, piece: int) -> list[Polynomial]:

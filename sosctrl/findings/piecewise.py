@@ -34,8 +34,12 @@ class Table:
     @classmethod
     def of(cls, polynomials: Sequence[Polynomial], size: int) -> "Table":
         rows = np.concatenate([np.zeros((1, size), dtype=np.int16), *(p.exponents for p in polynomials)])
-        exponents = np.unique(rows, axis=0)
+        exponents = rows[basis.distinct(rows)[0]]
         return cls(exponents, np.array([p.coefficients(exponents) for p in polynomials]).reshape(-1, len(exponents)))
+
+    @cached_property
+    def basis_at(self) -> basis.Evaluator:
+        return basis.Evaluator(self.exponents)
 
     def polynomials(self) -> list[Polynomial]:
         return [Polynomial.known(self.exponents, row) for row in self.coefficients]
@@ -97,8 +101,9 @@ class ChartMap:
 
     def inputs_from(self, z: np.ndarray) -> np.ndarray:
         """The inputs, from a row for each of the steered variables."""
-        scaled = np.array([self.turn(j, z) if j in self.dials else z[j] for j in range(self.system.m)])
-        return self.middle[:, None] + self.half[:, None] * scaled.reshape(self.system.m, z.shape[1])
+        if self.dials:
+            z = np.array([self.turn(j, z) if j in self.dials else z[j] for j in range(self.system.m)])
+        return self.middle[:, None] + self.half[:, None] * z
 
     def turn(self, j: int, z: Any) -> Any:
         """A direction as a share of its half range, from the steered variables as numbers or as SymPy expressions."""
@@ -140,7 +145,7 @@ class ChartMap:
 
     def _on(self, tables: Sequence[Table], piece: int, lifted: np.ndarray) -> np.ndarray:
         z = (lifted - self.frames[piece].centres) * self.slopes[piece]
-        return tables[piece].coefficients @ basis.evaluate(tables[piece].exponents, z)
+        return tables[piece].coefficients @ tables[piece].basis_at(z)
 
     def points(self, t: Any, x: Any, u: Any = None) -> tuple[Any, np.ndarray, np.ndarray | None, tuple[int, ...]]:
         """A caller's arguments, broadcast together and flattened, and their common shape."""

@@ -60,8 +60,8 @@ def layered(
 
 
 def _exits(outer: Statement, inner: Statement, boxes: Sequence[Box], cell: Cell, last: bool) -> Iterator[Box]:
-    reached = reach.during(inner, boxes, cell.times)
-    if reached is None:
+    fenced = (outer.state_box, outer.horizon) != (inner.state_box, inner.horizon)
+    if not fenced or (reached := reach.during(inner, boxes, cell.times)) is None:
         return
     for i, (wide, narrow) in enumerate(zip(outer.state_box, inner.state_box)):
         for side in (0, 1):

@@ -233,11 +233,17 @@ def combine(statement: Statement, forward: Sequence[Box], backward: Sequence[Box
     return [tuple(map(meet, a, b)) for a, b in zip(forward, left[::-1])]
 
 
+@lru_cache(maxsize=16)
+def _spans(horizon: sp.Expr, steps: int) -> list[Interval]:
+    step = intervals.enclose(horizon / steps)
+    return [multiply((k, k + 1), step) for k in range(steps)]
+
+
 def during(statement: Statement, boxes: Sequence[Box], times: Interval) -> Box | None:
     """A box that holds every admissible trajectory over a span of time; None if there is none then."""
     if not statement.infinite:
-        step = intervals.enclose(statement.horizon / len(boxes))
-        boxes = [box for k, box in enumerate(boxes) if not is_empty([meet(multiply((k, k + 1), step), times)])]
+        spans = _spans(statement.horizon, len(boxes))
+        boxes = [box for box, span in zip(boxes, spans) if max(span[0], times[0]) <= min(span[1], times[1])]
     bounds = held(statement, times)
     occupied = [inside for box in boxes if not is_empty(inside := tuple(map(meet, box, bounds)))]
     return hull(occupied) if occupied else None

@@ -250,7 +250,7 @@ class Search(BaseSearch):
             self._narrow()
             return track not in self.tracks
         elif move.solution.has_mean and self.bracket.width(track.bound) > TURNS * self.gap:
-            if planner := counting_turns(track.planner, move.solution.moment_trajectory):
+            if planner := counting_turns(track.planner, lambda: move.solution.moment_trajectory):
                 self.tracks[self.tracks.index(track)] = counting = Track(planner)
                 counting.assumptions, counting.spent = track.assumptions, track.spent
             return planner is not None

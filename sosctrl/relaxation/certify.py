@@ -71,5 +71,5 @@ def _series(polynomial: Polynomial) -> Series:
         exponents = np.repeat(exponents, lengths, axis=0)
         exponents[:, variable] = basis.counting(lengths)
         exponents = exponents[np.unique(basis.keys(exponents), return_index=True)[1]]
-    exponents = np.unique(exponents, axis=0)
+    exponents = exponents[basis.distinct(exponents)[0]]
     return Series(exponents, polynomial.coefficients(exponents))

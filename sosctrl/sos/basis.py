@@ -1,7 +1,7 @@
 """Products of Chebyshev polynomials, named by rows of exponents."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -30,14 +30,30 @@ def up_to(
     size: int, variables: Sequence[int], degree: int, caps: dict[int, int] | None = None, low: Low = ((), 0)
 ) -> np.ndarray:
     """All exponents in the variables up to a total degree, lowest first, and below any cap on a variable."""
+    return _up_to(size, tuple(variables), degree, tuple((caps or {}).items()), low).copy()
+
+
+@lru_cache(maxsize=256)
+def _up_to(
+    size: int, variables: tuple[int, ...], degree: int, caps: tuple[tuple[int, int], ...], low: Low
+) -> np.ndarray:
     rows = np.zeros((int(degree >= 0), size), dtype=np.int16)
     for variable in variables:
-        room = np.minimum(degree - rows.sum(axis=1) + 1, (caps or {}).get(variable, degree + 1))
+        room = np.minimum(degree - rows.sum(axis=1) + 1, dict(caps).get(variable, degree + 1))
         if variable in low[0]:
             room = np.minimum(room, low[1] - rows[:, list(low[0])].sum(axis=1) + 1)
         rows = np.repeat(rows, room, axis=0)
         rows[:, variable] = counting(room)
     return rows[np.argsort(rows.sum(axis=1), kind="stable")]
+
+
+def distinct(exponents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The place of the first of each distinct row, in lexical order; and for each row, its number in that order."""
+    order = np.lexsort(exponents.T[::-1])
+    rows, new, numbers = exponents[order], np.ones(len(order), dtype=bool), np.empty(len(order), dtype=int)
+    new[1:] = (rows[1:] != rows[:-1]).any(axis=1)
+    numbers[order] = np.cumsum(new) - 1
+    return order[new], numbers
 
 
 def counting(lengths: np.ndarray) -> np.ndarray:
@@ -53,16 +69,32 @@ def tensor(factors: Sequence[np.ndarray]) -> np.ndarray:
     return rows
 
 
-def evaluate(exponents: np.ndarray, points: np.ndarray) -> np.ndarray:
+class Evaluator:
     """The value of each basis polynomial (rows) at each point (columns); points are rows."""
-    values = np.ones((len(exponents), len(points)), dtype=points.dtype)
-    table = np.ones((exponents.max(initial=1) + 1, *points.T.shape), dtype=points.dtype)
-    table[1], twice = points.T, 2 * points.T
-    for n in range(2, len(table)):
-        table[n] = twice * table[n - 1] - table[n - 2]
-    for variable in np.flatnonzero(exponents.any(axis=0)):
-        values *= table[:, variable].take(exponents[:, variable], axis=0)
-    return values
+
+    def __init__(self, exponents: np.ndarray) -> None:
+        self._top = int(exponents.max(initial=1))
+        variables = np.flatnonzero(exponents.any(axis=0)).tolist() or [0]
+        self._places = [exponents[:, i].astype(np.intp) * exponents.shape[1] + i for i in variables]
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        table = np.empty((self._top + 1, *points.T.shape), dtype=points.dtype)
+        table[0], table[1] = 1, points.T
+        before, last, *higher = table
+        twice = last + last
+        for own in higher:
+            np.multiply(twice, last, own)
+            own -= before
+            before, last = last, own
+        flat = table.reshape(len(table) * points.shape[1], len(points))
+        values = flat.take(self._places[0], axis=0)
+        for places in self._places[1:]:
+            values *= flat.take(places, axis=0)
+        return values
+
+
+def evaluate(exponents: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return Evaluator(exponents)(points)
 
 
 @cache

@@ -1,6 +1,6 @@
 """A program as sparse equations between monomial coefficients: the form that general solvers take."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,10 +26,11 @@ class Maps:
     to_chebyshev: sparse.csc_array
     blocks: list[tuple[np.ndarray, sparse.csc_array]]
 
-    def localiser(self, block: int, moments: np.ndarray) -> np.ndarray:
-        """A block's localising matrix, from and in the Chebyshev basis. Block 0 is the moment matrix."""
-        change, gram_map = self.blocks[block]
-        return change.T @ (moments @ self.to_chebyshev @ gram_map).reshape(change.shape) @ change
+    def localisers(self, moments: np.ndarray) -> Iterator[np.ndarray]:
+        """Each block's localising matrix, from and in the Chebyshev basis. The first is the moment matrix."""
+        of_monomials = moments @ self.to_chebyshev
+        for change, gram_map in self.blocks:
+            yield change.T @ (of_monomials @ gram_map).reshape(change.shape) @ change
 
 
 class ConicForm:
@@ -37,18 +38,23 @@ class ConicForm:
 
     def __init__(self, program: SOSProgram) -> None:
         self.program = program
-        self._maps: dict[Hashable, Maps] = {}
+        self._changes: dict[Hashable, list[sparse.csc_array]] = {}
+        self._blocks: dict[Hashable, tuple[np.ndarray, sparse.csc_array]] = {}
 
     def maps(self, module: Module) -> Maps:
-        weights = [block.weight.polynomial for block in module.blocks]
-        key = module.signature, tuple(g.exponents.tobytes() + g.values.tobytes() for g in weights)
-        if key not in self._maps:
+        """Pieces share most of these."""
+        if module.signature not in self._changes:
             generic = Polynomial.generic(module.space)
-            changes = (
-                p.matrix(module.space, module.dimension) for p in (generic.to_monomials(), generic.from_monomials())
-            )
-            self._maps[key] = Maps(next(changes), next(changes), [_block_maps(module, b) for b in module.blocks])
-        return self._maps[key]
+            images = generic.to_monomials(), generic.from_monomials()
+            self._changes[module.signature] = [own.matrix(module.space, module.dimension) for own in images]
+        blocks = []
+        for block in module.blocks:
+            weight = block.weight.polynomial
+            if (key := (module.signature, weight.exponents.tobytes(), weight.values.tobytes())) not in self._blocks:
+                self._blocks[key] = _block_maps(module, block)
+            blocks.append(self._blocks[key])
+        to_monomials, to_chebyshev = self._changes[module.signature]
+        return Maps(to_monomials, to_chebyshev, blocks)
 
     @property
     def c(self) -> np.ndarray:

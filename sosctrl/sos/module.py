@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -34,6 +34,14 @@ class Block:
     weight: Weight
     degrees: tuple[int, ...]
     side: int
+
+
+@cache
+def _count(caps: tuple[int, ...], degree: int, mild: int, mild_degree: int) -> int:
+    by_degree = np.array([math.comb(mild + n - 1, n) for n in range(mild_degree + 1)] if mild else [1], dtype=float)
+    for cap in caps:
+        by_degree = np.convolve(by_degree, np.ones(cap))[: degree + 1]
+    return int(by_degree[: degree + 1].sum())
 
 
 class Module:
@@ -108,11 +116,9 @@ class Module:
 
     def _count_in(self, variables: Sequence[int], degree: int, mild_degree: int) -> int:
         """The number of basis polynomials in some variables, up to a degree."""
-        mild, caps = sum(i in self.mild for i in variables), self.caps
-        by_degree = np.array([math.comb(mild + n - 1, n) for n in range(mild_degree + 1)] if mild else [1], dtype=float)
-        for variable in (i for i in variables if i not in self.mild):
-            by_degree = np.convolve(by_degree, np.ones(caps.get(variable, degree + 1)))[: degree + 1]
-        return int(by_degree[: degree + 1].sum())
+        caps = self.caps
+        others = tuple(caps.get(variable, degree + 1) for variable in variables if variable not in self.mild)
+        return _count(others, degree, len(variables) - len(others), mild_degree)
 
     def exponents(self, degrees: Sequence[int], reduced: bool = True) -> np.ndarray:
         caps, low = self.caps if reduced else None, (self.mild, degrees[-1])

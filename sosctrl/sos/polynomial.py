@@ -54,8 +54,14 @@ class Polynomial:
         return self.exponents.shape[1]
 
     def degree(self, variables: Sequence[int] | None = None) -> int:
-        exponents = self.exponents if variables is None else self.exponents[:, list(variables)]
-        return int(exponents.sum(axis=1).max(initial=0))
+        if (key := None if variables is None else tuple(variables)) not in self._degrees:
+            exponents = self.exponents if key is None else self.exponents[:, key]
+            self._degrees[key] = int(exponents.sum(axis=1).max(initial=0))
+        return self._degrees[key]
+
+    @cached_property
+    def _degrees(self) -> dict[tuple[int, ...] | None, int]:
+        return {}
 
     @cached_property
     def variables(self) -> set[int]:

@@ -87,11 +87,15 @@ class SOSProgram:
         """
         squares = np.zeros(self.width)
         for used, matrix in self.matrices:
-            squares[used] += (matrix * matrix).sum(axis=0)
+            squares[used] += np.bincount(
+                np.repeat(np.arange(len(used)), np.diff(matrix.indptr)), matrix.data**2, len(used)
+            )
         live = np.flatnonzero(squares[1:] > 1e-24) + 1
         supports, matrices = zip(*(self.free_part(index, live) for index in range(len(self.constraints))))
-        scaled = [matrix[:, 1:] / np.sqrt(squares[live[support]]) for support, matrix in zip(supports, matrices)]
-        products = ((matrix.T @ matrix).toarray() for matrix in scaled)
+        lengths = (np.sqrt(squares[live[support]]) for support in supports)
+        products = (
+            (own.T @ own).toarray()[1:, 1:] / np.outer(length, length) for own, length in zip(matrices, lengths)
+        )
         return live[BlockMatrix(self.labels(live), supports).independent(products, 1e-11)]
 
     def free_part(self, index: int, unknowns: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
@@ -101,7 +105,11 @@ class SOSProgram:
         spans = [np.arange(*np.searchsorted(unknowns, [group.start, group.stop])) for group in groups]
         places = np.concatenate([np.zeros(0, dtype=int), *spans])
         _, old, new = np.intersect1d(used, np.r_[0, unknowns[places]], assume_unique=True, return_indices=True)
-        return places, matrix @ sparse.csc_array((np.ones(len(old)), (old, new)), shape=(len(used), len(places) + 1))
+        counts, wanted = np.zeros(len(places) + 2, dtype=matrix.indptr.dtype), np.zeros(len(used), dtype=bool)
+        counts[new + 1], wanted[old] = np.diff(matrix.indptr)[old], True
+        kept = np.repeat(wanted, np.diff(matrix.indptr))
+        columns = matrix.data[kept], matrix.indices[kept], np.cumsum(counts, dtype=counts.dtype)
+        return places, sparse.csc_array(columns, shape=(matrix.shape[0], len(places) + 1))
 
     def labels(self, unknowns: np.ndarray) -> np.ndarray:
         """The group of each unknown."""

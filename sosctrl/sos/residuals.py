@@ -37,10 +37,10 @@ def quality_of(form: ConicForm, result: Result) -> Quality:
         maps = form.maps(constraint.module)
         equations[used] += moments @ matrix
         squares = np.zeros(len(moments))
-        for block, ((change, gram_map), factor) in enumerate(zip(maps.blocks, factors)):
+        for (change, gram_map), factor, localiser in zip(maps.blocks, factors, maps.localisers(moments)):
             L = change @ factor
             squares += gram_map @ (L @ L.T).ravel()
-            indefinite = max(indefinite, -np.linalg.eigvalsh(maps.localiser(block, moments))[0])
+            indefinite = max(indefinite, -np.linalg.eigvalsh(localiser)[0])
         sos_residual += float(np.abs(matrix @ result.z[used] - maps.to_chebyshev @ squares).sum())
     worst = max(np.abs(equations[1:]).max(initial=0), indefinite)
     return Quality(float(program.objective @ result.z), float(equations[0]), sos_residual, float(worst))
