@@ -108,13 +108,16 @@ def _assembled(blocks: Sequence[Block], size: int, height: int) -> tuple[dict[st
     w, none = casadi.MX.sym("w", size), casadi.MX.sym("p", 0)
     cost_weight, weights = casadi.MX.sym("cost_weight"), casadi.MX.sym("weights", height - 1)
 
+    arguments = [
+        (casadi.reshape(w[own.unknowns.ravel().tolist()], *own.unknowns.T.shape), casadi.MX(_columns(own.parameters)))
+        for own in blocks
+    ]
+
     def applied(order: int, by: Any) -> Any:
         parts = []
-        for block in blocks:
-            unknowns = casadi.reshape(w[block.unknowns.ravel().tolist()], *block.unknowns.T.shape)
+        for block, given in zip(blocks, arguments):
             own = casadi.reshape(by[block.rows.ravel().tolist()], *block.rows.T.shape) if order == 2 else 0
-            function = block.kernel.functions[order].map(len(block.rows))
-            parts.append(casadi.vec(function(unknowns, block.parameters.T, own)))
+            parts.append(casadi.vec(block.kernel.functions[order].map(len(block.rows))(*given, own)))
         return casadi.vertcat(*parts)
 
     def places(order: int, axis: int, of: str) -> np.ndarray:
@@ -130,6 +133,11 @@ def _assembled(blocks: Sequence[Block], size: int, height: int) -> tuple[dict[st
         "jac_g": casadi.Function("jac_g", [w, none], [values[1:], slopes[1:, :]]),
         "hess_lag": casadi.Function("hess_lag", [w, none, cost_weight, weights], [curvature]),
     }
+
+
+def _columns(rows: np.ndarray) -> Any:
+    """CasADi reads a flat list far faster than an array."""
+    return casadi.reshape(casadi.DM(rows.ravel().tolist()), *rows.T.shape)
 
 
 def _scattered(entries: Any, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:

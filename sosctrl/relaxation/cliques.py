@@ -87,8 +87,9 @@ class Cliques:
         together = np.zeros((groups.max(initial=0) + 1, self.frame.size), dtype=np.float32)
         np.maximum.at(together, groups, used)
         together[:, list(self.frame.inputs)] = 0
-        likeness = together @ held + np.arange(len(self.parts)) / len(self.parts)
-        return (likeness[groups] - 1e3 * (used @ (1 - held))).argmax(axis=1)
+        with np.errstate(invalid="ignore"):  # OpenBLAS may raise this flag from lanes that it does not use
+            likeness = together @ held + np.arange(len(self.parts)) / len(self.parts)
+            return (likeness[groups] - 1e3 * (used @ (1 - held))).argmax(axis=1)
 
 
 def merged(groups: Iterable[set[int]], links: Iterable[set[int]]) -> list[set[int]]:
