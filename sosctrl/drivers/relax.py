@@ -17,7 +17,7 @@ from sosctrl.relaxation.modes import NetworkPlan, NetworkRelaxation
 from sosctrl.search.local import LocalSearch
 from sosctrl.search.planner import Planner
 from sosctrl.search.scope import Scope
-from sosctrl.search.survey import WIDE, Survey, as_stated
+from sosctrl.search.survey import HOPELESS, Survey, as_stated
 from sosctrl.search.variables import Style
 from sosctrl.solvers import choice
 from sosctrl.sos.conic import ConicForm
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     from SumOfSquares import SOSProblem
 
 _GUESSES = 6  # tried before boxes are built around the best of their local optima
-_HOPELESS = 10 * WIDE  # boxes this many times as wide as the motion are worse than assumptions
 
 
 def first_planner(statement: Statement, local: LocalSearch) -> tuple[Planner, Survey | None]:
@@ -45,7 +44,7 @@ def planner_of(survey: Survey) -> Planner:
         if not survey.too_wide(survey.wide):
             yield survey.wide
         yield survey.narrow()
-        if not survey.too_wide(survey.wide, _HOPELESS):
+        if not survey.too_wide(survey.wide, HOPELESS):
             yield survey.wide
         yield survey.assuming()
 

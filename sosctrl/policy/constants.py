@@ -1,7 +1,5 @@
 """The thresholds of ``refine``'s policy. Each move has its own prior in its file under ``moves``."""
 
-from sosctrl.search.survey import WIDE
-
 # Choosing a move
 AIM = 0.7  # of the gap that was asked for: what the next move should reach
 DEAR = 2e9  # effort below which a larger program is cheaper than a shrinking or a split
@@ -22,7 +20,6 @@ QUICK = 2.0  # seconds of a program, beside which a closed loop and a local solv
 IDLE_BEFORE_SHARPENING = 2  # after so many programs that gain nothing, the mesh is refined whatever its error
 
 # Boxes
-HOPELESS_BOX = 10 * WIDE  # boxes this many times as wide as the motion are not even tried
 RESURVEY = 0.03  # a trajectory that is this much cheaper is worth new boxes
 MOST_GROWTHS = 8  # of a box with exits
 TURNS = 10  # gaps: with more than this left, an angle that the relaxation turns too far is kept as a variable

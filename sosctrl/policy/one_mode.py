@@ -17,7 +17,6 @@ from sosctrl.policy.constants import (
     CREEPING,
     GUESSES,
     HANDICAP,
-    HOPELESS_BOX,
     MEAN_MARGIN,
     MOST_GROWTHS,
     MOST_LAG,
@@ -35,7 +34,7 @@ from sosctrl.search import records
 from sosctrl.search.fences import LEAK, growth_for
 from sosctrl.search.planner import Planner
 from sosctrl.search.scope import Scope
-from sosctrl.search.survey import Survey
+from sosctrl.search.survey import HOPELESS, Survey
 from sosctrl.search.track import Track
 from sosctrl.search.turns import counting_turns
 from sosctrl.search.variables import Style
@@ -91,7 +90,7 @@ class Search(BaseSearch):
         """From the best trajectory, with the boxes that need no program if those will do."""
         self.survey, self.tracks, self.narrowed, self.assumptions = self._surveyed(), [], False, 0
         self.bracket.offer_theorem(self.survey.wide.trivial())
-        if not self.survey.too_wide(self.survey.wide, HOPELESS_BOX):
+        if not self.survey.too_wide(self.survey.wide, HOPELESS):
             self._add(self.survey.wide)
         if not self.tracks:
             self._narrow()

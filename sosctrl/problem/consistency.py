@@ -34,17 +34,23 @@ def check_consistency(statement: Statement, starts_here: bool = True) -> None:
 def _check_additions(statement: Statement) -> None:
     if statement.hidden and statement.distributed:
         raise InputError("decisions and initial(...) are not supported together with an initial distribution; drop one")
+    if statement.waypoints:
+        refuse_beside(statement, "[[waypoints]]")
+    ends = [enclose(first) for (first, last), _ in statement.waypoints if first == last]
+    if any(before[1] >= after[0] for before, after in zip(ends, ends[1:])):
+        raise InputError("[[waypoints]]: two times are too close to tell apart; join them")
+
+
+def refuse_beside(statement: Statement, section: str) -> None:
+    """What goes neither with waypoints nor with modes."""
     clashes = {
         "an infinite horizon": statement.infinite,
         "a discount": statement.discount != 0,
         "an initial distribution": statement.distributed,
         "integral constraints (make the integral a state, with a target)": statement.integral,
     }
-    for name in (name for name, present in clashes.items() if present and statement.waypoints):
-        raise InputError(f"[[waypoints]]: not supported together with {name}; drop one")
-    ends = [enclose(first) for (first, last), _ in statement.waypoints if first == last]
-    if any(before[1] >= after[0] for before, after in zip(ends, ends[1:])):
-        raise InputError("[[waypoints]]: two times are too close to tell apart; join them")
+    for name in (name for name, present in clashes.items() if present):
+        raise InputError(f"{section}: not supported together with {name}; drop one")
 
 
 def _check_time(statement: Statement) -> None:

@@ -9,6 +9,7 @@ import sympy as sp
 
 from sosctrl import limits
 from sosctrl.errors import InputError, located, shorten, suggest
+from sosctrl.problem.consistency import refuse_beside
 from sosctrl.problem.document import Document, fixed_keys, mode_documents
 from sosctrl.problem.expressions import plain
 from sosctrl.problem.network import WHOLE, Jump, Network, Node
@@ -44,7 +45,7 @@ def _with_modes(document: Document) -> Network:
         with located(f"[modes.{name}]"):
             readers[name] = Reader(own, copies, starts_here=name == start)
             statements[name] = readers[name].checked()
-        _refuse_clashes(statements[name])
+        refuse_beside(statements[name], "[modes]")
     jumps = []
     for number, table in enumerate(document.get("transitions", ()), 1):
         with located(f"[[transitions]] {number}"):
@@ -62,17 +63,6 @@ def _with_modes(document: Document) -> Network:
     )
     _check_reach(network)
     return network
-
-
-def _refuse_clashes(statement: Statement) -> None:
-    clashes = {
-        "an infinite horizon": statement.infinite,
-        "a discount": statement.discount != 0,
-        "an initial distribution": statement.distributed,
-        "integral constraints (make the integral a state, with a target)": statement.integral,
-    }
-    for name in (name for name, present in clashes.items() if present):
-        raise InputError(f"[modes]: not supported together with {name}; drop one")
 
 
 def _transition(table: Any, readers: Mapping[str, Reader]) -> Jump:

@@ -21,9 +21,8 @@ from sosctrl.problem.statement import Statement
 from sosctrl.search.implied import energy_of, padded
 from sosctrl.search.mode_scope import NetworkScope
 from sosctrl.search.surroundings import Surroundings
-from sosctrl.search.survey import WIDE, free_inputs
+from sosctrl.search.survey import CUTOFF_MARGIN, HOPELESS, WIDE, free_inputs
 
-_CUTOFF_MARGIN = 0.02  # of the distance from the cost's floor to the trajectory's cost
 _EXIT_MARGIN, _ASSUMED_MARGIN = 1.0, 0.3  # of the motion, on each side
 _ROUNDS = 8  # in which limits grow to hold the resets
 
@@ -69,7 +68,7 @@ class NetworkSurvey:
             return replace(scope, units=units)
         rest = rest_floor(scope.known.first, scope.floors)
         room = abs(self.cost) if rest is None else self.cost - float(rest.subs(scope.known.first.symbols[0], 0))
-        cutoff = self.cost + _CUTOFF_MARGIN * max(min(room, abs(self.cost) or room), 0) + 1e-9 * abs(self.cost)
+        cutoff = self.cost + CUTOFF_MARGIN * max(min(room, abs(self.cost) or room), 0) + 1e-9 * abs(self.cost)
         end = latest_end(scope.known.first, scope.floors, cutoff)
         horizon = end if 0 < end < 0.99 * float(scope.known.first.horizon) else math.inf
         limits = replace(scope.limits, horizon=horizon)
@@ -160,7 +159,7 @@ class NetworkSurvey:
     def scopes(self) -> Iterator[NetworkScope]:
         """Those that can be built, the least assuming first."""
         unassuming = self._unassuming()
-        usable = (own for own in unassuming if own and not own.obstacle and not self.too_wide(own, 10 * WIDE))
+        usable = (own for own in unassuming if own and not own.obstacle and not self.too_wide(own, HOPELESS))
         yield from map(self.capped, islice(usable, 1))
         yield from filter(None, [self.capped_assuming()])
 

@@ -27,7 +27,8 @@ from sosctrl.search.variables import Style
 
 WIDE = 12  # a box this many times as wide as the motion is worth narrowing
 _LONG = 3  # and so is a cap this many times the final time
-_CUTOFF_MARGIN = 0.02  # of the distance from the cost's floor to the trajectory's cost
+HOPELESS = 10 * WIDE  # boxes this many times as wide are not even tried
+CUTOFF_MARGIN = 0.02  # of the distance from the cost's floor to the trajectory's cost
 _TIGHT_MARGIN = 2e-4  # where a mixture of early and late ends could make use of any more
 _FOLLOWER_WIDE = 1e5  # a state that enters v linearly needs its box only as a scale
 _FENCE_MARGIN, _ASSUMED_MARGIN = 0.75, 0.3  # of the motion, on each side
@@ -99,7 +100,7 @@ class Survey:
             margin = (
                 _TIGHT_MARGIN
                 if self.tight and self.path.admissible and len(self.statement.states) > 2
-                else _CUTOFF_MARGIN
+                else CUTOFF_MARGIN
             )
             scope = replace(scope, cutoff=self.cost + margin * max(room, 0) + 1e-9 * abs(self.cost))
         scope = implied.by_energies(implied.by_constraints(scope))
