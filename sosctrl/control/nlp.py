@@ -31,6 +31,7 @@ _IPOPT: dict[str, Any] = {
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_pivot_order": 6,  # QAMD, which sets aside the dense row of a free final time
+    "mumps_pivtolmax": 1e-6,  # on an infeasible program IPOPT would raise this until the factors are dense
 }
 
 
