@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sosctrl import clock
+from sosctrl.attempts.judging import SAMPLE, judged
 from sosctrl.attempts.region import Request
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import NetworkWitness, ValueClaim
@@ -16,7 +17,6 @@ from sosctrl.findings.functions import SolvedParts
 from sosctrl.findings.mode_recovery import node_parts
 from sosctrl.findings.modes import part_at
 from sosctrl.findings.piecewise import ChartMap
-from sosctrl.findings.quality import LawQuality
 from sosctrl.findings.region import Region, sample_of
 from sosctrl.problem.network import Network, Node
 from sosctrl.problem.problem import Problem
@@ -33,11 +33,10 @@ from sosctrl.sos.program import SOSProgram
 from sosctrl.sos.result import Result, Settings
 
 _START_WEIGHT, _FIRST_WEIGHT = 0.3, 0.4  # of the stated start, and of the region at that time
-_POINTS, _SAMPLE = 300, 4
+_POINTS = 300
 _HEADROOM = 0.75  # of the cost's size: how far above the optimum's cost to go a floor may rise
 _RUNGS = ((8, 8), (6, 8), (6, 4), (4, 8), (4, 4), (2, 2))  # degrees and pieces; the first that is cheap enough is taken
 _WORK, _MOST_WORK = 6e9, 1.5e10
-_JUDGING_SECONDS = 12
 
 
 class NetworkRegional:
@@ -149,12 +148,12 @@ class NetworkFeedback:
             regional_nodes=self.nodes,
         ).pinned(solution.constants)
         laws, first = {}, regional.mode()
-        with clock.stage("controller"), clock.optional(_JUDGING_SECONDS):
+        with clock.stage("controller"), clock.optional():
             assert first.region is not None
-            starts = sample_of(first.region, first.solved.geometry.system, 0.0, _SAMPLE, seed=1)
-            for law in ("moments", "value") if solution.problem.inputs and starts.size else ():
-                runs = [regional.run_through_modes(law, start) for start in starts.T]
-                laws[law] = LawQuality.of(runs, first.v(0, starts), 0.05 * np.abs(own.costs_to_go()).max() + 1e-300)
+            starts = sample_of(first.region, first.solved.geometry.system, 0.0, SAMPLE, seed=1)
+            if solution.problem.inputs and starts.size:
+                size = np.abs(own.costs_to_go()).max()
+                laws = judged(("moments", "value"), regional.run_through_modes, starts, first.v(0, starts), size)
         return replace(regional, laws=laws)
 
 

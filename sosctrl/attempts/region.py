@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sosctrl import clock
+from sosctrl.attempts.judging import SAMPLE, judged
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import ValueClaim, Witness
 from sosctrl.control.trajectory import Trajectory
@@ -18,7 +19,7 @@ from sosctrl.findings.extraction import Starts
 from sosctrl.findings.findings import Findings
 from sosctrl.findings.functions import SolvedParts
 from sosctrl.findings.piecewise import ChartMap, Function
-from sosctrl.findings.quality import LAWS, LawQuality
+from sosctrl.findings.quality import LAWS
 from sosctrl.findings.recovery import recover
 from sosctrl.problem.intervals import Interval
 from sosctrl.problem.printing import name_of
@@ -33,8 +34,6 @@ from sosctrl.sos.program import SOSProgram
 from sosctrl.sos.result import Result
 
 DEFAULT_SHARE = 0.15
-_SAMPLE = 4  # starts from which each law is judged
-_JUDGING_SECONDS = 12  # a law whose runs are not done by then is left out
 
 
 @dataclass(frozen=True)
@@ -151,13 +150,14 @@ class Feedback:
         with clock.stage("controller"), suppress(clock.Expired):
             if not solution.definition.statement.distributed:
                 regional = regional.with_controller_run(regional.simulate())
-            probes = self.regional.probes[:_SAMPLE] or [self.regional.path]
-            starts = [probe.states[: len(solution.problem.states), 0] for probe in probes]
-            values = regional.v(0, np.array(starts).T)
-            laws = {}
-            with clock.optional(_JUDGING_SECONDS):
-                for law in LAWS if solution.problem.inputs else ():
-                    runs = [regional.simulate(start, law=law) for start in starts]
-                    laws[law] = LawQuality.of(runs, values, 0.05 * self.regional.scale)
+            probes = self.regional.probes[:SAMPLE] or [self.regional.path]
+            starts = np.array([probe.states[: len(solution.problem.states), 0] for probe in probes]).T
+            laws = judged(
+                LAWS if solution.problem.inputs else (),
+                lambda law, start: regional.simulate(start, law=law),
+                starts,
+                regional.v(0, starts),
+                self.regional.scale,
+            )
             return replace(regional, laws=laws)
         return solution
