@@ -6,7 +6,7 @@ A case with pieces is in the compact form, and any other in the paper's.
 Needs the 'benchmarks' extra. Only the solve is timed, after a small warm-up solve. The structured solver's
 time includes choosing its points; a peer's leaves out putting the program in its form. Each general solver
 runs with and without free unknowns until one form converges first; that form is kept for the cases after it.
-A peer is stopped at 15 times the structured solver's time (Clarabel at 60), and then counts as just that slow.
+A peer is stopped at 60 times the structured solver's time, and then counts as just that slow.
 A run has converged if its two values agree to 2e-4, relatively, and lie that near to the bracket between the
 structured solver's proved bound and the optimum; where none is known, the larger of that solver's two values.
 """
@@ -31,7 +31,7 @@ from sosctrl.sos.residuals import quality_of
 from sosctrl.sos.result import Settings
 
 CASES = "van_der_pol:8 lqr:8 min_time:8 dubins_taylor:6 rayleigh:8:4 fishing:8:8 pendulum:6:4 chain:4:8"
-PATIENCE = {"sdpa": 15, "qics": 15, "clarabel": 60, "sumofsquares": 15}
+PEERS, PATIENCE = "sdpa,qics,clarabel,sumofsquares", 60
 TOLERANCE = 1e-7  # at which the peers come nearest to the accuracy of the structured solver
 GIGABYTES = 12
 
@@ -84,7 +84,7 @@ def judged(report: dict, own: dict) -> dict:
 
 
 def best_run(task: dict, own: dict, forms: list[bool]) -> dict:
-    runs, cap = [], PATIENCE[task["solver"]] * own["seconds"]
+    runs, cap = [], PATIENCE * own["seconds"]
     for eliminate in forms:
         run = measure.isolated(__file__, task | {"eliminate": eliminate, "cap": cap}, 2 * cap + 900, GIGABYTES)
         runs.append(judged(run, own) | {"eliminate": eliminate})
@@ -95,7 +95,7 @@ def best_run(task: dict, own: dict, forms: list[bool]) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", default=CASES.split())
-    parser.add_argument("--peers", default=",".join(PATIENCE))
+    parser.add_argument("--peers", default=PEERS)
     arguments = parser.parse_args()
     least, forms = [], {}
     measure.row("case", "solver", "seconds", "GB", "value", "error", "times as slow")
@@ -108,8 +108,8 @@ def main() -> None:
             tried = forms.get(peer, [False] if peer == "sumofsquares" else [False, True])
             run = best_run(task | {"solver": peer}, own, tried)
             if run.get("failure") == "alarm":
-                ratios.append(PATIENCE[peer])
-                run["failure"] = f"over {PATIENCE[peer]}"
+                ratios.append(PATIENCE)
+                run["failure"] = f"over {PATIENCE}"
             elif "failure" not in run:
                 ratios.append(run["seconds"] / own["seconds"])
                 forms[peer] = [run["eliminate"]]

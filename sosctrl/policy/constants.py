@@ -4,7 +4,6 @@
 AIM = 0.7  # of the gap that was asked for: what the next move should reach
 DEAR = 2e9  # effort below which a larger program is cheaper than a shrinking or a split
 OPENING = 0.75  # a move that shrinks the gap by this factor lets the others gain again
-BEST_GAIN, LEAST_GAIN = 0.05, 0.97  # no move is expected to shrink the gap by a factor outside these
 HOPELESS_GAP = 0.95  # all gaps beyond this count alike
 STUCK = 0.7  # pieces that shrink the gap by no more than this have stopped helping
 FINISHING_GROWTH = 8  # a move that should close the gap goes first, unless it is this many times the last in effort

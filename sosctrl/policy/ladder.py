@@ -6,13 +6,11 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
-import numpy as np
-
 from sosctrl.errors import TooLargeError
 from sosctrl.model.expansion import Singular
 from sosctrl.policy import constants, moves
 from sosctrl.policy.move import Evidence, Move
-from sosctrl.search.climb import OUT_OF_TIME, Climb, Rung
+from sosctrl.search.climb import OUT_OF_TIME, Climb, Rung, usual_gain
 from sosctrl.search.planner import effort
 from sosctrl.solvers import choice
 
@@ -33,7 +31,7 @@ def learn(track: Climb[Any], before: float, after: float) -> None:
     if 0 < before < math.inf:
         # From a tenth of the optimum to a half is a great gain, though the gap falls by less than half.
         before, after = (width / (1 - min(width, constants.HOPELESS_GAP)) for width in (before, after))
-        gains[move.name] = float(np.clip(after / before, constants.BEST_GAIN, constants.LEAST_GAIN))
+        gains[move.name] = usual_gain(after / before)
     opened = move.opens and gains[move.name] < constants.OPENING
     move.revise(track.rung, gains, _PRIORS)
     for other in _PRIORS.keys() - {move.name, *move.leaves_closed} if opened else ():

@@ -26,6 +26,11 @@ _IDLE = 0.03  # of the gap: a program that gains less narrows nothing
 _SECONDS_PER_WORK = 1e-9  # until it is measured
 
 
+def usual_gain(factor: float) -> float:
+    """No move is expected to shrink the gap by a factor outside this range."""
+    return min(max(factor, 0.05), 0.97)
+
+
 @dataclass(frozen=True)
 class Rung:
     """A program's size, and the move that leads to it."""

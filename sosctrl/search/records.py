@@ -9,7 +9,7 @@ from sosctrl.certificate import schema
 from sosctrl.errors import InputError
 from sosctrl.model.narrowing import opposite
 from sosctrl.relaxation.layout import Layout
-from sosctrl.search.climb import STALLED, Rung
+from sosctrl.search.climb import STALLED, Rung, usual_gain
 from sosctrl.search.planner import Planner
 from sosctrl.search.scope import Scope
 from sosctrl.search.track import Track
@@ -58,9 +58,7 @@ def decoded(data: Any, base: Scope) -> Track:
     _check_steps(scope)
     track = Track(Planner(scope, _style(data["style"])), rung(data["rung"]))
     vars(track).update({key: read(data[key]) for key, read in _FIGURES.items()})
-    track.gains = {
-        move: min(max(fields.number(gain), 0.05), 0.97) for move, gain in fields.table(data["gains"]).items()
-    }
+    track.gains = {move: usual_gain(fields.number(gain)) for move, gain in fields.table(data["gains"]).items()}
     track.ended = track.ended or (STALLED if data["stalled"] is True else None)
     if proof := schema.steps(data["proof"]):
         track.theorem = replace(scope, steps=()).concluded(proof)

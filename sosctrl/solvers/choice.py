@@ -11,6 +11,7 @@ from sosctrl.sos.size import Size
 
 OWN = ("auto", "structured", "clarabel", "sumofsquares")
 _BASE_BYTES = 170e6  # the interpreter and the libraries
+_LLVM_BYTES = 70e6  # which only the structured solver loads
 
 
 def solver_name(name: object) -> str:
@@ -43,7 +44,7 @@ def memory(size: Size, solver: str) -> float:
     """Peak bytes. The factors are fitted to benchmarks/scaling.py and benchmarks/peers.py."""
     triangles = [side * (side + 1) / 2 for side in size.sides]
     if solver == "structured":
-        words = 1.5 * size.chain * size.link**2
+        words = _LLVM_BYTES / 8 + 1.5 * size.chain * size.link**2
         for shape in size.shapes:
             words += shape.rows * (0.75 * shape.rows + 2 * shape.columns + 3 * sum(shape.sides))
             words += 25 * sum(side**2 for side in shape.sides)
