@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sosctrl.errors import SosctrlError
 
-class BackEndFailure(Exception):
+
+class BackEndFailure(SosctrlError):
     """A library broke down. The message says which, and what it said."""
 
 

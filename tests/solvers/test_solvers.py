@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -60,6 +62,8 @@ def test_a_system_that_cannot_compile_is_told_so_and_served_by_clarabel(monkeypa
     solution = sosctrl.solve(regulator(), 4)
     assert (solution.solver, solution.status) == ("clarabel", "optimal")
     assert "llvmlite, which failed: cannot allocate" in solution.notes[0]
+    with pytest.raises(sosctrl.SosctrlError, match="llvmlite, which failed"):
+        sosctrl.refine(sosctrl.load(Path(__file__).parents[2] / "benchmarks" / "public" / "vanderpol.toml"))
 
 
 def test_a_wrong_answer_is_not_believed(monkeypatch):
