@@ -11,7 +11,7 @@ from sosctrl.attempts.attempt import BaseAttempt, Options
 from sosctrl.attempts.mode_region import NetworkFeedback, NetworkRegionalProgram
 from sosctrl.certificate.parts import Theorem
 from sosctrl.control.itineraries import lines
-from sosctrl.control.routes import is_complete, parted
+from sosctrl.control.routes import is_complete, parted, route_of
 from sosctrl.control.system import system_of
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.findings.findings import Findings
@@ -81,7 +81,7 @@ class NetworkAttempt(BaseAttempt[NetworkRelaxation]):
             times = np.maximum.accumulate([0, *(use.time for use in uses)])[1:].tolist()
             schedule = list(zip(route, times))
             run = closed_loop(self.network, self.solution.modes, "value", first, schedule, self.path, 200)
-            if run.cost is not None and is_complete(self.network, tuple(place for _, place in run.jumps)):
+            if run.cost is not None and is_complete(self.network, route_of(run)):
                 yield run
             end = self.scope.horizon
             yield lines(self.network, route, [*times, end], [use.state for use in uses])

@@ -10,7 +10,7 @@ from sosctrl.attempts.judging import SAMPLE, judged
 from sosctrl.attempts.region import Request
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import NetworkWitness, ValueClaim
-from sosctrl.control.routes import legs_of, parted
+from sosctrl.control.routes import legs_of, parted, route_of, stretches
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.findings.findings import Findings
 from sosctrl.findings.functions import SolvedParts
@@ -45,9 +45,8 @@ class NetworkRegional:
     def __init__(self, problem: Problem, network: Network, path: Trajectory, request: Request, counted: bool) -> None:
         self.problem, self.network, self.path, self.counted = problem, network, path, counted
         lower, upper = path.states.copy(), path.states.copy()
-        edges, (route, _) = [0, *(sample for sample, _ in path.jumps), len(path.time)], parted(network, path)
         survey = NetworkSurvey(network, path)
-        for leg, first, last in zip(legs_of(network, route), edges, edges[1:]):
+        for leg, (first, last) in zip(legs_of(network, route_of(path)), stretches(path)):
             own = network[leg.mode]
             ranges = ranges_of(own, survey.surroundings(leg.mode))
             for x, reach, bounds in zip(own.states, request.share * ranges, own.state_box):
@@ -102,8 +101,7 @@ class NetworkRegional:
 
 
 def _stays(path: Trajectory) -> Iterator[tuple[float, float]]:
-    edges = [0, *(sample for sample, _ in path.jumps), len(path.time)]
-    return ((float(path.time[first]), float(path.time[last - 1])) for first, last in zip(edges, edges[1:]))
+    return ((float(path.time[first]), float(path.time[last - 1])) for first, last in stretches(path))
 
 
 class NetworkRegionalProgram:

@@ -17,7 +17,7 @@ from sosctrl import clock
 from sosctrl.control.breaches import Run
 from sosctrl.control.routes import Route, judged, legs_of
 from sosctrl.control.simulate import stopped
-from sosctrl.control.system import Function, system_of, vectorise
+from sosctrl.control.system import Function, system_of, typical, vectorise
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.problem.network import Jump, Link, Network, Node
 from sosctrl.problem.statement import Statement
@@ -154,10 +154,11 @@ def run_through(
     first: np.ndarray,
     schedule: Schedule,
     times: np.ndarray,
-    ranges: dict[str, float],
+    usual: Trajectory | None = None,
     counted: bool = False,
 ) -> Trajectory:
-    """From a state of the first mode, by steps to these times. ``ranges`` has each state's motion, as a scale."""
+    """From a state of the first mode, by steps to these times. The ``usual`` run gives the states their scales."""
+    ranges = _ranges(network, usual)
     stays, route, pending, moments = list[_Stay](), Route(), list(schedule), list[float]()
     node, t, x, step = Node(network.start), 0.0, first, times[-1] / len(times)
     with np.errstate(all="ignore"):
@@ -173,13 +174,21 @@ def run_through(
                     link, stay.samples = None, stay.samples[: len(ending.time)]
             if link is None:
                 break
-            route += (place := next(k for k, jump in enumerate(network.jumps) if jump is link.jump),)
+            route += (place := network.jumps.index(link.jump),)
             pending = pending[1:] if pending and pending[0][0] == place else pending
             node, t, x = link.target, stay.samples[-1][0], stay.after(link.jump, stay.samples[-1])
             moments.append(t)
     runs = [stay.run(route, k) for k, stay in enumerate(stays)]
     path = judged(network, route, [(run, np.arange(len(run.time))) for run in runs], None)
     return replace(path, cost=None, miss=None, violation=None, worst=f"{ENDLESS} near t = {t:.6g}") if endless else path
+
+
+def _ranges(network: Network, usual: Trajectory | None) -> dict[str, float]:
+    whole = system_of(network.overview)
+    ranges = dict(zip(whole.names[0], np.maximum(typical(whole.state_bounds)[1], 1e-9).tolist()))
+    for name, row in zip(usual.state_names, usual.states) if usual else ():
+        ranges[name] = (float(np.ptp(row[np.isfinite(row)])) if np.isfinite(row).any() else 0.0) or ranges[name]
+    return ranges
 
 
 def _until_jump(stay: _Stay, times: np.ndarray, pending: Schedule, counted: bool) -> Link | None:

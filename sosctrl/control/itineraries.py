@@ -10,8 +10,8 @@ import numpy as np
 
 from sosctrl.control.events import run_through
 from sosctrl.control.guesses import first_state, straight_guess
-from sosctrl.control.routes import Route, is_complete, joined, legs_of
-from sosctrl.control.system import system_of, typical
+from sosctrl.control.routes import Route, is_complete, joined, legs_of, route_of
+from sosctrl.control.system import system_of
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.problem.network import Network, Node
 
@@ -29,7 +29,7 @@ def routes(network: Network) -> Iterator[Route]:
         node, route = pending.popleft()
         yield from [route] * network.may_end(node)
         for link in network.leaving(node, True):
-            place = next(k for k, jump in enumerate(network.jumps) if jump is link.jump)
+            place = network.jumps.index(link.jump)
             pending += [(link.target, (*route, place))] * (link.target._replace(taken=0) in useful)
 
 
@@ -47,7 +47,7 @@ def route_guesses(network: Network) -> Iterator[Trajectory]:
         times = end * np.cumsum(random.dirichlet(np.full(len(route) + 1, 3.0)))
         yield from [lines(network, route, times, seed=seed)] if known else []
         run = _under_random_inputs(network, list(zip(route, times)) * (seed % 2), end, random)
-        if run.cost is not None and is_complete(network, tuple(place for _, place in run.jumps)):
+        if run.cost is not None and is_complete(network, route_of(run)):
             yield replace(run, cost=None)
 
 
@@ -86,6 +86,5 @@ def _under_random_inputs(
             t, x, system.input_middle + system.input_half * resample(knots, rows, np.array([t]))[:, 0]
         )
 
-    ranges = dict(zip(whole.names[0], np.maximum(typical(whole.state_bounds)[1], 1e-9)))
     start = first_state(system_of(network.first), 0)
-    return run_through(network, law, start, schedule, np.linspace(0, end, _STEPS + 1), ranges)
+    return run_through(network, law, start, schedule, np.linspace(0, end, _STEPS + 1))

@@ -95,7 +95,7 @@ class Polisher:
     def consider(self, guess: Trajectory) -> None:
         mesh = Mesh(np.linspace(0, 1, _COARSE_INTERVALS + 1), 2, self.held, rounding=1e-2, roughness=1e-3)
         found = Collocation(self.model, self.start, mesh, replace(self.modelled(guess), cost=None)).solve(200, 1e-7)
-        if found and not any(abs(_cost(found) - cost) <= _SAME * abs(cost) for cost in self._seen):
+        if found and is_new(_cost(found), self._seen):
             self._seen.append(_cost(found))
             self._waiting = sorted([*self._waiting, found], key=_cost)
             self.sketch = min(found, self.sketch or found, key=_cost)
@@ -184,6 +184,10 @@ class Polisher:
         if checked.admissible and (self.best is None or _cost(checked) < _cost(self.best)):
             self.best = checked
         return checked, run
+
+
+def is_new(cost: float, seen: Iterable[float]) -> bool:
+    return not any(abs(cost - other) <= _SAME * abs(other) for other in seen)
 
 
 def _cost(trajectory: Trajectory) -> float:

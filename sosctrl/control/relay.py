@@ -13,7 +13,7 @@ from sosctrl.control.breaches import TOLERANCE
 from sosctrl.control.choices import ChoosingPolisher
 from sosctrl.control.collocation import Collocation, Mesh, solver_options
 from sosctrl.control.nlp import LOCK, Block, Kernel, Optimum, minimise
-from sosctrl.control.polish import Polisher, adapted_mesh, breach_depths
+from sosctrl.control.polish import Polisher, adapted_mesh, breach_depths, is_new
 from sosctrl.control.routes import Leg, Route, judged, legs_of, replay_route
 from sosctrl.control.symbolic import symbolic
 from sosctrl.control.trajectory import Trajectory, resample
@@ -21,7 +21,6 @@ from sosctrl.problem.network import Network
 
 _COARSE, _FINE, _LEAST = 48, 180, 8  # intervals over all the legs, and the fewest for one
 _ROUNDS = 7
-_SAME = 1e-4
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,7 @@ class Relay:
         ]
         found = self._joint(replace(guess, parts=parts), _COARSE, False).solve(200, 1e-7)
         cost = min(part.cost or 0.0 for part in found) if found else math.inf
-        if found and not any(abs(cost - other) <= _SAME * abs(other) for other in self._seen):
+        if found and is_new(cost, self._seen):
             self._seen.append(cost)
             self._waiting = sorted([*self._waiting, Itinerary(guess.route, found, cost)], key=lambda own: own.cost)
             self.sketch = min(self._waiting[0], self.sketch or self._waiting[0], key=lambda own: own.cost)

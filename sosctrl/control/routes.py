@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 import sympy as sp
@@ -32,6 +33,15 @@ class Leg:
 
     def after(self, x: np.ndarray) -> np.ndarray:
         return vectorise(self.system.statement, self.reset)(np.float64(0), x, self.system.input_middle)
+
+
+def route_of(path: Trajectory) -> Route:
+    return tuple(place for _, place in path.jumps)
+
+
+def stretches(path: Trajectory) -> list[tuple[int, int]]:
+    """For each leg, its first sample and the one after its last."""
+    return list(pairwise([0, *(sample for sample, _ in path.jumps), len(path.time)]))
 
 
 def nodes_along(network: Network, route: Route, counted: bool = False) -> list[Node]:
@@ -185,10 +195,8 @@ def joined(network: Network, route: Route, parts: Sequence[Trajectory]) -> Traje
 
 def parted(network: Network, path: Trajectory) -> tuple[Route, list[Trajectory]]:
     """The inverse of :func:`joined`."""
-    route = tuple(place for _, place in path.jumps)
-    edges = [0, *(sample for sample, _ in path.jumps), len(path.time)]
-    parts = []
-    for leg, first, last in zip(legs_of(network, route), edges, edges[1:]):
+    route, parts = route_of(path), []
+    for leg, (first, last) in zip(legs_of(network, route), stretches(path)):
         states, inputs = leg.system.names
         time = path.time[first:last]
         x = np.vstack([path.states[[path.state_names.index(name) for name in states[:-1]], first:last], time])

@@ -10,7 +10,7 @@ from sosctrl.control.distances import set_of
 from sosctrl.control.events import run_through
 from sosctrl.control.integrate import replay
 from sosctrl.control.routes import Route, judged, legs_of, nodes_along
-from sosctrl.control.system import system_of, typical
+from sosctrl.control.system import system_of
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.errors import InputError
 from sosctrl.problem.network import Jump, Network, Node
@@ -48,8 +48,7 @@ class Control:
             return resample(self.time, np.nan_to_num(self.inputs[rows]), np.array([t]))[:, 0]
 
         times = np.union1d(self.time, np.linspace(0, self.time[-1], _STEPS))
-        ranges = dict(zip(whole.names[0], np.maximum(typical(whole.state_bounds)[1], 1e-9)))
-        return [(visit.mode, visit.start) for visit in run_through(self.network, law, first, (), times, ranges).modes]
+        return [(visit.mode, visit.start) for visit in run_through(self.network, law, first, (), times).modes]
 
     def judged(self, first: np.ndarray, timetable: Timetable, tolerance: float) -> Trajectory:
         """A waypoint is taken where it is first met, and else where it is nearest. So is one of several transitions."""

@@ -88,7 +88,7 @@ def likeliest_route(network: Network, uses: dict[Link, list[Use]]) -> tuple[Rout
         taken.append(next_use(link))
         spent[link] += 1
         node = link.target
-        route = (*route, next(k for k, jump in enumerate(network.jumps) if jump == link.jump))
+        route = (*route, network.jumps.index(link.jump))
     while route and not is_complete(network, route):
         route = route[:-1]
     return (route, taken[: len(route)]) if is_complete(network, route) else None

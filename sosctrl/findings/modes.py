@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sosctrl.control.events import Schedule, run_through
-from sosctrl.control.routes import nodes_along
+from sosctrl.control.routes import nodes_along, route_of, stretches
 from sosctrl.control.simulate import default_steps
-from sosctrl.control.system import system_of, typical
+from sosctrl.control.system import system_of
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import InputError
 from sosctrl.findings.functions import Functions
@@ -40,9 +40,8 @@ class ModeFindings(Functions):
 
 def samples_at(network: Network, path: Trajectory, node: Node, counted: bool) -> list[np.ndarray]:
     """The samples of each stay at a node."""
-    edges = [0, *(sample for sample, _ in path.jumps), len(path.time)]
-    nodes = nodes_along(network, tuple(place for _, place in path.jumps), counted)
-    return [np.arange(first, last) for own, first, last in zip(nodes, edges, edges[1:]) if own == node]
+    nodes = nodes_along(network, route_of(path), counted)
+    return [np.arange(first, last) for own, (first, last) in zip(nodes, stretches(path)) if own == node]
 
 
 def part_at(
@@ -92,10 +91,7 @@ def closed_loop(
             return system_of(network[node.mode]).input_middle
         return laws[node].at(float(t), x[: system.n, None])[:, 0]
 
-    ranges = dict(zip(whole.names[0], np.maximum(typical(whole.state_bounds)[1], 1e-9).tolist()))
-    for name, row in zip(usual.state_names, usual.states) if usual else ():
-        ranges[name] = (float(np.ptp(row[np.isfinite(row)])) if np.isfinite(row).any() else 0.0) or ranges[name]
     end = max(mode.solved.geometry.scaled.atlas.cells[-1].times[1] for mode in modes.values())
     end = min(1.5 * end, whole.horizon)
     steps = steps or default_steps(system_of(network.first, end), first)
-    return run_through(network, inputs, first, schedule, np.linspace(0, end, steps + 1), ranges, is_counted(modes))
+    return run_through(network, inputs, first, schedule, np.linspace(0, end, steps + 1), usual, is_counted(modes))

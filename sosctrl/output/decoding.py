@@ -14,7 +14,7 @@ from sosctrl.certificate import format as certificates
 from sosctrl.certificate import schema
 from sosctrl.certificate.parts import NetworkWitness, Witness
 from sosctrl.certificate.version1 import atlas_of
-from sosctrl.control.routes import joined, names_of, nodes_along, parted
+from sosctrl.control.routes import joined, names_of, nodes_along, parted, route_of
 from sosctrl.control.trajectory import Trajectory, first_states, with_constants
 from sosctrl.errors import InputError, located
 from sosctrl.files import check_format
@@ -222,7 +222,7 @@ def _with_modes(path: Trajectory, data: Any, network: Network) -> Trajectory:
     )
     if (whole.state_names, whole.input_names) != names:
         raise InputError("the names do not fit the problem")
-    nodes_along(network, tuple(place for _, place in whole.jumps))
+    nodes_along(network, route_of(whole))
     own = first_states(joined(network, *parted(network, whole)), count)
     return replace(path, states=own.states, inputs=own.inputs, modes=own.modes, jumps=own.jumps)
 
