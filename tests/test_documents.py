@@ -23,7 +23,7 @@ def blocks(page, language):
 @pytest.fixture(autouse=True)
 def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sosctrl.attempts.region._SAMPLE", 1)  # judging the laws takes most of an example's time
+    monkeypatch.setattr("sosctrl.attempts.region.SAMPLE", 1)  # judging the laws takes most of an example's time
     yield
     pyplot.close("all")
 

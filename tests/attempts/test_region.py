@@ -19,7 +19,7 @@ from sosctrl.solvers import choice
 
 @pytest.fixture(autouse=True)
 def few_starts_for_judging(monkeypatch):
-    monkeypatch.setattr("sosctrl.attempts.region._SAMPLE", 1)
+    monkeypatch.setattr("sosctrl.attempts.region.SAMPLE", 1)
 
 
 @functools.cache
