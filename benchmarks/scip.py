@@ -23,7 +23,7 @@ import sosctrl
 from sosctrl.control.trajectory import resample
 from sosctrl.model import reach
 from sosctrl.problem.problem import definition_of
-from sosctrl.search.tubes import enclosure
+from sosctrl.search.tubes import flowpipe
 
 PROBLEMS = "lqr van_der_pol rayleigh fishing double_well obstacle"
 _ROOM = 0.05  # of a box's width: a grid trajectory is not quite a true one
@@ -34,7 +34,7 @@ def transcription(problem: sosctrl.Problem, best: sosctrl.Trajectory, steps: int
 
     statement, model = definition_of(problem).statement, Model()
     times, step = np.linspace(0, problem.horizon, steps + 1, retstep=True)
-    boxes, rows = enclosure(statement, tight=True).boxes, []
+    boxes, rows = flowpipe(statement, tight=True).boxes, []
 
     def variables(box):
         return [model.addVar(lb=a if a > -math.inf else None, ub=b if b < math.inf else None) for a, b in box]

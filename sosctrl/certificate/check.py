@@ -22,6 +22,7 @@ from sosctrl.model.atlas import Atlas
 from sosctrl.model.cover import confirm_cover, confirm_layers
 from sosctrl.model.narrowing import confirm_floors, confirm_implied, discounted, narrowed, opposite, rest_floor
 from sosctrl.model.presence import narrowed_network
+from sosctrl.problem.enclosure import fixed_precision
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.intervals import around, enclose, holds, is_empty
 from sosctrl.problem.network import Network
@@ -31,6 +32,7 @@ Outcome: TypeAlias = tuple[float, dict[str, float]]
 Memo: TypeAlias = WeakKeyDictionary[Step, tuple[Statement, float, Outcome]]
 
 
+@fixed_precision
 def proved_bound(statement: Statement | Network, theorem: Theorem, memo: Memo | None = None) -> Outcome:
     """The bound, rounded down, and what each residual of the step that sets it cost.
 
@@ -68,6 +70,7 @@ def bound_by_steps(known: Statement, steps: Sequence[Step], cutoff: float, memo:
     return min([*outcomes[::-1], (cutoff, {})], key=lambda outcome: outcome[0])
 
 
+@fixed_precision
 def proved_margin(statement: Statement | Network, claim: ValueClaim) -> float:
     """By how much v can be above the cost to go. Nothing that the start implies may enter, so no forward tube."""
     step = claim.step
@@ -91,6 +94,7 @@ def _granted_network(network: Network, claim: Theorem | ValueClaim) -> Network:
     return narrowed_network(network, claim.assumed) if claim.assumed else network
 
 
+@fixed_precision
 def step_bound(known: Statement, step: Step, cutoff: float) -> Outcome:
     """What the trajectories that this step disposes of cost at least, unless they cost more than the cut-off."""
     confirm_floors(known, step.floors)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sosctrl.certificate.check import proved_bound, proved_margin
-from sosctrl.certificate.format import Certificate, Unfit, decode
+from sosctrl.certificate.format import Certificate, Unfit, decode, encode
 from sosctrl.certificate.parts import Theorem, ValueClaim
-from sosctrl.errors import InputError, located
+from sosctrl.errors import InputError, located, shorten
 from sosctrl.files import PathLike, read_json
 from sosctrl.model.narrowing import Limits
 from sosctrl.problem.describing import describe
@@ -53,27 +53,32 @@ def verify(certificate: Certificate | PathLike | dict) -> Verdict:
     """
     if certificate is None:
         raise InputError("there is no certificate to verify; the solution's notes say why")
-    if not isinstance(certificate, Certificate):
-        with located(None if isinstance(certificate, dict) else str(certificate)):
-            data = certificate if isinstance(certificate, dict) else read_json(certificate)
-            try:
-                certificate = decode(data)
-            except Unfit as error:
-                return Verdict(False, "infeasible" if data["bound"] is None else "lower_bound", reason=str(error))
-    theorem, conditional, values = certificate.theorem, certificate.conditional, certificate.values
+    if isinstance(certificate, Certificate):
+        try:  # the reader is what refuses a NaN or a reversed interval, so nothing gets round it
+            certificate = decode(encode(certificate))
+        except InputError as error:
+            return Verdict(False, certificate.claim, reason=str(error))
+        return verdict_on(certificate)
+    with located(None if isinstance(certificate, dict) else str(certificate)):
+        data = certificate if isinstance(certificate, dict) else read_json(certificate)
+        try:
+            certificate = decode(data)
+        except Unfit as error:
+            return Verdict(False, "infeasible" if data["bound"] is None else "lower_bound", reason=str(error))
+    return verdict_on(certificate)
+
+
+def verdict_on(certificate: Certificate) -> Verdict:
+    """Of a certificate that has come through the reader."""
     try:
         statement = overview_of(model := read(certificate.problem))
-        if not (theorem or conditional or values) or (theorem and theorem.assumed):
-            raise InputError("there must be a theorem, and only the conditional one may make assumptions")
-        if conditional and not (conditional.assumed and conditional.bound < math.inf):
-            raise InputError("a conditional theorem needs assumptions and a finite bound")
-        for own in filter(None, (theorem, conditional)):
-            _check(model, own)
-        for value in values:
-            if not (margin := proved_margin(model, value)) <= value.margin:
-                raise InputError(f"the claimed margin of v is {value.margin!r}, but only {margin!r} is proved")
+        _check_claims(model, certificate)
     except InputError as error:
         return Verdict(False, certificate.claim, reason=str(error))
+    except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError) as error:
+        reason = f"a part of it could not be checked ({type(error).__name__}: {shorten(error)})"
+        return Verdict(False, certificate.claim, reason=reason)
+    theorem, conditional, values = certificate.theorem, certificate.conditional, certificate.values
     assumptions = assumptions_of(statement, conditional.assumed) if conditional and conditional.assumed else ()
     which = "this Taylor model, not the original problem" if statement.taylor else "this problem"
     lines = [f"{_in_words(statement, theorem)} in {which}:" if theorem else f"No lower bound is proved in {which}:"]
@@ -84,6 +89,19 @@ def verify(certificate: Certificate | PathLike | dict) -> Verdict:
     lines += dict.fromkeys(_about_v(statement, value, max(own.margin for own in values)) for value in values)
     bound = conditional.bound if conditional else None
     return Verdict(True, certificate.claim, certificate.bound, "\n".join(lines), None, bound, assumptions)
+
+
+def _check_claims(model: Statement | Network, certificate: Certificate) -> None:
+    theorem, conditional, values = certificate.theorem, certificate.conditional, certificate.values
+    if not (theorem or conditional or values) or (theorem and theorem.assumed):
+        raise InputError("there must be a theorem, and only the conditional one may make assumptions")
+    if conditional and not (conditional.assumed and conditional.bound < math.inf):
+        raise InputError("a conditional theorem needs assumptions and a finite bound")
+    for claimed in filter(None, (theorem, conditional)):
+        _check(model, claimed)
+    for value in values:
+        if not (margin := proved_margin(model, value)) <= value.margin:
+            raise InputError(f"the claimed margin of v is {value.margin!r}, but only {margin!r} is proved")
 
 
 def _check(statement: Statement | Network, theorem: Theorem) -> None:

@@ -5,11 +5,11 @@ the same in any units, and however a set's formula is written.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from sosctrl.concurrency import cached_property
 from sosctrl.control.distances import set_of
 from sosctrl.control.system import System
 from sosctrl.control.trajectory import Trajectory, resample

@@ -1,13 +1,14 @@
 """The small functions of Radau collocation: one interval, the start and the end."""
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import casadi
 import numpy as np
 import sympy as sp
 
+from sosctrl.concurrency import cached_property
 from sosctrl.control.nlp import LOCK, Kernel
 from sosctrl.control.symbolic import symbolic
 from sosctrl.control.system import System

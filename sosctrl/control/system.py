@@ -1,12 +1,13 @@
 """A statement's formulas as fast NumPy functions of (t, x, u), with x and u along the first axis."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from sosctrl.concurrency import cached_property
 from sosctrl.model.angles import base_frequencies, pure_angles
 from sosctrl.problem.elementary import Abs
 from sosctrl.problem.expressions import TIME

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 from warnings import warn
 
@@ -11,6 +10,7 @@ import numpy as np
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import Theorem
 from sosctrl.certificate.verdict import assumptions_of
+from sosctrl.concurrency import cached_property
 from sosctrl.control.events import ENDLESS, schedule_of
 from sosctrl.control.integrate import replay
 from sosctrl.control.simulate import closed_loops, default_steps

@@ -1,13 +1,13 @@
 """The two feedback laws: from the moments, and from the value function."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from sosctrl.concurrency import cached_property
 from sosctrl.errors import InputError
 from sosctrl.findings.piecewise import ChartMap, Sheets
 from sosctrl.sos import basis

@@ -3,13 +3,13 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from sosctrl.concurrency import cached_property
 from sosctrl.control.system import system_of, vectorise
 from sosctrl.errors import InputError
 from sosctrl.problem.elementary import standard

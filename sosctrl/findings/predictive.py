@@ -3,7 +3,6 @@
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import casadi
@@ -11,6 +10,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from sosctrl.concurrency import cached_property
 from sosctrl.control.breaches import Run
 from sosctrl.control.predictive import INTERVALS, Lookahead, Outlook
 from sosctrl.control.simulate import Steering, default_steps, held_step

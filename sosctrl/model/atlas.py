@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
+from sosctrl.concurrency import cached_property
 from sosctrl.model.chart import Chart
 from sosctrl.model.graph import Graph, Passage
 from sosctrl.model.lifting import Lifting

@@ -15,8 +15,10 @@ from sosctrl.model.graph import Fact, Patch, Scale
 from sosctrl.model.lifting import Lifting, read
 from sosctrl.model.signs import signed_floor
 from sosctrl.problem.elementary import Sign, is_real_power
+from sosctrl.problem.enclosure import Enclosure
+from sosctrl.problem.expressions import TIME
 from sosctrl.problem.extremes import extent
-from sosctrl.problem.intervals import Box, Interval, enclose, holds, is_finite, signs
+from sosctrl.problem.intervals import Box, Interval, enclose, holds, is_finite
 from sosctrl.problem.statement import Condition, Statement
 
 
@@ -69,6 +71,11 @@ class Chart:
         symbols = self.lifting.statement.symbols
         if not is_finite(scale.range):
             raise Singular(f"the box leaves {shorten(meaning)} unbounded")
+        if self.lifting.statement.infinite and meaning.has(TIME) and (meaning, scale) != (TIME, Scale((0, 0))):
+            # A set has the time zero there, and stands for all times. Only t itself may be listed, and it is unused.
+            raise InputError(
+                f"on an infinite horizon nothing may depend on t, and the variable {shorten(meaning)} does"
+            )
         argument = read(scale.less.argument, self.lifting.statement.vocabulary) if scale.less else meaning
         for formula in (meaning, argument):
             if not is_defined(formula, self.lifting.statement, self.kind, self.box):
@@ -147,10 +154,15 @@ class Chart:
         return None
 
     def _signed_floor(self, value: Enclosed) -> fmpq | None:
-        """Subdivision covers the unit box only, so nothing in an unconfined variable may enter."""
-        facts = [self.one.exactly(g) for g in self.inequalities.values()]
-        facts += [e.exactly(e.error + sign * e.middle) for e in self.equalities.values() for sign in (1, -1)]
-        return signed_floor(value, [g.middle for g in facts if g.is_bounded]) if value.is_bounded else None
+        """Subdivision covers the unit box only, so nothing in an unconfined variable may enter.
+
+        Each fact is tested before its error is added, since that is a polynomial in the sizes of those variables.
+        """
+        if not value.is_bounded:
+            return None
+        facts = [g for g in self.inequalities.values() if self.one.exactly(g).is_bounded]
+        facts += [e.error + sign * e.middle for e in self.equalities.values() if e.is_bounded for sign in (1, -1)]
+        return signed_floor(value, facts)
 
     def ratios(self, expressions: Sequence[sp.Expr]) -> Ratios:
         return self._expansion.ratios(expressions)
@@ -190,4 +202,6 @@ def waypoint_at(statement: Statement, times: Interval) -> tuple[Condition, ...]:
 
 def values_of(meaning: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Box) -> Interval:
     """An interval that holds a variable all over a box."""
-    return signs(extent(meaning.args[0], symbols, box)) if isinstance(meaning, Sign) else extent(meaning, symbols, box)
+    if isinstance(meaning, Sign):
+        return Enclosure(*extent(meaning.args[0], symbols, box)).sign().ends
+    return extent(meaning, symbols, box)

@@ -23,7 +23,9 @@ def passages(
     """
     for i, cell in enumerate(cells):
         found = []
-        if endings and not inner.infinite and (inner.free_time or i == len(cells) - 1):
+        # With a free time, an end that cannot come before the next cell begins counts for that one.
+        may_end = i == len(cells) - 1 or (inner.free_time and inner.earliest < cells[i + 1].times[0])
+        if endings and not inner.infinite and may_end:
             times = meet(cell.times, (inner.earliest, math.inf) if inner.free_time else enclose(inner.horizon))
             found.append((Passage("ending", i, None), (times, *map(meet, cell.box, inner.target_box))))
         if i > 0:
@@ -128,7 +130,10 @@ def _confirm_edges(atlas: Atlas, needs: Sequence[tuple[Passage, Box]]) -> None:
             raise InputError("the box of cell 0 does not hold the start")
         if not any(holds(own, box) and (way.kind != "junction" or own[0] == box[0]) for own in given.get(way, ())):
             raise InputError(f"no edge covers the {way.kind} {way.source}")
-    if given.keys() - {way for way, _ in needs}:
+    needed = {way for way, _ in needs}
+    last_ending = max((way.source for way in needed if way.kind == "ending"), default=0)
+    spare = {Passage("ending", i, None) for i in range(last_ending)}  # one that is not needed can only add a loss
+    if given.keys() - needed - spare:
         raise InputError("an edge belongs to no part of this problem")
 
 

@@ -1,37 +1,17 @@
 """Where a formula is defined, and where it is smooth."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 
 import sympy as sp
 
-from sosctrl.problem.elementary import KINKS, SMOOTH, Sign, is_real_power, name_of_function
+from sosctrl.problem.elementary import KINKS, Sign
 from sosctrl.problem.extremes import extent
-from sosctrl.problem.intervals import Box, ball
+from sosctrl.problem.intervals import Box
+from sosctrl.problem.needs import Need, needs
 from sosctrl.problem.signals import Signal
 from sosctrl.problem.statement import Statement
-
-# An argument, the ends of the interval that it must be in (None: it must not be zero), and whether they count.
-Need = tuple[sp.Expr, tuple[float, float] | None, bool]
-
-
-@lru_cache(maxsize=1024)
-def needs(expression: sp.Expr) -> frozenset[Need]:
-    """What each function and each denominator in the expression needs of its argument."""
-    return frozenset(_needs(expression))
-
-
-def _needs(expression: sp.Expr) -> Iterator[Need]:
-    for term in sp.preorder_traversal(expression):
-        if not term.free_symbols:
-            continue
-        if is_real_power(term):
-            yield term.base, (0.0, math.inf), bool(ball(term.exp) > 0)
-        elif term.is_Pow and term.exp < 0:
-            yield term.base, None, False
-        elif (entry := SMOOTH.get(name_of_function(term))) and any(map(math.isfinite, entry.domain)):
-            yield term.args[0], entry.domain, name_of_function(term) not in ("log", "atanh")
 
 
 def is_met(need: Need, symbols: tuple[sp.Symbol, ...], box: Box, strictly: bool = False) -> bool:

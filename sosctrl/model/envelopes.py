@@ -9,6 +9,7 @@ from flint import arb, arb_poly, arb_series, fmpq, fmpq_poly, fmpz_poly
 from sosctrl.errors import InputError, shorten
 from sosctrl.model.enclosed import rational
 from sosctrl.problem.elementary import SMOOTH, Abs, Max, Min, is_real_power, kink, name_of_function
+from sosctrl.problem.enclosure import fixed_precision
 from sosctrl.problem.intervals import Interval, around, ball, extension
 from sosctrl.problem.signals import Signal
 
@@ -34,6 +35,7 @@ def in_powers(coefficients: tuple[float, ...]) -> fmpq_poly:
 
 
 @lru_cache(maxsize=4096)
+@fixed_precision
 def is_enveloped(function: sp.Expr, over: Interval, coefficients: tuple[float, ...], rest: Interval) -> bool:
     """Whether the function less the series stays in ``rest``, wherever it is defined in ``over``."""
     lower, upper = map(rational, over)

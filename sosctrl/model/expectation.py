@@ -6,6 +6,7 @@ import sympy as sp
 from flint import acb, arb
 
 from sosctrl.model.chart import Chart
+from sosctrl.problem.enclosure import fixed_precision
 from sosctrl.problem.intervals import ball
 from sosctrl.problem.statement import Start
 
@@ -18,6 +19,7 @@ def random_variables(chart: Chart, start: Start) -> dict[int, sp.Symbol]:
     return {i: sources[i] for i in range(lifting.coordinates) if sources[i] in start.uniform and chart.radii[i]}
 
 
+@fixed_precision
 def expectation(chart: Chart, start: Start, exponents: Sequence[int], memo: dict[object, arb]) -> arb:
     """The mean of a monomial in z, whose variables are all random."""
     sources, mean = random_variables(chart, start), arb(1)

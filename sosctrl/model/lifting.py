@@ -3,10 +3,11 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import sympy as sp
 
+from sosctrl.concurrency import cached_property
 from sosctrl.errors import InputError, shorten
 from sosctrl.model.graph import Variable
 from sosctrl.problem.elementary import Sign, is_real_power

@@ -8,9 +8,10 @@ until it first leaves the limits.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import pairwise
 
+from sosctrl.concurrency import cached_property
 from sosctrl.errors import InputError
 from sosctrl.model import reach
 from sosctrl.model.narrowing import Floors, Limits, ending_box, is_excluded, narrowed, running_box

@@ -16,6 +16,7 @@ from sosctrl.errors import InputError
 from sosctrl.model.corridor import held
 from sosctrl.model.lifting import divided
 from sosctrl.problem import intervals
+from sosctrl.problem.enclosure import Enclosure, fixed_precision
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, add, hull, is_empty, meet, multiply
 from sosctrl.problem.statement import Statement
 
@@ -82,7 +83,7 @@ class Flow:
         g = self.growth[index](self._now(box)) if index in self.growth and not is_empty(box) else EVERYTHING
         if not intervals.is_finite(g):
             return EVERYTHING
-        return multiply(self.state[index], intervals.monotone(multiply(times, g), "exp"))
+        return (Enclosure(*self.state[index]) * (Enclosure(*times) * Enclosure(*g)).through("exp")).ends
 
     def _now(self, box: Sequence[Interval]) -> Box:
         return (self._times, *box, *self.statement.input_box)
@@ -90,6 +91,8 @@ class Flow:
     def sweep(self, claim: Box) -> Box:
         """Where the state goes during this step, for as long as it stays in the claimed box."""
         inside = tuple(map(meet, claim, self._bounds))
+        if is_empty(inside) or is_empty(self.state):  # no solution is there to move
+            return self.state
         during = (0.0, self.step[1])
         return tuple(add(side, multiply(during, self._rate(i, inside))) for i, side in enumerate(self.state))
 
@@ -100,6 +103,7 @@ class Flow:
             for (low, high), reached, bound in zip(claim, swept, self._bounds)
         ) and all(low <= now[0] and now[1] <= high for (low, high), now in zip(claim, self.state))
 
+    @fixed_precision
     def advance(self, swept: Box) -> Box:
         """Take a confirmed step. Returns a box that holds the state during it."""
         during = tuple(map(meet, map(meet, swept, self._bounds), next(self._linear)))

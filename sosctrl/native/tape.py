@@ -1,11 +1,11 @@
 """Calls of compiled functions on fixed arrays, recorded once and run in every iteration."""
 
 from array import array
-from functools import cached_property
 
 import numpy as np
 
 from sosctrl import clock
+from sosctrl.concurrency import cached_property
 from sosctrl.native.compiled import ARGUMENTS
 from sosctrl.native.team import Team
 

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 from sosctrl import clock, fields, limits
 from sosctrl.attempts.bracket import Bracket
 from sosctrl.attempts.region import Feedback, Request
+from sosctrl.concurrency import cached_property
 from sosctrl.policy.advance import Advance
 from sosctrl.policy.advice import bounds_to_state
 from sosctrl.policy.branches import advance_branches

@@ -14,6 +14,7 @@ import sympy as sp
 from sosctrl import limits
 from sosctrl.errors import InputError, shorten, suggest
 from sosctrl.problem.elementary import RATIOS, SMOOTH, Abs, Max, Min, Power
+from sosctrl.problem.enclosure import fixed_precision
 from sosctrl.problem.intervals import ball
 from sosctrl.problem.signals import Signal
 
@@ -121,6 +122,7 @@ def parse(text: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
     return parse_formula(text, names).value
 
 
+@fixed_precision
 def parse_formula(text: str, names: Mapping[str, sp.Expr]) -> Formula:
     parser = _Parser(text, names)
     formula = parser.formula()

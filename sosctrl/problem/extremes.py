@@ -8,7 +8,9 @@ from functools import lru_cache
 
 import sympy as sp
 
-from sosctrl.problem.intervals import Box, Interval, add, enclose, extension, is_finite
+from sosctrl.problem.enclosure import Enclosure
+from sosctrl.problem.intervals import Box, Interval, add, enclose, extension, is_empty, is_finite, meet
+from sosctrl.problem.needs import needs
 
 _SPLITS = 120
 _HORNER_TERMS = 60
@@ -16,6 +18,24 @@ _HORNER_TERMS = 60
 
 def least(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> float:
     """No value of the expression on the box is below this. It is minus infinity if nothing better is shown."""
+    floor, defined = _by_parts(expression, symbols, box), _within_domains(expression, symbols, box)
+    return floor if defined == tuple(box) or is_empty(defined) else max(floor, _by_parts(expression, symbols, defined))
+
+
+def _within_domains(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> Box:
+    """The part of the box in which each function of a plain symbol, such as sqrt(x), is defined."""
+    sides = list(box)
+    for symbol, domain in _domains_of_symbols(expression):
+        sides[symbols.index(symbol)] = meet(sides[symbols.index(symbol)], domain)
+    return tuple(sides)
+
+
+@lru_cache(maxsize=1024)
+def _domains_of_symbols(expression: sp.Expr) -> tuple[tuple[sp.Symbol, Interval], ...]:
+    return tuple((argument, ends) for argument, ends, _ in needs(expression) if ends and argument.is_Symbol)
+
+
+def _by_parts(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> float:
     total = Fraction(0)  # summed exactly, so that the floor of 0.1 + 0.1*cos(x) is zero
     for factor, part in _independent_parts(expression):
         floor = _least(part, symbols, tuple(box))
@@ -30,7 +50,7 @@ def extent(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[In
     lower, upper = extension(expression, symbols)(box)
     if _is_single_use(expression):
         return lower, upper
-    return max(lower, least(expression, symbols, box)), min(upper, -least(-expression, symbols, box))
+    return Enclosure(lower, upper).within(least(expression, symbols, box), -least(-expression, symbols, box)).ends
 
 
 @lru_cache(maxsize=1024)

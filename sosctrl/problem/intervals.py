@@ -1,6 +1,11 @@
-"""Rigorous evaluation of expressions: constants as Arb balls, functions on intervals of doubles."""
+"""Boxes, and the rigorous evaluation of formulas on them: constants as Arb balls, and functions as enclosures.
+
+The side of a box is a plain pair, which is reversed if it is empty. All arithmetic on sides goes through
+:class:`Enclosure`, for which an empty side is the whole line, so a caller who can use emptiness must test for it.
+"""
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import lru_cache, reduce
@@ -11,14 +16,23 @@ from flint import arb, fmpq
 
 from sosctrl.errors import InputError, shorten
 from sosctrl.problem.elementary import RATIOS, SMOOTH, Abs, Max, Min, Power, Sign, is_real_power, name_of_function
+from sosctrl.problem.enclosure import Enclosure, down, fixed_precision, up
 from sosctrl.problem.signals import Signal
 
 Interval: TypeAlias = tuple[float, float]
 Box: TypeAlias = tuple[Interval, ...]
 
 EVERYTHING: Interval = (-math.inf, math.inf)
+_LARGEST = Fraction(sys.float_info.max)
+_COMBINATIONS: dict[type, Callable[[Enclosure, Enclosure], Enclosure]] = {
+    sp.Add: Enclosure.__add__,
+    sp.Mul: Enclosure.__mul__,
+    Max: Enclosure.max,
+    Min: Enclosure.min,
+}
 
 
+@fixed_precision
 def ball(constant: sp.Expr) -> arb:
     """A ball that holds a real constant."""
     if constant.is_Rational:
@@ -39,16 +53,8 @@ def ball(constant: sp.Expr) -> arb:
     raise InputError("a value is not a finite real number; look for a zero divisor or a negative root")
 
 
-def down(value: float) -> float:
-    return math.nextafter(value, -math.inf)
-
-
-def up(value: float) -> float:
-    return math.nextafter(value, math.inf)
-
-
 def around(value: arb) -> Interval:
-    return (down(float(value.lower())), up(float(value.upper()))) if value.is_finite() else EVERYTHING
+    return Enclosure.around(value).ends
 
 
 def enclose(constant: sp.Expr) -> Interval:
@@ -58,7 +64,7 @@ def enclose(constant: sp.Expr) -> Interval:
     if not constant.is_Rational:
         return around(ball(constant))
     exact = Fraction(constant.p, constant.q)
-    near = float(exact)
+    near = float(min(max(exact, -_LARGEST), _LARGEST))
     return (near if near <= exact else down(near), near if near >= exact else up(near))
 
 
@@ -71,70 +77,11 @@ def span(lower: sp.Expr, upper: sp.Expr) -> Interval:
 
 
 def add(a: Interval, b: Interval) -> Interval:
-    """A sum with a term of zero, or that comes to zero, is exact."""
-    low, high = a[0] + b[0], a[1] + b[1]
-    return down(low) if low and a[0] and b[0] else low, up(high) if high and a[1] and b[1] else high
+    return (Enclosure(*a) + Enclosure(*b)).ends
 
 
 def multiply(a: Interval, b: Interval) -> Interval:
-    if a == (-1.0, -1.0):
-        return -b[1], -b[0]
-    corners = [x * y for x in a for y in b if x and y]
-    if len(corners) == 4:
-        return down(min(corners)), up(max(corners))
-    # A product with zero is exactly zero, also beside an infinite end, which is never attained.
-    return (min(down(min(corners)), 0.0), max(up(max(corners)), 0.0)) if corners else (0.0, 0.0)
-
-
-def power(a: Interval, exponent: int) -> Interval:
-    if exponent < 0:
-        low, high = power(a, -exponent)
-        if low < 0 < high or low == high == 0:
-            return EVERYTHING
-        lower = -math.inf if high == 0 else max(down(1 / high), 0.0 if high > 0 else -math.inf)
-        return lower, math.inf if low == 0 else min(up(1 / low), 0.0 if low < 0 else math.inf)
-    if exponent % 2 == 0:
-        a = magnitude(a)
-    first, last = (reduce(multiply, [(end, end)] * exponent) for end in a)
-    return max(first[0], 0.0) if a[0] >= 0 else first[0], last[1]
-
-
-def magnitude(a: Interval) -> Interval:
-    return max(a[0], -a[1], 0.0), max(-a[0], a[1])
-
-
-def real_power(a: Interval, exponent: sp.Expr) -> Interval:
-    """Over the part of the interval from zero up, for a constant exponent."""
-    p = ball(exponent)
-    if a[1] < 0 or not (p > 0 or p < 0):
-        return EVERYTHING
-    far = {0.0: 0.0, math.inf: math.inf} if p > 0 else {0.0: math.inf, math.inf: 0.0}
-    ends = [(far[end],) * 2 if end in far else around(arb(end) ** p) for end in (max(a[0], 0.0), a[1])]
-    return max(min(end[0] for end in ends), 0.0), max(end[1] for end in ends)
-
-
-def monotone(a: Interval, name: str) -> Interval:
-    """The range of a smooth function other than a wave, over the part of the interval that is in its domain."""
-    entry = SMOOTH[name]
-    a = meet(magnitude(a) if entry.shape == "valley" else a, entry.domain)
-    if a[0] > a[1]:
-        return EVERYTHING
-    first, last = (around(getattr(arb(end), name)()) if abs(end) < math.inf else EVERYTHING for end in a)
-    values = (last[0], first[1]) if entry.shape == "falling" else (first[0], last[1])
-    return meet(values, (min(entry.limits), max(entry.limits)))
-
-
-def wave(a: Interval, name: str) -> Interval:
-    """The range of sin or cos."""
-    if not a[1] - a[0] < 7:
-        return -1.0, 1.0
-    ends = [around(getattr(arb(end), name)()) for end in a]
-    low, high = min(end[0] for end in ends), max(end[1] for end in ends)
-    # In half turns from a crest, crests are the even integers and troughs the odd ones.
-    first, last = (around(arb(end) / arb.pi() - (0.5 if name == "sin" else 0)) for end in a)
-    for k in range(math.ceil(first[0]), math.floor(last[1]) + 1)[:2]:
-        low, high = (-1.0, high) if k % 2 else (low, 1.0)
-    return max(low, -1.0), min(high, 1.0)
+    return (Enclosure(*a) * Enclosure(*b)).ends
 
 
 def meet(a: Interval, b: Interval) -> Interval:
@@ -163,38 +110,40 @@ def hull(boxes: Sequence[Box]) -> Box:
     return tuple((min(side[0] for side in sides), max(side[1] for side in sides)) for sides in zip(*boxes))
 
 
-@lru_cache(maxsize=4096)
 def extension(expression: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> Callable[[Sequence[Interval]], Interval]:
     """A function from a box to an interval that holds every value of the expression where it is defined there."""
+    enclosure_on = _evaluator(expression, symbols)
+    return lambda box: enclosure_on(box).ends
+
+
+@lru_cache(maxsize=4096)
+def _evaluator(expression: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> Callable[[Sequence[Interval]], Enclosure]:
     if not expression.free_symbols:
-        value = enclose(expression)
-        return lambda box: value
+        constant = Enclosure(*enclose(expression))
+        return lambda box: constant
     if expression.is_Symbol:
         index = symbols.index(expression)
-        return lambda box: box[index]
-    parts = [extension(argument, symbols) for argument in expression.args]
-    first, name = parts[0], name_of_function(expression)
-    if expression.is_Add or expression.is_Mul:
-        combine = add if expression.is_Add else multiply
+        return lambda box: Enclosure(*box[index])
+    parts = [_evaluator(argument, symbols) for argument in expression.args]
+    if combine := _COMBINATIONS.get(type(expression)):
         return lambda box: reduce(combine, [part(box) for part in parts])
-    if expression.is_Pow and expression.exp.is_Integer:
-        exponent = int(expression.exp)
-        return lambda box: power(first(box), exponent)
-    if is_real_power(expression) and not expression.exp.free_symbols:
-        return lambda box: real_power(first(box), expression.exp)
+    function, argument = _function_of_enclosure(expression), parts[0]
+    return lambda box: function(argument(box))
+
+
+def _function_of_enclosure(term: sp.Expr) -> Callable[[Enclosure], Enclosure]:
+    """What a term does to its first argument."""
+    name = name_of_function(term)
+    if term.is_Pow and term.exp.is_Integer:
+        whole = int(term.exp)
+        return lambda base: base**whole
+    if is_real_power(term) and not term.exp.free_symbols:
+        exponent = ball(term.exp)
+        return lambda base: base.real_power(exponent)
     if name in SMOOTH:
-        rule = wave if SMOOTH[name].shape == "wave" else monotone
-        return lambda box: rule(first(box), name)
-    if isinstance(expression, Signal):
-        return lambda box: span(*map(sp.Rational, expression.extremes(*first(box))))
-    if isinstance(expression, Abs | Sign):
-        return lambda box: (magnitude if isinstance(expression, Abs) else signs)(first(box))
-    if isinstance(expression, Max | Min):
-        pick = max if isinstance(expression, Max) else min
-        return lambda box: (pick((a := first(box))[0], (b := parts[1](box))[0]), pick(a[1], b[1]))
-    raise InputError(f"cannot bound {shorten(expression)}")
-
-
-def signs(a: Interval) -> Interval:
-    """At zero the sign is free, so it is taken to be that of the rest of the interval."""
-    return (1.0, 1.0) if a[0] >= 0 else (-1.0, -1.0) if a[1] <= 0 else (-1.0, 1.0)
+        return lambda argument: argument.through(name)
+    if isinstance(term, Signal):
+        return lambda time: Enclosure(*span(*map(sp.Rational, term.extremes(*time.ends))))
+    if isinstance(term, Abs | Sign):
+        return Enclosure.__abs__ if isinstance(term, Abs) else Enclosure.sign
+    raise InputError(f"cannot bound {shorten(term)}")

@@ -11,12 +11,14 @@ from sosctrl import limits
 from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.problem.consistency import refuse_beside
 from sosctrl.problem.document import Document, fixed_keys, mode_documents
+from sosctrl.problem.enclosure import fixed_precision
 from sosctrl.problem.expressions import plain
 from sosctrl.problem.network import WHOLE, Jump, Network, Node
 from sosctrl.problem.reading import Reader, copied_states
 from sosctrl.problem.statement import Statement
 
 
+@fixed_precision
 def read(document: Document) -> Statement | Network:
     """Waypoints at fixed times need no modes. Those at free times do: a law must know which it has passed."""
     if "modes" in document:

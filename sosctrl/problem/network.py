@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import sympy as sp
 
 from sosctrl import limits
+from sosctrl.concurrency import cached_property
 from sosctrl.errors import InputError
 from sosctrl.problem.intervals import EVERYTHING, Interval, enclose, meet
 from sosctrl.problem.statement import Condition, Range, Start, Statement

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TypeAlias
 
 import sympy as sp
 
+from sosctrl.concurrency import cached_property
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.intervals import Box, Interval, span
 

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from flint import arb
 
+from sosctrl.concurrency import cached_property
 from sosctrl.model.expectation import expectation, random_variables
 from sosctrl.model.narrowing import Floors, rest_floor
 from sosctrl.relaxation.cases import Share, around_remainders, remainder_modules, without_remainders

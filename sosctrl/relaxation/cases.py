@@ -3,11 +3,11 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 
 import numpy as np
 
+from sosctrl.concurrency import cached_property
 from sosctrl.errors import TooLargeError
 from sosctrl.relaxation.frame import FloatChart, at_corner
 from sosctrl.relaxation.layout import Arrangement

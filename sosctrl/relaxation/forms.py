@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 
+from sosctrl.concurrency import cached_property
 from sosctrl.relaxation.cases import Cases, Share, around_remainders, remainder_modules, without_remainders
 from sosctrl.relaxation.cliques import Cliques
 from sosctrl.relaxation.layout import Layout

@@ -1,11 +1,12 @@
 """An exact chart seen in floating point."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from flint import fmpq_mpoly
 
+from sosctrl.concurrency import cached_property
 from sosctrl.model.chart import Chart
 from sosctrl.problem.intervals import is_point
 from sosctrl.sos.module import Grading, Module, Weight

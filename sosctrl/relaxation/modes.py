@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from sosctrl.certificate.parts import Passing
+from sosctrl.concurrency import cached_property
 from sosctrl.model.atlas import Atlas
 from sosctrl.problem.network import Link, Node, Threshold
 from sosctrl.relaxation.build import Claim, Plan, Relaxation, edge_claim, edge_cliques, edge_modules

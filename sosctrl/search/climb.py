@@ -4,10 +4,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 from sosctrl.certificate.parts import Theorem
+from sosctrl.concurrency import cached_property
 from sosctrl.relaxation.build import Plan
 from sosctrl.relaxation.layout import Layout
 from sosctrl.relaxation.modes import NetworkPlan

@@ -79,15 +79,13 @@ def by_energies(scope: Scope) -> Scope:
 
 def by_tubes(scope: Scope) -> Scope:
     """The box around the tubes becomes known everywhere, which can tighten floors and the next tubes."""
-    enclosure = replace(scope, tight=True).enclosure
-    if all(map(is_empty, enclosure.boxes)):
+    flowpipe = replace(scope, tight=True).flowpipe
+    if all(map(is_empty, flowpipe.boxes)):
         return scope
-    states = tuple(_if_worth(padded(side), own) for side, own in zip(enclosure.whole, scope.known.state_box))
+    states = tuple(_if_worth(padded(side), own) for side, own in zip(flowpipe.whole, scope.known.state_box))
     limits = replace(Limits.none(scope.known), states=states)
     return (
-        scope
-        if limits == Limits.none(scope.known)
-        else scope.then(Step("tubes", limits, scope.floors, enclosure.tubes))
+        scope if limits == Limits.none(scope.known) else scope.then(Step("tubes", limits, scope.floors, flowpipe.tubes))
     )
 
 
@@ -102,8 +100,8 @@ def _side(statement: Statement, conditions: Sequence[Condition], box: Box, index
         return is_excluded(relevant, statement.symbols, (*box[:index], slab, *box[index + 1 :]))
 
     side = (
-        _edge(lambda end: excluded((lower, end)), lower, upper),
-        _edge(lambda end: excluded((end, upper)), upper, lower),
+        _edge(lambda end: excluded((lower, max(end, lower))), lower, upper),
+        _edge(lambda end: excluded((min(end, upper), upper)), upper, lower),
     )
     return _if_worth(padded(side), box[index]) if side[0] < side[1] else EVERYTHING
 

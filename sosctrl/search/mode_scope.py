@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import sympy as sp
 
 from sosctrl.certificate.check import proved_bound, proved_margin
 from sosctrl.certificate.modes import Endless, outer_of, tour_of
 from sosctrl.certificate.parts import NetworkWitness, Stay, Step, Theorem, ValueClaim
+from sosctrl.concurrency import cached_property
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.model.atlas import Atlas, Cell
 from sosctrl.model.cover import passages

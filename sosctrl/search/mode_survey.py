@@ -4,13 +4,13 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import islice
 
 import numpy as np
 import sympy as sp
 
 from sosctrl import limits as caps
+from sosctrl.concurrency import cached_property
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.model.expansion import Singular
 from sosctrl.model.narrowing import Limits, latest_end, narrowed, rest_floor, running_box

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
+from sosctrl.concurrency import cached_property
 from sosctrl.model.expansion import Singular
 from sosctrl.model.graph import Patch
 from sosctrl.problem.extremes import extent

@@ -9,13 +9,13 @@ import sympy as sp
 from sosctrl import clock
 from sosctrl.model.atlas import Atlas, Cell
 from sosctrl.model.chart import Chart, values_of, waypoint_at
-from sosctrl.model.domains import needs
 from sosctrl.model.envelopes import as_function_of
 from sosctrl.model.graph import Envelope, Passage, Patch, Scale
 from sosctrl.model.lifting import written
 from sosctrl.problem.elementary import Sign
 from sosctrl.problem.extremes import extent
 from sosctrl.problem.intervals import Box, Interval, enclose, hull, is_finite, is_point
+from sosctrl.problem.needs import needs
 from sosctrl.problem.statement import Condition, Statement
 from sosctrl.relaxation.frame import NEGLIGIBLE_IN_INPUTS
 from sosctrl.search.fitting import fit

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
 from sosctrl import clock
+from sosctrl.concurrency import cached_property
 from sosctrl.control.finders import polisher_for
 from sosctrl.control.system import System, system_of
 from sosctrl.control.trajectory import Trajectory, resample

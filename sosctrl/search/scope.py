@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 import sympy as sp
@@ -12,6 +11,7 @@ import sympy as sp
 from sosctrl.certificate.check import Memo, proved_bound, proved_margin, step_bound
 from sosctrl.certificate.exact import Unbounded
 from sosctrl.certificate.parts import Step, Theorem, ValueClaim, Witness
+from sosctrl.concurrency import cached_property
 from sosctrl.model.cover import passages
 from sosctrl.model.narrowing import Floors, Limits, discounted, floors_of, narrowed, rest_floor
 from sosctrl.model.reach import Tubes
@@ -20,7 +20,7 @@ from sosctrl.problem.statement import Statement
 from sosctrl.relaxation.build import Relaxation
 from sosctrl.relaxation.certify import witness_of
 from sosctrl.search.proposal import Proposal
-from sosctrl.search.tubes import Enclosure, enclosure
+from sosctrl.search.tubes import Flowpipe, flowpipe
 from sosctrl.search.variables import Style
 from sosctrl.sos.result import Result
 
@@ -73,8 +73,8 @@ class Scope:
         return rest_floor(self.known, self.floors) is not None
 
     @cached_property
-    def enclosure(self) -> Enclosure:
-        return enclosure(
+    def flowpipe(self) -> Flowpipe:
+        return flowpipe(
             self.inner, self.tight, backward=self.fence is None, fine=self.fine_tubes, forward=not self.anywhere
         )
 
@@ -92,12 +92,12 @@ class Scope:
         return replace(self, steps=(*self.steps, step), fence=None)
 
     def proposal(self, cuts: Sequence[float], style: Style, endings: bool = True) -> Proposal:
-        cells = self.enclosure.cells(cuts, self.tight)
-        edges = list(passages(self.known, self.inner, self.enclosure.boxes, cells, endings))
+        cells = self.flowpipe.cells(cuts, self.tight)
+        edges = list(passages(self.known, self.inner, self.flowpipe.boxes, cells, endings))
         return Proposal(self.inner, cells, edges, self.units, style)
 
     def step(self, kind: str, witness: Witness | None) -> Step:
-        tubes = self.enclosure.tubes if witness else Tubes()
+        tubes = self.flowpipe.tubes if witness else Tubes()
         return Step(kind, (witness and self.fence) or Limits.none(self.statement), self.floors, tubes, witness)
 
     def theorem(self, relaxation: Relaxation, result: Result) -> Theorem | None:

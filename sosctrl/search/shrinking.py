@@ -50,7 +50,7 @@ def shrunk(planner: Planner, rung: Rung, path: Trajectory, bound: float, depth: 
     while len(cuts) > _MOST_CUTS:
         cuts = cuts[1::2]
     cuts = planner.snapped(cuts)
-    cells = scope.enclosure.cells(cuts, True)
+    cells = scope.flowpipe.cells(cuts, True)
     corridor = tuple((cell.times, tuple(_narrower(planner, rung, cell, path, depth))) for cell in cells)
     edges = list(layered(scope.known, cells, corridor))
     if not any(way.kind == "crossing" for way, _ in edges):
@@ -76,7 +76,7 @@ def shrunk(planner: Planner, rung: Rung, path: Trajectory, bound: float, depth: 
     def proved(kept: float) -> Scope | None:
         witness = _without(witness_of(relaxation, result, kept), missed)
         limits = replace(Limits.none(scope.known), corridor=_proved_corridor(witness, cells))
-        return scope.if_proved(Step("shrink", limits, scope.floors, scope.enclosure.tubes, witness))
+        return scope.if_proved(Step("shrink", limits, scope.floors, scope.flowpipe.tubes, witness))
 
     with clock.stage("certify"):
         found = first_bounded(proved) if len(missed) < len(shortfalls) else None
@@ -85,12 +85,12 @@ def shrunk(planner: Planner, rung: Rung, path: Trajectory, bound: float, depth: 
 
 def by_reach(scope: Scope, cuts: Sequence[float]) -> Scope:
     """What each of the two tubes shows becomes known to the other."""
-    enclosure, times = scope.enclosure, [0.0, *cuts, float(scope.known.horizon)]
+    flowpipe, times = scope.flowpipe, [0.0, *cuts, float(scope.known.horizon)]
     edges = np.interp(np.arange(4 * len(times) - 3) / 4, range(len(times)), times).tolist()
-    spans = ((span, reach.during(scope.known, enclosure.boxes, span)) for span in zip(edges, edges[1:]))
+    spans = ((span, reach.during(scope.known, flowpipe.boxes, span)) for span in zip(edges, edges[1:]))
     corridor = tuple((span, tuple(map(padded, box))) for span, box in spans if box)
     limits = replace(Limits.none(scope.known), corridor=corridor)
-    return scope.then(Step("tubes", limits, scope.floors, enclosure.tubes))
+    return scope.then(Step("tubes", limits, scope.floors, flowpipe.tubes))
 
 
 def _narrower(planner: Planner, rung: Rung, cell: Cell, path: Trajectory, depth: float) -> Iterator[Interval]:

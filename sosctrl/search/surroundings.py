@@ -9,9 +9,10 @@ import sympy as sp
 
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.model.angles import base_frequencies
-from sosctrl.model.domains import is_met, needs
+from sosctrl.model.domains import is_met
 from sosctrl.model.narrowing import Limits
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, enclose
+from sosctrl.problem.needs import needs
 from sosctrl.problem.statement import Statement
 
 SPANS = 32  # of a corridor

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
 from sosctrl import clock
+from sosctrl.concurrency import cached_property
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.model.angles import pure_angles
 from sosctrl.model.lifting import divided
@@ -46,7 +46,7 @@ def as_stated(statement: Statement, tight: bool, discount: float) -> Scope | Non
         scope = replace(scope, fine_tubes=fine)
         if not Planner(scope, Style()).obstacle:
             return scope
-        if not all(map(is_finite, scope.known.input_box)) or not scope.enclosure.unbounded():
+        if not all(map(is_finite, scope.known.input_box)) or not scope.flowpipe.unbounded():
             break
     return None
 
@@ -118,7 +118,7 @@ class Survey:
         ratios = self.surroundings.ratios(_reach(scope))
         columns = [0] * bool(known.free_time and ratios[0] > _LONG * factor / WIDE)
         for i, state in enumerate(known.states, 1):
-            vanishes = state.name in self.logarithms and scope.enclosure.whole[i - 1][0] < self._extent[i][0] / factor
+            vanishes = state.name in self.logarithms and scope.flowpipe.whole[i - 1][0] < self._extent[i][0] / factor
             widest = max(factor, _FOLLOWER_WIDE) if state.name in self.followers else factor
             columns += [i] * bool(state not in pure_angles(known) and (ratios[i] > widest or vanishes))
         return columns
@@ -234,7 +234,7 @@ def _is_coercive(statement: Statement, u: sp.Symbol, box: Sequence[Interval]) ->
 
 
 def _reach(scope: Scope) -> Box:
-    return ((0.0, float(scope.inner.horizon)), *scope.enclosure.whole, *scope.known.input_box)
+    return ((0.0, float(scope.inner.horizon)), *scope.flowpipe.whole, *scope.known.input_box)
 
 
 def _degree_beside(term: sp.Expr, u: sp.Symbol, inputs: tuple[sp.Symbol, ...]) -> float:

@@ -17,7 +17,7 @@ STEPS, _FINE_STEPS = 100, 1000
 
 
 @dataclass(frozen=True)
-class Enclosure:
+class Flowpipe:
     """Boxes by equal step of time, with their evidence."""
 
     statement: Statement
@@ -54,19 +54,19 @@ def cell_box(statement: Statement, boxes: Sequence[Box], whole: Box, span: Inter
     )
 
 
-def enclosure(
+def flowpipe(
     statement: Statement, tight: bool, backward: bool = True, fine: bool = False, forward: bool = True
-) -> Enclosure:
+) -> Flowpipe:
     """Integrate only where a state lacks a bound, or where tight boxes are asked for."""
     if not statement.horizon.is_finite or (all(map(is_finite, statement.state_box)) and not tight):
-        return Enclosure(statement, Tubes(), [statement.state_box])
+        return Flowpipe(statement, Tubes(), [statement.state_box])
     steps = _FINE_STEPS if fine else STEPS
     rates = enumerate(zip(statement.dynamics, statement.states))
     proportional = tuple(i for i, pair in rates if divided(*pair) is not None)
     ahead, reached = tube_of(reach.forward_flow(statement, steps, proportional)) if forward else ((), ())
     aimed = backward and any(side != EVERYTHING for side in statement.target_box)
     behind, left = tube_of(reach.backward_flow(statement, steps, reached, proportional)) if aimed else ((), ())
-    return Enclosure(statement, Tubes(ahead, behind, proportional), reach.combine(statement, reached, left))
+    return Flowpipe(statement, Tubes(ahead, behind, proportional), reach.combine(statement, reached, left))
 
 
 def tube_of(flow: Flow) -> tuple[tuple[Box, ...], tuple[Box, ...]]:

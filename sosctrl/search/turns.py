@@ -20,7 +20,7 @@ def counting_turns(planner: Planner, mean: Callable[[], Trajectory]) -> Planner 
             turn = min(2 * math.pi / float(circle.frequency) for circle in lifting.circles if circle.symbol == state)
             strays = max(lower - angle.min(), angle.max() - upper) > turn / 50
             misses = abs(angle[-1] - np.clip(angle[-1], *statement.target_box[i])) > turn / 2
-            if (strays or misses) and i not in planner.scope.enclosure.unbounded([state.name]):
+            if (strays or misses) and i not in planner.scope.flowpipe.unbounded([state.name]):
                 wound.append(state.name)
     style = replace(planner.style, kept_angles=(*planner.style.kept_angles, *wound))
     return replace(planner, style=style) if wound else None

@@ -1,12 +1,12 @@
 """What users see of v, the laws and the moments: of a whole problem, or of one mode."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sosctrl.concurrency import cached_property
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.findings.functions import Functions
 from sosctrl.findings.piecewise import Function

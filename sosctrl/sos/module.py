@@ -3,11 +3,12 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import TypeAlias
 
 import numpy as np
 
+from sosctrl.concurrency import cached_property
 from sosctrl.sos import basis
 from sosctrl.sos.points import Rule, unisolvent
 from sosctrl.sos.polynomial import Polynomial

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from sosctrl import clock
+from sosctrl.concurrency import cached_property
 from sosctrl.sos import basis
 from sosctrl.sos.cholesky import BlockMatrix
 from sosctrl.sos.module import Module

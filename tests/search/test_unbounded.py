@@ -17,7 +17,7 @@ from sosctrl.control.polish import Polisher
 from sosctrl.model.enclosed import Enclosed
 from sosctrl.model.narrowing import Limits, narrowed
 from sosctrl.problem.problem import definition_of
-from sosctrl.search.tubes import enclosure
+from sosctrl.search.tubes import flowpipe
 
 OPEN = {"states": {}, "inputs": {"u": (-math.inf, math.inf)}}
 FREE = {"horizon": math.inf, "free_time": True, "target": [0]}
@@ -190,6 +190,6 @@ def test_the_tube_of_a_bounded_energy_holds_the_worst_input_and_little_more():
     statement = definition_of(problem).statement
     limited = narrowed(statement, replace(Limits.none(statement), energies=((0, 3.0),)))
     furthest = np.sqrt([3 * 2**3 / 3, 3 * 2])
-    reached = np.array(enclosure(limited, True).boxes[-1])
+    reached = np.array(flowpipe(limited, True).boxes[-1])
     assert np.all(furthest <= reached[:, 1]) and np.all(reached[:, 1] < 1.02 * furthest)
     assert reached[:, 0] == pytest.approx(-reached[:, 1])

@@ -1,10 +1,10 @@
 """A point of the interior-point method, and its residuals."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from sosctrl.concurrency import cached_property
 from sosctrl.solvers.structured.blocks import Blocks
 from sosctrl.solvers.structured.cones import Cone
 from sosctrl.solvers.structured.sampled import Sampled

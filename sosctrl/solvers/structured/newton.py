@@ -7,10 +7,10 @@ In scaled coordinates, with A the map from Gram matrices to values at the points
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from sosctrl.concurrency import cached_property
 from sosctrl.solvers.structured.iterate import Iterate
 from sosctrl.solvers.structured.kkt import KKT
 
