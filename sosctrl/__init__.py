@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from sosctrl.concurrency import IMPORTING
 from sosctrl.errors import InputError, SosctrlError, TooLargeError
 
 if TYPE_CHECKING:
@@ -66,7 +67,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'sosctrl' has no attribute {name!r}")
-    return getattr(import_module(f"sosctrl.{_HOMES[name]}"), name)
+    with IMPORTING:
+        return getattr(import_module(f"sosctrl.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

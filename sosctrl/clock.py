@@ -29,7 +29,7 @@ class Job:
         self._since = time.monotonic()
         self.deadline = self._since + seconds
         self.last_call = self.deadline + max(_GRACE_SECONDS, _GRACE_SHARE * seconds)
-        self.interrupted = False
+        self.presses = 0  # of Ctrl-C
         self.blind = False  # whether code is running that does not look at the clock, but stops on an exception
         self._stage, self._timings = "build", dict[str, float]()
 
@@ -44,11 +44,15 @@ class Job:
         self.switch(self._stage)
         return dict(self._timings)
 
+    @property
+    def interrupted(self) -> bool:
+        return self.presses > 0
+
     def interrupt(self, *_: Any) -> None:
-        again, self.interrupted = self.interrupted, True
+        self.presses += 1
         self.deadline = min(self.deadline, time.monotonic())
         self.last_call = min(self.last_call, time.monotonic() + _GRACE_AFTER_INTERRUPT)
-        if again or self.blind:
+        if self.presses > 1 or self.blind:
             raise KeyboardInterrupt
 
 
@@ -65,17 +69,26 @@ def _current() -> Job:
 def job(seconds: float) -> Iterator[Job]:
     """In the main thread, the first Ctrl-C ends the job early, and a second one raises as usual."""
     token = _job.set(running := Job(seconds))
+    try:
+        with _heeding_ctrl_c(running):
+            yield running
+    finally:
+        _job.reset(token)
+        _finished.set(running)
+
+
+@contextmanager
+def _heeding_ctrl_c(running: Job) -> Iterator[None]:
+    """Unless this is not the main thread, or Ctrl-C has a handler already."""
     ours = threading.current_thread() is threading.main_thread()
     ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if ours:
         signal.signal(signal.SIGINT, running.interrupt)
     try:
-        yield running
+        yield
     finally:
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-        _job.reset(token)
-        _finished.set(running)
 
 
 @contextmanager
@@ -140,15 +153,22 @@ def stage(name: str) -> Iterator[None]:
 
 @contextmanager
 def blind() -> Iterator[None]:
-    """Around compiled code that heeds only exceptions. CasADi may swallow the one from Ctrl-C, or change it."""
+    """Around compiled code that heeds only exceptions. CasADi may swallow the one from Ctrl-C, or change it.
+
+    So the key is noted as well. It then ends the block as the deadline does, or outside a job as it usually does.
+    """
     running = _current()
+    was_blind, presses = running.blind, running.presses
     try:
         running.blind = True
-        yield
+        with _heeding_ctrl_c(running):
+            yield
     except (KeyboardInterrupt, Exception):
-        if not running.interrupted:
+        if running.presses == presses:
             raise
     finally:
-        running.blind = False
+        running.blind = was_blind
+    if running.presses > presses:
+        raise Expired if running is _job.get() and running.presses == 1 else KeyboardInterrupt
     if running.interrupted:
         raise Expired

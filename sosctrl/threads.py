@@ -5,7 +5,6 @@ elementwise work and the many small blocks on every core, which BLAS threads can
 process-wide: the first caller sets it and the last restores it.
 """
 
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -15,9 +14,7 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the pools are
 from threadpoolctl import ThreadpoolController
 
 from sosctrl import machine
-
-_lock = threading.Lock()
-_callers: list[list[int]] = []  # for each, the pools' sizes before the first of them came
+from sosctrl.concurrency import HeldSetting
 
 
 @cache
@@ -32,19 +29,14 @@ def _resize(counts: Sequence[int]) -> None:
         getattr(pool, "clear_controlling_thread", lambda: None)()
 
 
+_one_thread = HeldSetting(lambda: [pool.num_threads for pool in _pools()], _resize, lambda: [1] * len(_pools()))
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[int]:
     """Yields the number of threads that the user's settings allowed BLAS, and so allow us.
 
-    Some BLAS libraries, such as Apple's Accelerate, cannot be asked; then the environment is.
+    Some BLAS libraries, such as Apple's Accelerate, can be neither asked nor held; then the environment is asked.
     """
-    with _lock:
-        allowed = _callers[0] if _callers else [pool.num_threads for pool in _pools()]
-        _callers.append(allowed)
-        _resize([1] * len(allowed))
-    try:
+    with _one_thread as allowed:
         yield min(max(filter(None, allowed), default=0) or machine.requested_threads(), machine.cores())
-    finally:
-        with _lock:
-            _callers.pop()
-            _resize([] if _callers else allowed)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from sosctrl import clock
 from sosctrl.attempts.attempt import Options
 from sosctrl.findings.findings import Findings
+from sosctrl.native.compiled import why_not_compiled
 from sosctrl.search.local import LocalSearch
 
 NO_REGION = "No program for the region fitted, so v and the controllers are good along one trajectory only."
@@ -22,6 +23,8 @@ def notes_for(solution: Findings, local: LocalSearch, options: Options, refined:
 
 def _notes(solution: Findings, local: LocalSearch, options: Options, refined: bool) -> Iterator[str]:
     statement = local.statement
+    if solution.solver == "structured" and solution.pieces and (cause := why_not_compiled()):
+        yield f"No machine code could be generated ({cause}), so the solver ran from Python, more slowly."
     if solution.approximate:
         yield f"Every figure is about an approximate model: the Taylor expansion of order {statement.taylor}."
     if (

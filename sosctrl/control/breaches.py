@@ -4,6 +4,7 @@ A breach is a distance, with each quantity measured against the range that it co
 the same in any units, and however a set's formula is written.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,8 @@ class Run:
     inputs: np.ndarray
     #: What the scale of each state is at least, where this is part of a longer run.
     least_scales: np.ndarray | float = 0.0
+    #: The corners of tables and the landmarks of formulas that the integrator stopped at.
+    stops: Sequence[float] | np.ndarray = ()
 
     @property
     def states(self) -> np.ndarray:

@@ -71,7 +71,8 @@ class ConstraintSet:
                 break
             short = is_short(np.full(len(sides), length))
             near[going & short], far[going & ~short] = length, length
-        end = points + _bisect(is_short, near, np.nan_to_num(far, nan=_LADDER[-1])) * step
+        width = np.nan_to_num(far, nan=_LADDER[-1]) - near
+        end = points + (near + width * bisect(lambda share: is_short(near + share * width), len(near))) * step
         # A set such as (x - 1)^2 <= 0 has no inside: there the formula only touches zero.
         before, after = (sides * self._value(at)[0] for at in (points, end))
         return end, after >= np.minimum(1e-20 * before, -_ROUNDING * self._size(end)[0])
@@ -114,10 +115,12 @@ def _direction(gradient: np.ndarray) -> np.ndarray:
 
 def _turn(test: Callable[..., np.ndarray], first: np.ndarray, chord: np.ndarray, signs: np.ndarray) -> np.ndarray:
     """The share of each chord at which the test loses the sign that it starts with."""
-    return _bisect(lambda share: test(first + share * chord, chord) * signs > 0, 0 * signs, np.ones(len(signs)))
+    return bisect(lambda share: test(first + share * chord, chord) * signs > 0, len(signs))
 
 
-def _bisect(holds: Callable[[np.ndarray], np.ndarray], near: np.ndarray, far: np.ndarray) -> np.ndarray:
+def bisect(holds: Callable[[np.ndarray], np.ndarray], count: int) -> np.ndarray:
+    """For so many tests at once, the share from 0 to 1 just beyond which each stops holding."""
+    near, far = np.zeros(count), np.ones(count)
     for _ in range(_HALVINGS):
         middle = (near + far) / 2
         short = holds(middle)

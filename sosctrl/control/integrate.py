@@ -1,16 +1,22 @@
 """Running a given control again with an adaptive integrator. Only this can make an upper bound."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
 from sosctrl import clock
 from sosctrl.control.breaches import Run
+from sosctrl.control.landmarks import landmarks, may_have_landmarks, table_corners
 from sosctrl.control.system import System
+from sosctrl.control.trajectory import resample
 
 _SAMPLES = 10_000  # over the whole run, at least; and never fewer than _EACH between two given times
 _EACH = 12
+_ACCURACY = 1e-11
+_LEAST_STRETCHES = 20
+_DEEPEST = 8  # times that a stretch is split at landmarks that only its parts show
+_NO_SIZE = 1e-40  # the tolerance of a quantity that has been zero so far
 _EVALUATIONS = 20_000  # in one interval, before the dynamics count as stiff
 
 
@@ -18,26 +24,119 @@ class _Stiff(Exception):
     """The explicit method needs too many steps."""
 
 
+@dataclass(frozen=True)
+class _Stretch:
+    """A span of time over which the inputs go linearly from their first values to their last."""
+
+    start: float
+    end: float
+    first: np.ndarray
+    last: np.ndarray
+
+    def at(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        times = self.start * (1 - shares) + self.end * shares
+        return times, np.outer(self.first, 1 - shares) + np.outer(self.last, shares)
+
+    def split(self, shares: np.ndarray) -> list["_Stretch"]:
+        if not len(shares):
+            return [self]
+        times, inputs = self.at(np.r_[0, shares, 1])
+        parts = map(_Stretch, times, times[1:], inputs.T, inputs.T[1:])
+        return [part for part in parts if part.start < part.end]
+
+    def split_at(self, times: np.ndarray) -> list["_Stretch"]:
+        inside = times[(times > self.start) & (times < self.end)]
+        return self.split((inside - self.start) / (self.end - self.start) if len(inside) else inside)
+
+
+class _Replay:
+    """A run as it is integrated, stretch by stretch. ``spacing`` is the longest time between two of its samples."""
+
+    def __init__(self, system: System, values: np.ndarray, floor: np.ndarray, spacing: float) -> None:
+        self.system, self.values, self._floor, self._spacing = system, values, floor, spacing
+        #: Times, values and inputs.
+        self.samples: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        #: The landmarks that were found.
+        self.stops: list[float] = []
+
+    def follow(self, stretch: _Stretch, depth: int = 0) -> None:
+        """Where the stretch turns out to hold landmarks, it is integrated again from one to the next."""
+        length = stretch.end - stretch.start
+        shares = np.linspace(0, 1, 2 + (int(max(_EACH, length / self._spacing)) if length > 0 else 0))
+        times, inputs = stretch.at(shares)
+        dense = np.repeat(self.values[:, None], len(shares), axis=1)
+        if length > 0 and np.isfinite(self.values).all():
+            dense[:, 1:], is_rough = self._first_pass(stretch, shares[1:])
+            parts = self._between_landmarks(stretch, times, dense, inputs)
+            if len(parts) > 1 and depth < _DEEPEST:
+                self.stops += [part.start for part in parts[1:]]
+                for part in parts:
+                    self.follow(part, depth + 1)
+                return
+            if is_rough:
+                dense[:, 1:] = _accurate(self.system, self.values, stretch, shares[1:], self._floor)
+        self.values, self._floor = dense[:, -1], np.fmax(self._floor, 1e-14 * np.ptp(dense[:, 1:], axis=1))
+        self.samples.append((times[1:], dense[:, 1:], inputs[:, 1:]))
+
+    def _first_pass(self, stretch: _Stretch, shares: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The values at these shares of the stretch, and whether they are only rough.
+
+        No step is accurate relative to nothing. So where a quantity leaves zero at a kink, its size is found first,
+        by a method that stays stable with no control of its error.
+        """
+        given, unsized = (self.system, self.values, stretch, shares), self._floor <= _NO_SIZE
+        if not (unsized.any() and may_have_landmarks(self.system)):
+            return _accurate(*given, self._floor), False
+        found = _integrated(*given, "DOP853", _ACCURACY, self._floor, _EVALUATIONS // 20)
+        if found is not None and np.isfinite(found).all():
+            return found, False
+        found = _integrated(*given, "Radau", 1e-5, np.where(unsized, 1e100, self._floor), _EVALUATIONS)
+        return np.full((len(self.values), len(shares)), np.nan) if found is None else found, True
+
+    def _between_landmarks(
+        self, stretch: _Stretch, times: np.ndarray, values: np.ndarray, inputs: np.ndarray
+    ) -> list[_Stretch]:
+        """The parts of a sampled stretch. The rates along it, and at the peaks among its landmarks, give the sizes."""
+        system, samples = self.system, np.arange(len(times))
+        if not may_have_landmarks(system):
+            return [stretch]
+        states = values[: system.n]
+        points = np.vstack([times, np.where(np.isfinite(states), states, states[:, :1]), inputs])
+        places = landmarks(system, points)
+        if len(places):
+            points = np.hstack([points, resample(samples, points, places)])
+        rates = system.rates(points[0], points[1 : 1 + system.n], points[1 + system.n :])
+        sizes = np.nan_to_num(np.abs(rates), posinf=0).max(axis=1) * (stretch.end - stretch.start)
+        # Next to a pole the rate says nothing of the size, so it counts only for what has none yet.
+        self._floor = np.where(np.abs(self.values) <= self._floor, np.fmax(self._floor, 1e-16 * sizes), self._floor)
+        return stretch.split(places / samples[-1])
+
+
 def replay(system: System, initial: np.ndarray, time: np.ndarray, inputs: np.ndarray) -> tuple[Run, np.ndarray]:
     """Dense samples of the run, and which of them are at the given times. Inputs are linear in between.
 
-    Each interval is integrated on its own, so no step crosses a corner of the control.
+    No step crosses a corner of the control or of a table, or a landmark of the formulas.
     """
     values = np.r_[initial, np.zeros(len(system.rate_formulas) - system.n)]
-    parts = [(time[:1], values[:, None], inputs[:, :1])]
+    corners = table_corners(system, initial)
+    # Few given times would leave long stretches, in which even a polynomial may do something unseen.
+    cuts = np.union1d(corners, np.linspace(0, time[-1], _LEAST_STRETCHES + 1))
     with np.errstate(all="ignore"):
         # Small enough never to matter, yet above the rounding in a rate whose terms cancel.
         sizes = np.abs(system.term_sizes(time, np.repeat(initial[:, None], len(time), axis=1), inputs))
-        floor = 1e-16 * np.nan_to_num(sizes.max(axis=1) * time[-1] + np.abs(values), posinf=0) + 1e-40
-        for a, b, first, last in zip(time, time[1:], inputs.T, inputs.T[1:]):
-            share = np.linspace(0, 1, 2 + (int(max(_EACH, _SAMPLES * (b - a) / time[-1])) if b > a else 0))[1:]
-            running = b > a and np.isfinite(values).all()
-            dense = _interval(system, values, (a, b), (first, last), share, floor) if running else None
-            dense = np.repeat(values[:, None], len(share), axis=1) if dense is None else dense
-            values, floor = dense[:, -1], np.fmax(floor, 1e-14 * np.ptp(dense, axis=1))
-            parts.append((a * (1 - share) + b * share, dense, np.outer(first, 1 - share) + np.outer(last, share)))
-    times, states, controls = (np.concatenate(part, axis=-1) for part in zip(*parts))
-    return Run(system, times, states, controls), np.cumsum([len(part[0]) for part in parts]) - 1
+        floor = 1e-16 * np.nan_to_num(sizes.max(axis=1) * time[-1] + np.abs(values), posinf=0) + _NO_SIZE
+        run = _Replay(system, values, floor, time[-1] / _SAMPLES)
+        run.samples.append((time[:1], values[:, None], inputs[:, :1]))
+        reached = [0]
+        for stretch in map(_Stretch, time, time[1:], inputs.T, inputs.T[1:]):
+            is_long = stretch.end - stretch.start > 2 * time[-1] / _LEAST_STRETCHES
+            for part in stretch.split_at(cuts if is_long else corners):
+                run.follow(part)
+            reached.append(len(run.samples) - 1)
+    times, states, controls = (np.concatenate(part, axis=-1) for part in zip(*run.samples))
+    stops = np.union1d(run.stops, corners[(corners > 0) & (corners < time[-1])])
+    last_samples = np.cumsum([len(part[0]) for part in run.samples]) - 1
+    return Run(system, times, states, controls, stops=stops), last_samples[reached]
 
 
 def local_steps(
@@ -68,11 +167,29 @@ def local_steps(
     return result.y[:, -1].reshape(shape) if result.success else None
 
 
-def _interval(
-    system: System, values: np.ndarray, times: Any, inputs: Any, share: np.ndarray, floor: np.ndarray
+def _accurate(
+    system: System, values: np.ndarray, stretch: _Stretch, shares: np.ndarray, floor: np.ndarray
 ) -> np.ndarray:
-    """Integrates the change since the interval's start, so that accuracy does not depend on an offset."""
-    length, origin, slope = times[1] - times[0], values[: system.n], inputs[1] - inputs[0]
+    """By the explicit method, or else the implicit one; NaN if neither gets through."""
+    for method, evaluations in (("DOP853", _EVALUATIONS), ("Radau", 4 * _EVALUATIONS)):
+        found = _integrated(system, values, stretch, shares, method, _ACCURACY, floor, evaluations)
+        if found is not None:
+            return found
+    return np.full((len(values), len(shares)), np.nan)
+
+
+def _integrated(
+    system: System,
+    values: np.ndarray,
+    stretch: _Stretch,
+    shares: np.ndarray,
+    method: str,
+    accuracy: float,
+    floor: np.ndarray,
+    evaluations: int,
+) -> np.ndarray | None:
+    """None if it needs more evaluations. It follows the change since the start, so that an offset costs no accuracy."""
+    length, origin, slope = stretch.end - stretch.start, values[: system.n], stretch.last - stretch.first
     calls = 0
 
     def rate(s: float, change: np.ndarray) -> np.ndarray:
@@ -80,17 +197,16 @@ def _interval(
         if not calls % 50:
             clock.check()
         calls += 1
-        if calls > _EVALUATIONS * (1 if method == "DOP853" else 5):
+        if calls > evaluations:
             raise _Stiff
-        return length * system.rates(times[0] + s * length, origin + change[: system.n], inputs[0] + s * slope)
+        return length * system.rates(stretch.start + s * length, origin + change[: system.n], stretch.first + s * slope)
 
-    for method in ("DOP853", "Radau"):
-        try:
-            atol = np.fmax(floor, 1e-15 * np.abs(values))
-            result = solve_ivp(rate, (0, 1), 0 * values, method, share, rtol=1e-11, atol=atol, first_step=1)
-        except (_Stiff, ValueError):
-            continue
-        if result.success:
-            return values[:, None] + result.y
-        break
-    return np.full((len(values), len(share)), np.nan)
+    # Over a very short stretch, the rounding of the time itself limits the accuracy.
+    rtol, atol = max(accuracy, min(1e-14 * stretch.end / length, 1e-7)), np.fmax(floor, 1e-15 * np.abs(values))
+    try:
+        result = solve_ivp(rate, (0, 1), 0 * values, method, shares, rtol=rtol, atol=atol, first_step=1)
+    except (_Stiff, ValueError):
+        return None
+    if not result.success:  # the step has shrunk to nothing, as where the state grows without bound
+        return np.full((len(values), len(shares)), np.nan)
+    return values[:, None] + result.y

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from sosctrl.concurrency import cached_property
-from sosctrl.control.nlp import LOCK, Kernel
+from sosctrl.control.nlp import Kernel, using_casadi
 from sosctrl.control.symbolic import symbolic
 from sosctrl.control.system import System
 from sosctrl.problem.elementary import KINKS, kink
@@ -124,5 +124,5 @@ class Kernels:
 
 @lru_cache(maxsize=16)
 def kernels_of(system: System, stages: int, held: bool) -> Kernels:
-    with LOCK:
+    with using_casadi():
         return Kernels(system, stages, held)

@@ -4,8 +4,8 @@ Derivatives are taken once for each small function and scattered into place, so 
 costs next to nothing, whatever its size.
 """
 
-import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +13,9 @@ import casadi
 import numpy as np
 
 from sosctrl import clock
+from sosctrl.concurrency import ForkSafeLock
 
-LOCK = threading.RLock()  # neither CasADi's symbolic layer nor IPOPT's linear solver is thread-safe
+_LOCK = ForkSafeLock()
 _CASADI: dict[str, Any] = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -33,6 +34,13 @@ _IPOPT: dict[str, Any] = {
     "mumps_pivot_order": 6,  # QAMD, which sets aside the dense row of a free final time
     "mumps_pivtolmax": 1e-6,  # on an infeasible program IPOPT would raise this until the factors are dense
 }
+
+
+@contextmanager
+def using_casadi() -> Iterator[None]:
+    """Around every use: neither its symbolic layer nor IPOPT is thread-safe, or passes Ctrl-C on."""
+    with _LOCK, clock.blind():
+        yield
 
 
 class Kernel:
@@ -76,6 +84,13 @@ def solver(program: dict[str, Any], options: dict[str, Any], derivatives: dict[s
     return casadi.nlpsol("local", "ipopt", program, _CASADI | (derivatives or {}) | {"ipopt": _IPOPT | options})
 
 
+def run(ipopt: Any, **arguments: Any) -> dict[str, Any]:
+    found = ipopt(**arguments)
+    if ipopt.stats()["return_status"] == "NonIpopt_Exception_Thrown":
+        raise KeyboardInterrupt  # CasADi caught it
+    return found
+
+
 def minimise(
     blocks: Sequence[Block],
     guess: np.ndarray,
@@ -90,18 +105,17 @@ def minimise(
     if earlier:
         pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
         options |= {"warm_start_init_point": "yes", **{f"warm_start_{name}": 1e-9 for name in pushes}}
-    with LOCK:
+    with using_casadi():
         program, derivatives = _assembled(blocks, len(guess), row_bounds.shape[1] + 1)
         ipopt = solver(program, options, derivatives)
         limits = dict(zip(("lbx", "ubx", "lbg", "ubg"), (*bounds, *row_bounds)))
-        with clock.blind():
-            found = ipopt(x0=guess, **limits, **(earlier.multipliers if earlier else {}))
-        if ipopt.stats()["return_status"] == "NonIpopt_Exception_Thrown":
-            raise KeyboardInterrupt  # CasADi caught it
+        found = run(ipopt, x0=guess, **limits, **(earlier.multipliers if earlier else {}))
         point, rows = found["x"].full()[:, 0], np.r_[float(found["f"]), found["g"].full()[:, 0]]
         multipliers = {"lam_x0": found["lam_x"].full(), "lam_g0": found["lam_g"].full()}
+        status = ipopt.stats()["return_status"]
+        del ipopt, program, derivatives  # freeing them is a use too
     breach = np.maximum(row_bounds[0] - rows[1:], rows[1:] - row_bounds[1]).max(initial=0)
-    ran = ipopt.stats()["return_status"] not in ("Not_Enough_Degrees_Of_Freedom", "Invalid_Number_Detected")
+    ran = status not in ("Not_Enough_Degrees_Of_Freedom", "Invalid_Number_Detected")
     return Optimum(point, rows, multipliers) if ran and breach < 1e-6 and np.isfinite(rows).all() else None
 
 

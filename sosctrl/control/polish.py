@@ -19,6 +19,7 @@ MOST_INTERVALS = 1400
 _COARSE_INTERVALS = 40
 _ROUNDS = 6  # of corrections and margins on one mesh
 _MESHES = 3  # each twice as fine as the last, before a candidate is given up
+_UNSEEN = 1e-2  # a replay that differs from the optimum by this share met something that the mesh misses
 _SAME = 1e-4  # coarse optima this close in cost are taken to be one
 _ROUNDING = 1e-11  # the tolerance for stopping at once, where nothing is integrated
 
@@ -129,30 +130,36 @@ class Polisher:
 
     def _finish(self, guess: Trajectory) -> bool:
         """Whether an admissible trajectory was found near the guess."""
-        intervals = self.intervals
+        intervals, nodes, found = self.intervals, np.zeros(0), False
         for _ in range(_MESHES):
-            mesh = Mesh(
-                adapted_mesh(guess, intervals), 3, self.held, rounding=0.15 / intervals, roughness=1e-4 / intervals
-            )
+            shares = with_nodes(adapted_mesh(guess, intervals), nodes)
+            mesh = Mesh(shares, 3, self.held, rounding=0.15 / intervals, roughness=1e-4 / intervals)
             program = Collocation(self.model, self.start, mesh, guess)
             solved = program.solve(150, 1e-9, near=True) if guess.cost is not None else None
             solved = solved or program.solve(400, 1e-9)
             if solved is None:
-                return False
-            guess, checked = self._settle(program, solved)
+                return found
+            guess, checked, run = self._settle(program, solved)
             if checked.admissible and program.kernels.kinks:  # a rounded kink costs in proportion to its width
                 sharper = Collocation(self.model, self.start, replace(mesh, rounding=mesh.rounding / 15), guess)
                 if closer := sharper.solve(150, 1e-9, near=True):
                     self._settle(sharper, closer)
-            if checked.admissible:
+            unseen = np.zeros(0) if len(nodes) else unseen_stops(run, guess)
+            if checked.admissible and not len(unseen):
                 return True
+            if len(unseen):
+                nodes, found = unseen, found or bool(checked.admissible)
+                continue
             # What is left is a breach between nodes, which falls with the square of the step.
             factor = np.clip(1.3 * math.sqrt((checked.violation or 0) / TOLERANCE), 2, 6)
             intervals = intervals if self.held != mesh.held else min(int(intervals * factor), MOST_INTERVALS)
-        return False
+        return found
 
-    def _settle(self, program: Collocation, solved: Trajectory) -> tuple[Trajectory, Trajectory]:
-        """Corrections and margins grow until the accurate run keeps every constraint. Returns it and its optimum."""
+    def _settle(self, program: Collocation, solved: Trajectory) -> tuple[Trajectory, Trajectory, Run]:
+        """Corrections and margins grow until the accurate run keeps every constraint.
+
+        Returns the last optimum, the verdict on its control, and the run that this rests on.
+        """
         for left in reversed(range(_ROUNDS)):
             checked, run = self.offer(self.realised(solved))
             self.solved = solved if checked is self.best else self.solved
@@ -170,7 +177,7 @@ class Polisher:
             if not mendable or (following := program.solve(100, 1e-10, near=True)) is None:
                 break
             solved = following
-        return solved, checked
+        return solved, checked, run
 
     def _input_set_is_left(self, checked: Trajectory) -> bool:
         """Between nodes, by more than a margin could mend: the set is not convex."""
@@ -221,3 +228,19 @@ def adapted_mesh(guess: Trajectory, intervals: int) -> np.ndarray:
     weights = np.maximum(bends[1:], bends[:-1]) * lengths
     cumulative = np.r_[0, np.cumsum(lengths + weights / max(weights.sum(), 1e-3))]
     return np.interp(np.linspace(0, cumulative[-1], intervals + 1), cumulative, time)
+
+
+def unseen_stops(run: Run, solved: Trajectory) -> np.ndarray:
+    """Where the replay had to stop, as shares of the final time, if it came out far from what the mesh foresaw."""
+    if not 0 < len(run.stops) <= MOST_INTERVALS or not np.isfinite(run.values).all():
+        return np.zeros(0)
+    apart = np.abs(resample(run.time, run.states, solved.time) - solved.states) / run.scales
+    costs = run.costs()
+    cost_apart = 0.0 if solved.cost is None else abs(costs[-1] - solved.cost) / (np.abs(costs).max() + 1e-300)
+    return np.asarray(run.stops) / run.time[-1] if max(apart.max(), cost_apart) > _UNSEEN else np.zeros(0)
+
+
+def with_nodes(shares: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """A mesh with these nodes too, and with no interval so short that it is only rounding."""
+    merged = np.union1d(shares, nodes[nodes < 1 - 1e-9])
+    return merged[np.r_[True, np.diff(merged) > 1e-10]] if len(nodes) else shares

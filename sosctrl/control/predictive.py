@@ -72,7 +72,7 @@ class Lookahead:
         kinks = {kink(term) for formula in statement.formulas for term in formula.atoms(*KINKS) if term.free_symbols}
         self._widths = {term: _ROUNDING * self._spread(term) for term in kinks}
         self._rates = [*statement.dynamics, running]
-        with nlp.LOCK:
+        with nlp.using_casadi():
             self._build(cost_to_go, parameters)
 
     def _spread(self, formula: sp.Expr) -> float:
@@ -189,8 +189,9 @@ class Lookahead:
         fixed = guess.lengths * (1 - shares)
         end = guess.time + guess.lengths.sum()
         gates = [abs(end - float(time)) < 1e-6 * self._period for (time, _), _ in self.system.statement.waypoints]
-        with nlp.LOCK, clock.blind():
-            found = self._solver(
+        with nlp.using_casadi():
+            found = nlp.run(
+                self._solver,
                 x0=np.nan_to_num(point, posinf=0, neginf=0),
                 p=np.r_[guess.time, guess.final, fixed, shares, numbers, gates],
                 lbx=bounds[0],

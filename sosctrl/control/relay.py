@@ -12,8 +12,8 @@ import numpy as np
 from sosctrl.control.breaches import TOLERANCE
 from sosctrl.control.choices import ChoosingPolisher
 from sosctrl.control.collocation import Collocation, Mesh, solver_options
-from sosctrl.control.nlp import LOCK, Block, Kernel, Optimum, minimise
-from sosctrl.control.polish import Polisher, adapted_mesh, breach_depths, is_new
+from sosctrl.control.nlp import Block, Kernel, Optimum, minimise, using_casadi
+from sosctrl.control.polish import Polisher, adapted_mesh, breach_depths, is_new, unseen_stops, with_nodes
 from sosctrl.control.routes import Leg, Route, judged, legs_of, replay_route
 from sosctrl.control.symbolic import symbolic
 from sosctrl.control.trajectory import Trajectory, resample
@@ -42,7 +42,7 @@ def _helper(leg: Leg) -> Polisher:
 def _link(leg: Leg, following: Leg) -> tuple[Kernel, list[int]]:
     """The rows that tie the start of the next leg to the end of this one, where it is not fixed."""
     free = [i for i, (lower, upper) in enumerate(following.system.statement.starts[0].ranges) if lower != upper]
-    with LOCK:
+    with using_casadi():
         count = leg.system.n + len(free)
         z, centres, radii = (casadi.SX.sym("a", count) for _ in range(3))
         point = casadi.vertsplit(centres + radii * z)
@@ -124,14 +124,18 @@ class Relay:
     def realised(self, solved: Itinerary) -> list[Trajectory]:
         return [_helper(leg).realised(part) for leg, part in zip(legs_of(self.network, solved.route), solved.parts)]
 
-    def _joint(self, guess: Itinerary, intervals: int, fine: bool) -> _Joint:
+    def _joint(self, guess: Itinerary, intervals: int, fine: bool, nodes: Sequence[np.ndarray] = ()) -> _Joint:
+        """``nodes`` has, for each leg, shares of its time that a fine mesh must hold."""
         legs, meshes = legs_of(self.network, guess.route), []
         total = sum(part.final_time for part in guess.parts) or 1.0
-        for leg, part in zip(legs, guess.parts):
+        for leg, part, wanted in zip(legs, guess.parts, nodes or [np.zeros(0)] * len(legs)):
             count = max(_LEAST, round(intervals * (part.final_time / total + 1 / len(legs)) / 2))
             steered = _helper(leg).held
-            mesh = Mesh(np.linspace(0, 1, count + 1), 2, steered, rounding=1e-2, roughness=1e-3)
-            meshes.append(Mesh(adapted_mesh(part, count), 3, steered, 0.01 / count, 1e-4 / intervals) if fine else mesh)
+            if fine:
+                shares = with_nodes(adapted_mesh(part, count), wanted)
+                meshes.append(Mesh(shares, 3, steered, rounding=0.01 / count, roughness=1e-4 / intervals))
+            else:
+                meshes.append(Mesh(np.linspace(0, 1, count + 1), 2, steered, rounding=1e-2, roughness=1e-3))
         return _Joint(legs, meshes, guess.parts)
 
     def consider(self, guess: Itinerary) -> None:
@@ -159,11 +163,11 @@ class Relay:
         if self._solved:
             self._finish(self._solved, self.intervals)
 
-    def _finish(self, guess: Itinerary, intervals: int) -> bool:
+    def _finish(self, guess: Itinerary, intervals: int, nodes: Sequence[np.ndarray] = ()) -> bool:
         """Corrections and margins grow until the accurate run keeps every constraint."""
         total = sum(part.final_time for part in guess.parts) or 1.0
         joint = self._joint(
-            replace(guess, parts=[_lasting(part, 1e-4 * total) for part in guess.parts]), intervals, True
+            replace(guess, parts=[_lasting(part, 1e-4 * total) for part in guess.parts]), intervals, True, nodes
         )
         solved = joint.solve(150, 1e-9, near=True) or joint.solve(400, 1e-9)
         for _ in range(_ROUNDS):
@@ -175,6 +179,9 @@ class Relay:
                 self._solved = found
             if checked.admissible or checked.cost is None:
                 return bool(checked.admissible)
+            unseen = [unseen_stops(run, replace(part, cost=None)) for part, (run, _) in zip(solved, runs)]
+            if not nodes and any(map(len, unseen)):
+                return self._finish(found, intervals, unseen)
             for leg, program, part, (run, _) in zip(joint.legs, joint.programs, solved, runs):
                 drift = np.abs(resample(run.time, run.states, part.time) - part.states) / run.scales
                 program.correct(_helper(leg).steps)

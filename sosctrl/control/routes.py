@@ -17,6 +17,7 @@ from sosctrl.problem.expressions import TIME
 from sosctrl.problem.network import Jump, Network, Node
 from sosctrl.problem.statement import Condition, Start
 
+_INSTANT = 1e-3  # of the whole time
 CLOCK = sp.Dummy("the time")
 Route = tuple[int, ...]  # the places of the jumps among those of the network
 
@@ -128,20 +129,12 @@ def replay_route(
 def judged(
     network: Network, route: Route, runs: Sequence[tuple[Run, np.ndarray]], tolerance: float | None
 ) -> Trajectory:
-    """Each state is measured against its range over the whole run, since a leg may be very short."""
-    legs, ranges = legs_of(network, route), dict[sp.Symbol, float]()
-    for x in dict.fromkeys(x for leg in legs for x in leg.system.statement.states):
-        rows = [
-            run.states[leg.system.statement.states.index(x)]
-            for leg, (run, _) in zip(legs, runs)
-            if x in leg.system.statement.states
-        ]
-        ranges[x] = float(np.ptp(np.concatenate(rows)))
+    """The verdict on a run along a route, from the samples of each leg and those of them to show."""
+    legs = legs_of(network, route)
+    scales = _least_scales(legs, [run for run, _ in runs])
     parts = [
-        replace(run, least_scales=np.array([ranges[x] for x in leg.system.statement.states])).trajectory(
-            None if k else 0, tolerance, kept
-        )
-        for k, (leg, (run, kept)) in enumerate(zip(legs, runs))
+        replace(run, least_scales=least).trajectory(None if k else 0, tolerance, kept)
+        for k, ((run, kept), least) in enumerate(zip(runs, scales))
     ]
     finite = all(part.cost is not None for part in parts)
     place = max(
@@ -160,6 +153,37 @@ def judged(
         worst=worst,
         admissible=None if tolerance is None else admissible,
     )
+
+
+def _least_scales(legs: Sequence[Leg], runs: Sequence[Run]) -> list[np.ndarray]:
+    """A leg may be very short, so a state is measured against its range over all the legs that no reset parts it from.
+
+    The jump of a reset is no motion, and what follows it may be in other units, so neither may excuse a breach.
+    Only legs that take next to no time keep the scale that the state had before its reset.
+    """
+    whole_time = sum(run.time[-1] for run in runs)
+    scales: list[dict[sp.Symbol, float]] = [{} for _ in legs]
+    for x in dict.fromkeys(x for leg in legs for x in leg.system.statement.states):
+        scale = 0.0
+        for places in _unbroken(legs, x):
+            values = np.concatenate([runs[k].states[legs[k].system.statement.states.index(x)] for k in places])
+            is_instant = sum(runs[k].time[-1] for k in places) <= _INSTANT * whole_time
+            scale = max(float(np.ptp(values)), scale if is_instant else 0.0)
+            for k in places:
+                scales[k][x] = scale
+    return [np.array([by_state[x] for x in leg.system.statement.states]) for leg, by_state in zip(legs, scales)]
+
+
+def _unbroken(legs: Sequence[Leg], x: sp.Symbol) -> list[list[int]]:
+    """The places of the legs that have a state, in groups within which it is not reset."""
+    groups: list[list[int]] = []
+    for k, leg in enumerate(legs):
+        states = leg.system.statement.states
+        if x in states and k and legs[k - 1].reset[states.index(x)] == x:
+            groups[-1].append(k)
+        elif x in states:
+            groups.append([k])
+    return groups
 
 
 def _reworded(worst: str | None, leg: Leg, network: Network) -> str | None:

@@ -10,7 +10,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 
-ARGUMENTS = 14  # every recorded call passes this many words; C functions ignore those that they do not take
+from sosctrl.concurrency import IMPORTING
+from sosctrl.errors import shorten
+from sosctrl.native.interpreted import ARGUMENTS
 
 #: The words of a team's board. Tickets number all tasks ever posted, so a late helper cannot take a stale one.
 #: The counters that threads write lie a cache line apart.
@@ -192,12 +194,34 @@ class Compiled:
     pause: int  # the system's call that offers the core to another thread
 
 
+def compiled() -> Compiled | None:
+    """None where no machine code can be generated."""
+    return _outcome()[0]
+
+
+def why_not_compiled() -> str | None:
+    return _outcome()[1]
+
+
+def _outcome() -> tuple[Compiled | None, str | None]:
+    with IMPORTING:  # a second engine would free the code that the tapes of the first still call
+        return _compile_once()
+
+
 @cache
-def compiled() -> Compiled:
+def _compile_once() -> tuple[Compiled | None, str | None]:
+    try:
+        return _compile(), None
+    except Exception as error:  # llvmlite is missing or broken, or the system forbids executable memory
+        return None, f"{type(error).__name__}: {shorten(error, 200)}"
+
+
+def _compile() -> Compiled:
     from llvmlite import binding
 
     with suppress(RuntimeError):  # needed before llvmlite 0.45, and refused from then on
         binding.initialize()
+    binding.check_jit_execution()
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     features = ""

@@ -9,7 +9,6 @@ from functools import cache
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from sosctrl.native.compiled import compiled
 from sosctrl.native.tape import Tape
 
 _LEAF = 64  # triangles are halved down to this side, since products run at twice the rate of anything else
@@ -121,7 +120,7 @@ def multiply(
         _require(view.ndim == 1 or view.shape == (rows, columns))
         words += (_vector(tape, view, rows), 0) if view.ndim == 1 else (_matrix(tape, view)[0], view.strides[1] // 8)
     words += (_real(1.0), 0) if by_column is None else (_vector(tape, by_column, columns), 1)
-    tape.call(8 * rows * columns, compiled().multiply, rows, columns, *words)
+    tape.call(8 * rows * columns, tape.team.multiply, rows, columns, *words)
 
 
 def substitute(tape: Tape, x: np.ndarray, L: np.ndarray, transposed: bool = False) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sosctrl import clock
 from sosctrl.concurrency import cached_property
-from sosctrl.native.compiled import ARGUMENTS
+from sosctrl.native.interpreted import ARGUMENTS
 from sosctrl.native.team import Team
 
 _BETWEEN_CHECKS = 4e9  # operations between two looks at the clock

@@ -8,6 +8,7 @@ import threading
 
 import numpy as np
 
+from sosctrl.native import interpreted
 from sosctrl.native.compiled import CLOSED, PAUSE, ROOM, SCRATCH, WORDS, compiled
 from sosctrl.native.storage import matrices, padded
 
@@ -15,13 +16,20 @@ _PATIENCE = 10_000  # looks for a task before a helper sleeps
 
 
 class Team:
-    """The calling thread and its helpers, each with ``room`` doubles of scratch space."""
+    """The calling thread and its helpers, each with ``room`` doubles of scratch space.
+
+    Without machine code there are no helpers, and Python plays the tapes.
+    """
 
     def __init__(self, size: int, room: int) -> None:
-        self.size = size
-        self._code, self._scratch = compiled(), matrices([(padded(room), size)])[0].T
+        self._code = compiled()
+        self.size = size = size if self._code else 1
+        #: What a tape records to call the elementwise kernel.
+        self.multiply = self._code.multiply if self._code else interpreted.MULTIPLY
+        self._scratch = matrices([(padded(room), size)])[0].T
         self._board = np.zeros(WORDS, dtype=np.int64)
-        self._board[[SCRATCH, ROOM, PAUSE]] = self._scratch.ctypes.data, self._scratch[0].nbytes, self._code.pause
+        self._board[[SCRATCH, ROOM]] = self._scratch.ctypes.data, self._scratch[0].nbytes
+        self._board[PAUSE] = self._code.pause if self._code else 0
         self._address = self._board.ctypes.data
         self._bells = [threading.Event() for _ in range(1, size)]
         self._helpers = [threading.Thread(target=self._help, args=(n,), daemon=True) for n in range(1, size)]
@@ -39,7 +47,7 @@ class Team:
 
     def _help(self, number: int) -> None:
         bell = self._bells[number - 1]
-        while not self._board[CLOSED]:
+        while self._code and not self._board[CLOSED]:
             bell.wait()
             self._code.work(self._address, number, _PATIENCE)
             bell.clear()
@@ -50,6 +58,8 @@ class Team:
 
     def run(self, table: np.ndarray) -> None:
         """Returns when all these tasks are done."""
+        if self._code is None:
+            return interpreted.play(table)
         for bell in self._bells:
             if not bell.is_set():
                 bell.set()

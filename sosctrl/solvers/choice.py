@@ -3,6 +3,7 @@
 import numpy as np
 
 from sosctrl import machine
+from sosctrl.concurrency import IMPORTING
 from sosctrl.errors import InputError, TooLargeError, shorten, suggest
 from sosctrl.solvers import isolated
 from sosctrl.sos.conic import ConicForm
@@ -76,7 +77,8 @@ def run(solver: str, form: ConicForm, settings: Settings) -> Result | None:
     """None where the back end gave no finite point."""
     result: Result | None
     if solver == "structured":
-        from sosctrl.solvers.structured import loop
+        with IMPORTING:
+            from sosctrl.solvers.structured import loop
 
         try:
             result = loop.solve(form.program, settings)

@@ -10,8 +10,11 @@ import sys
 import tempfile
 import threading
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+
+import psutil
 
 from sosctrl import clock
 from sosctrl.errors import shorten
@@ -19,7 +22,7 @@ from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.program import SOSProgram
 from sosctrl.sos.result import BackEndFailure, Result, Settings
 
-_CHILD = "import sys; sys.path[:] = sys.argv[2:]; from sosctrl.solvers.isolated import serve; serve(sys.argv[1])"
+_CHILD = "import sys; sys.path[:] = sys.argv[3:]; from sosctrl.solvers.isolated import serve; serve(*sys.argv[1:3])"
 _POLL = 0.05
 _TO_CERTIFY = 1.0  # seconds before the last deadline at which a solver that has not answered is killed
 
@@ -30,11 +33,11 @@ def solve(solver: str, program: SOSProgram, settings: Settings) -> Result | None
         request.write_bytes(
             pickle.dumps((solver, program, replace(settings, progress=None), time.time() + clock.to_deadline()))
         )
-        command = [sys.executable, "-c", _CHILD, folder, *sys.path]
+        command = [sys.executable, "-c", _CHILD, folder, str(os.getpid()), *sys.path]
         with (
             log.open("wb") as output,
             subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=output, stderr=output, start_new_session=True
+                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
             ) as child,
         ):
             try:
@@ -57,8 +60,8 @@ def solve(solver: str, program: SOSProgram, settings: Settings) -> Result | None
     return outcome
 
 
-def serve(folder: str) -> None:
-    threading.Thread(target=_end_with_the_parent, daemon=True).start()
+def serve(folder: str, parent: str) -> None:
+    threading.Thread(target=_end_with, args=(int(parent),), daemon=True).start()
     solver, program, settings, deadline = pickle.loads(Path(folder, "request").read_bytes())
     outcome: Result | str | None
     try:
@@ -70,8 +73,12 @@ def serve(folder: str) -> None:
     os._exit(0)
 
 
-def _end_with_the_parent() -> None:
-    os.read(0, 1)
+def _end_with(parent: int) -> None:
+    """It polls, since on Windows a thread that waits on standard input keeps Fortran's library from loading."""
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_POLL)
     os._exit(1)
 
 

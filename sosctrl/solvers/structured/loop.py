@@ -6,8 +6,6 @@ from contextlib import suppress
 import numpy as np
 
 from sosctrl import clock
-from sosctrl.errors import shorten
-from sosctrl.native.compiled import compiled
 from sosctrl.native.dense import eigen_room
 from sosctrl.native.storage import padded
 from sosctrl.native.team import Team
@@ -18,7 +16,7 @@ from sosctrl.solvers.structured.newton import step
 from sosctrl.solvers.structured.projection import MOST_ROWS, projected
 from sosctrl.solvers.structured.sampled import Sampled
 from sosctrl.sos.program import SOSProgram
-from sosctrl.sos.result import BackEndFailure, Result, Settings
+from sosctrl.sos.result import Result, Settings
 from sosctrl.threads import single_threaded_blas
 
 _PATIENCE = 8
@@ -28,10 +26,6 @@ _SHARE, _RETURNS = 2e5, 0.4  # an iteration of _SHARE operations pays for one he
 
 
 def solve(program: SOSProgram, settings: Settings) -> Result:
-    try:
-        compiled()
-    except (ImportError, OSError, RuntimeError) as error:
-        raise BackEndFailure(f"The structured solver needs llvmlite, which failed: {shorten(error, 200)}") from error
     shapes = [(own.module.dimension, block.side) for own in program.constraints for block in own.module.blocks]
     work = sum(rows**2 * side for rows, side in shapes)
     room = max(max(padded(rows) * side, padded(eigen_room(side)), math.prod(TILE)) for rows, side in shapes)
