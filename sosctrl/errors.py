@@ -14,7 +14,7 @@ class InputError(SosctrlError, ValueError):
 
 
 class TooLargeError(InputError):
-    """The program would not fit in memory with the chosen solver."""
+    """The program would not fit in memory with the chosen solver, or could not be built in the time left."""
 
 
 @contextmanager

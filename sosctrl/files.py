@@ -1,6 +1,7 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
 import codecs
+import errno
 import json
 import os
 import secrets
@@ -23,6 +24,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+class Locked(InputError):
+    """A file that exists may not be replaced, as on Windows while another program has it open."""
+
+    path: Path
 
 
 def read_text(path: PathLike, limit: int) -> str:
@@ -90,13 +97,23 @@ def write_files(contents: Mapping[Path, str]) -> None:
         for path in staged:
             if path.is_file() and (len(staged) > 1 or path.stat().st_nlink > 1):
                 earlier[path] = _beside(path)
-                shutil.copy2(path, earlier[path])
+                try:
+                    shutil.copy2(path, earlier[path])
+                except OSError as error:
+                    raise _refusal(path, error) from None
         for path, temporary in staged.items():
             placed.append(path)
-            _put(temporary, path)
+            try:
+                _put(temporary, path)
+            except OSError as error:
+                if _is_locked(error):  # so it is as it was
+                    placed.pop()
+                raise _refusal(path, error) from None
         for path, text in streams.items():
             path.write_text(text, encoding="utf-8", newline="\n")
         placed.clear()
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be written: {getattr(error, 'strerror', None) or error}") from None
     finally:
@@ -105,6 +122,19 @@ def write_files(contents: Mapping[Path, str]) -> None:
         for temporary in (*staged.values(), *earlier.values()):
             with suppress(OSError, ValueError):
                 temporary.unlink()
+
+
+def _is_locked(error: OSError) -> bool:
+    return isinstance(error, PermissionError) or error.errno in (errno.EBUSY, errno.ETXTBSY)
+
+
+def _refusal(path: Path, error: OSError) -> InputError:
+    message = f"{path}: cannot be written: {error.strerror or error}"
+    if not _is_locked(error):
+        return InputError(message)
+    locked = Locked(f"{message}; is it open in another program?")
+    locked.path = path
+    return locked
 
 
 def _is_stream(path: Path) -> bool:

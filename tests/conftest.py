@@ -12,7 +12,8 @@ matplotlib.use("Agg")
 
 
 def pytest_configure(config):
-    """Workers already share the cores, and inherit this."""
+    """Workers already share the cores, and inherit this. A failure that users would get a note on fails a test."""
+    os.environ["SOSCTRL_TRACEBACK"] = "1"
     if config.getoption("numprocesses", None):
         os.environ.setdefault("OMP_NUM_THREADS", "1")
 

@@ -98,6 +98,7 @@ def test_cvxopt_ends_without_a_traceback(cli):
 
 
 def test_any_other_failure_is_one_json_object(cli, monkeypatch):
+    monkeypatch.delenv("SOSCTRL_TRACEBACK")
     monkeypatch.setattr(
         sosctrl, "solve", lambda *_, **__: (os.write(1, b"noise"), print("more"), {}["key"]), raising=False
     )

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -16,6 +15,7 @@ from sosctrl.attempts.region import Feedback, RegionalProgram
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import Theorem
 from sosctrl.control.trajectory import Trajectory
+from sosctrl.failures import cause_of
 from sosctrl.findings.findings import Findings
 from sosctrl.findings.functions import LARGEST_GAP_FLOOR
 from sosctrl.findings.piecewise import ChartMap
@@ -104,8 +104,15 @@ class BaseAttempt(ABC, Generic[Built]):
     def run(self) -> Findings:
         """Everything but the upper bound."""
         choice.require_room(self._size, self.solution.solver)
-        with suppress(clock.Expired):
+        try:
             self._run()
+        except clock.Expired:
+            pass
+        except Exception as error:
+            if self.solution.certificate is None:
+                raise
+            note = f"The bound is proved, but no controller came of its program: {cause_of(error)}."
+            self._update(status="failed", notes=(*self.solution.notes, note))
         return self.solution
 
     def _update(self, **found: Any) -> None:

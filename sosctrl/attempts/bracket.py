@@ -34,6 +34,11 @@ class Bracket:
         self.feedback: Improvement | None = None
         self._finish: Callable[[], Findings] | None = None
 
+    @property
+    def has_results(self) -> bool:
+        """Whether there is more than the floors of the costs: a trajectory, or a program that was solved."""
+        return self.local.trajectory is not None or self.shown is not None
+
     def offer_theorem(self, theorem: Theorem | None) -> None:
         if theorem and theorem.assumed:
             self.conditional = max(self.conditional or theorem, theorem, key=lambda own: own.bound)
@@ -100,7 +105,7 @@ class Bracket:
             form="compact",
             pieces=0,
             solver=solver,
-            gap_floor=min(1e-5 * abs(self.local.upper_bound or 1.0), LARGEST_GAP_FLOOR),
+            gap_floor=min(1e-5 * (self.local.cost_size or 1.0), LARGEST_GAP_FLOOR),
         )
         if shown.status != "infeasible":
             shown = replace(shown, upper_bound=self.local.upper_bound, trajectory=self.local.trajectory)

@@ -5,10 +5,16 @@ from collections.abc import Iterator
 from sosctrl import clock
 from sosctrl.attempts.attempt import Options
 from sosctrl.findings.findings import Findings
+from sosctrl.findings.quality import LAWS
 from sosctrl.native.compiled import why_not_compiled
 from sosctrl.search.local import LocalSearch
 
 NO_REGION = "No program for the region fitted, so v and the controllers are good along one trajectory only."
+CONTRADICTION = (
+    "This is a bug in sosctrl: an admissible trajectory costs less than the proof allows, so one of the two is wrong. "
+    "Trust neither, and please report it with the problem and the certificate."
+)
+UNDERCUT = "The trajectory costs a little less than the lower bound, since it may break constraints within a tolerance."
 _STATUS_NOTES = {
     "infeasible": "No admissible trajectory exists; the certificate proves it.",
     "inaccurate": "The solver stopped short of full accuracy. Any lower bound shown is still proved.",
@@ -18,7 +24,7 @@ _STATUS_NOTES = {
 
 
 def notes_for(solution: Findings, local: LocalSearch, options: Options, refined: bool = False) -> tuple[str, ...]:
-    return (*solution.notes, *_notes(solution, local, options, refined))
+    return (*solution.notes, *solution.definition.notes, *_notes(solution, local, options, refined))
 
 
 def _notes(solution: Findings, local: LocalSearch, options: Options, refined: bool) -> Iterator[str]:
@@ -54,6 +60,16 @@ def _notes(solution: Findings, local: LocalSearch, options: Options, refined: bo
         yield "The time ran out before an admissible trajectory was found."
     elif polished and solution.upper_bound is None:
         yield "No admissible trajectory was found. There may be none; a higher degree could find one, or prove that."
+    if options.certify and solution.lower_bound is None:
+        yield (
+            "Nothing shows that the cost is bounded below, and it may be unbounded. If ever lower costs are not "
+            "meant, a bound on a state or an input, or a target, is missing."
+        )
+    if solution.region and statement.inputs and (unjudged := _unjudged(solution)):
+        yield (
+            f"Not judged, for want of time: the {' and the '.join(unjudged)} law. "
+            f'solution.simulate(law="{unjudged[-1]}") still runs it, and it may do better than those listed.'
+        )
     if local.chatters:
         yield (
             "The best trajectory chatters: it switches quickly between inputs to act as a mixture of them. "
@@ -78,6 +94,10 @@ def _notes(solution: Findings, local: LocalSearch, options: Options, refined: bo
             "The moment controller does not follow the best trajectory closely. Try the predictive controller, "
             "and a region, which makes v and every law good around it."
         )
+
+
+def _unjudged(solution: Findings) -> list[str]:
+    return [law for law in LAWS if law not in solution.laws and not (law == "predictive" and solution.nodes)]
 
 
 def _controller_is_near(solution: Findings, best: float) -> bool:

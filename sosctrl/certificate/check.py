@@ -19,7 +19,7 @@ from sosctrl.certificate.parts import STEPS, NetworkWitness, Step, Theorem, Valu
 from sosctrl.errors import InputError
 from sosctrl.model import reach
 from sosctrl.model.atlas import Atlas
-from sosctrl.model.cover import confirm_cover, confirm_layers
+from sosctrl.model.cover import confirm_cover, confirm_layers, holds_the_starts
 from sosctrl.model.narrowing import confirm_floors, confirm_implied, discounted, narrowed, opposite, rest_floor
 from sosctrl.model.presence import narrowed_network
 from sosctrl.problem.enclosure import fixed_precision
@@ -79,7 +79,7 @@ def proved_margin(statement: Statement | Network, claim: ValueClaim) -> float:
     if isinstance(statement, Network):
         _, losses = network_bound(_granted_network(statement, claim), step, math.inf, anywhere=True)
     else:
-        _, losses = step_bound(_granted(statement, claim), step, math.inf)
+        _, losses = step_bound(_granted(statement, claim), step, math.inf, anywhere=True)
     return around(sum((arb(loss) for name, loss in losses.items() if not name.startswith("start")), arb(0)))[1]
 
 
@@ -95,8 +95,11 @@ def _granted_network(network: Network, claim: Theorem | ValueClaim) -> Network:
 
 
 @fixed_precision
-def step_bound(known: Statement, step: Step, cutoff: float) -> Outcome:
-    """What the trajectories that this step disposes of cost at least, unless they cost more than the cut-off."""
+def step_bound(known: Statement, step: Step, cutoff: float, anywhere: bool = False) -> Outcome:
+    """What the trajectories that this step disposes of cost at least, unless they cost more than the cut-off.
+
+    With ``anywhere`` only the losses are wanted, for a claim about v, and the start plays no part.
+    """
     confirm_floors(known, step.floors)
     inner = narrowed(known, step.limits)
     if not step.limits.used(known) <= STEPS[step.kind]:
@@ -119,6 +122,8 @@ def step_bound(known: Statement, step: Step, cutoff: float) -> Outcome:
     atlas = Atlas.of(known, step.witness.graph)
     if step.kind == "shrink":
         confirm_layers(known, step.limits.corridor, step.tubes, atlas)
+    elif not (anywhere or holds_the_starts(known, inner)):
+        raise InputError("the limits do not hold the start")
     else:
         confirm_cover(known, inner, step.tubes, atlas, endings=step.kind == "bound")
     bound, losses = witnessed_bound(atlas, step.witness, step.floors)

@@ -57,7 +57,8 @@ def network_bound(
     if (len(witness.stays), len(witness.passings)) != (len(nodes), len(links)) or not (nodes and witness.stays[0]):
         raise InputError("there must be one stay for each node, that of the start first, and one passing for each link")
     stays = {node: stay for node, stay in zip(nodes, witness.stays) if stay}
-    _confirm_entry(tour, stays, nodes[0], tour.start)
+    if not anywhere:
+        _confirm_entry(tour, stays, nodes[0], tour.start)
     for node in nodes if anywhere else ():
         if node not in stays or stays[node].tubes.forward or not holds(stays[node].entry, tour.everywhere(node)):
             raise InputError("a claim about v needs every node to be entered anywhere, and no tube")

@@ -4,12 +4,13 @@ import io
 import json
 import os
 import sys
-import traceback
+import time
+from argparse import Namespace
 from collections.abc import Sequence
-from pathlib import Path
 
 from sosctrl.cli.arguments import build_parser
-from sosctrl.errors import SosctrlError, shorten
+from sosctrl.errors import SosctrlError
+from sosctrl.failures import cause_of
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        arguments = build_parser().parse_args(words)
+        arguments = build_parser().parse_args(words, Namespace(began=time.monotonic()))
         from sosctrl.cli import commands
 
         return getattr(commands, arguments.command)(arguments)
@@ -32,11 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except Exception as error:
-        if os.environ.get("SOSCTRL_TRACEBACK"):
-            raise
-        file = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
-        cause = f"{type(error).__name__} in {file.parent.name}/{file.name}: {shorten(error, 300)}"
-        return _fail(words, f"failed with {cause} (SOSCTRL_TRACEBACK=1 shows more)", 1)
+        return _fail(words, cause_of(error).removeprefix("it "), 1)
 
 
 def _fail(words: list[str], message: str, status: int) -> int:

@@ -2,20 +2,24 @@
 
 import ctypes
 import json
+import math
 import os
 import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import sosctrl
 from sosctrl import clock
-from sosctrl.errors import InputError, SosctrlError, suggest
+from sosctrl.errors import InputError, suggest
 from sosctrl.files import prepare_folder, write_text
 
 _PICTURE_SECONDS = 1.5  # what a picture that was just begun may still take
+_MOST_FOR_LOADING = 0.1  # of the time limit
 _QUIET_SECONDS = 2.0
 
 
@@ -33,7 +37,8 @@ def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _say(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)
+    with suppress(OSError):  # a closed terminal must not cost the result
+        print(line, file=sys.stderr, flush=True)
 
 
 def _now_and_then() -> Callable[[str], None]:
@@ -69,22 +74,38 @@ def _show(arguments: Namespace, text: object, figures: dict[str, Any]) -> None:
 
 
 def _run(arguments: Namespace, job: Callable[..., "sosctrl.Solution"], **options: Any) -> "sosctrl.Solution":
+    from sosctrl.drivers.finishing import Interrupted
+
     problem = _problem(arguments.problem)
     folder = None if arguments.out is None else prepare_folder(arguments.out)
     if folder:  # Matplotlib loads slowly, and must not do so after the time is up
-        from sosctrl.output.folder import write_folder
-        from sosctrl.solution.solution import findings_of
-    with _quiet():
-        solution = job(problem, **options)
+        import_module("sosctrl.output.folder")
+    if options.get("time_limit", 0) > 0:  # the limit is on the whole command, of which loading has taken a part
+        loading = time.monotonic() - arguments.began
+        options["time_limit"] -= min(loading, _MOST_FOR_LOADING * options["time_limit"])
     try:
-        if folder:
-            write_folder(findings_of(solution), folder, clock.left_of_last_job() - _PICTURE_SECONDS)
-            _say(f"Wrote {folder / 'report.html'} and the files beside it.")
-    except SosctrlError:
-        _say(str(solution))  # a full disk must not cost the figures too
-        raise
+        with _quiet():
+            solution = job(problem, **options)
+        seconds = clock.left_of_last_job() - _PICTURE_SECONDS
+    except Interrupted as interrupted:
+        solution, seconds = interrupted.solution, 0.0
+    if folder:
+        _write(solution, folder, seconds)
     _show(arguments, solution, solution.to_dict())
     return solution
+
+
+def _write(solution: "sosctrl.Solution", folder: Path, seconds: float) -> None:
+    from sosctrl.output.folder import write_folder
+    from sosctrl.solution.solution import findings_of
+
+    try:
+        with clock.job(math.inf):  # so that a first Ctrl-C only ends the pictures
+            notes = write_folder(findings_of(solution), folder, seconds)
+    except BaseException:
+        _say(str(solution))  # a full disk must not cost the figures too
+        raise
+    _say("\n".join([f"Wrote {folder / 'report.html'} and the files beside it.", *notes]))
 
 
 def _succeeded(solution: "sosctrl.Solution | None", gap: float | None = None) -> bool:

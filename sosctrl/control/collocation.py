@@ -24,6 +24,8 @@ class Mesh:
     rounding: float  # the width over which a kink is rounded off, as a share of its argument's size
     # A small price on each change of the inputs. Without it they zigzag wherever that is free, or fools the quadrature.
     roughness: float
+    #: What the scale of each state is at least, where the guess is too short to show any motion.
+    least_radii: np.ndarray | float = 0.0
 
 
 class Collocation:
@@ -43,6 +45,7 @@ class Collocation:
         u = np.nan_to_num(resample(guess.time, guess.inputs, times), posinf=0, neginf=0)
         self._probes = at, x, resample(times, u, at)
         self._centres, self._radii = _scales(system, *self._probes, solved=guess.cost is not None)
+        self._radii[:n] = np.maximum(self._radii[:n], mesh.least_radii)
         self.point = self._scaled(x.T, u.T, end)
         widths = mesh.rounding * _or_one(np.abs(self._along(kernels.kinks)).max(axis=1))
         self._common = np.r_[self._centres, self._radii, widths]

@@ -12,8 +12,11 @@ from sosctrl.concurrency import cached_property
 from sosctrl.control.nlp import Kernel, using_casadi
 from sosctrl.control.symbolic import symbolic
 from sosctrl.control.system import System
-from sosctrl.problem.elementary import KINKS, kink
+from sosctrl.problem.elementary import KINKS, kink, with_ramps
+from sosctrl.problem.signals import Signal
 from sosctrl.problem.statement import Condition, Statement
+
+_MOST_ROUNDED_ROWS = 200
 
 
 def path_rows(statement: Statement) -> list[Condition]:
@@ -40,7 +43,9 @@ class Kernels:
         self.system, self.statement, self.stages, self.held = system, system.statement, stages, held
         self.points = np.array(casadi.collocation_points(stages, "radau"))
         self.rows = path_rows(self.statement)
-        terms = set().union(*(formula.atoms(*KINKS) for formula in self.statement.formulas))
+        at_the_end = (self.statement.terminal_cost, *(c.expression for c in self.statement.terminal))
+        formulas = (*self.statement.formulas, *map(self._with_rounded_tables, at_the_end))
+        terms = set().union(*(formula.atoms(*KINKS) for formula in formulas))
         self.kinks = sorted({kink(term) for term in terms if term.free_symbols}, key=str)
         self._common = casadi.SX.sym("scale", 2 * (system.n + system.m + 1) + len(self.kinks))
         self.interval, self.start, self.end = self._interval(), self._instant(first=True), self._instant(first=False)
@@ -63,6 +68,11 @@ class Kernels:
         chosen = any(lower != upper for start in self.statement.starts for lower, upper in start.ranges)
         path = [row for row in self.rows if (not self.held if row in self.statement.input_path else chosen)]
         return [*(self.statement.initial if chosen else ()), *path]
+
+    def _with_rounded_tables(self, formula: sp.Expr) -> sp.Expr:
+        """A free final time often ends just on a corner of a table, which must then be rounded off like any kink."""
+        few = sum(len(table.times) for table in formula.atoms(Signal)) <= _MOST_ROUNDED_ROWS
+        return with_ramps(formula) if self.statement.free_time and few else formula
 
     def _evaluate(self, formulas: Sequence[sp.Expr], share: Any, x: Any, u: Any, end: Any) -> Any:
         size = self.system.n + self.system.m + 1
@@ -114,6 +124,7 @@ class Kernels:
             sp.S.Zero if first else self.system.terminal_formula,
             *(c.expression for c in self.at_instant(first)),
         ]
+        formulas = formulas if first else list(map(self._with_rounded_tables, formulas))
         return self._kernel(casadi.vertcat(x, u, end), [self._evaluate(formulas, int(not first), x, u, end)], [])
 
     def _kernel(self, unknowns: Any, parts: list[Any], own: list[Any]) -> Kernel:

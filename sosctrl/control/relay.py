@@ -20,6 +20,8 @@ from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.problem.network import Network
 
 _COARSE, _FINE, _LEAST = 48, 180, 8  # intervals over all the legs, and the fewest for one
+_BRIEF = 2e-2  # of the whole time: a shorter leg takes its scales from the whole route
+_ROOM = 5e-10  # in scaled units; less than the least duration of a leg, which so stays above zero
 _ROUNDS = 7
 
 
@@ -94,9 +96,10 @@ class _Joint:
         point, bounds = (
             np.hstack(own) for own in zip(*((program.point, program.bounds()) for program in self.programs))
         )
-        found = minimise(
-            blocks, point, bounds, np.hstack(rows), solver_options(iterations, tolerance, near), self._optimum
-        )
+        options = solver_options(iterations, tolerance, near)
+        if len(self.programs) > 1:  # a guard may leave a leg no time at all, and IPOPT needs some room inside
+            options["bound_relax_factor"] = _ROOM
+        found = minimise(blocks, point, bounds, np.hstack(rows), options, self._optimum)
         if found is None:
             return None
         self._optimum = found
@@ -133,9 +136,12 @@ class Relay:
             steered = _helper(leg).held
             if fine:
                 shares = with_nodes(adapted_mesh(part, count), wanted)
-                meshes.append(Mesh(shares, 3, steered, rounding=0.01 / count, roughness=1e-4 / intervals))
+                mesh = Mesh(shares, 3, steered, rounding=0.01 / count, roughness=1e-4 / intervals)
             else:
-                meshes.append(Mesh(np.linspace(0, 1, count + 1), 2, steered, rounding=1e-2, roughness=1e-3))
+                mesh = Mesh(np.linspace(0, 1, count + 1), 2, steered, rounding=1e-2, roughness=1e-3)
+            if part.final_time < _BRIEF * total:
+                mesh = replace(mesh, least_radii=_BRIEF * _ranges_along(guess.parts, part.state_names))
+            meshes.append(mesh)
         return _Joint(legs, meshes, guess.parts)
 
     def consider(self, guess: Itinerary) -> None:
@@ -196,6 +202,12 @@ class Relay:
         cheaper = self.best is None or (checked.cost or 0.0) < (self.best.cost or 0.0)
         self.best = checked if checked.admissible and cheaper else self.best
         return self.best is checked
+
+
+def _ranges_along(parts: Sequence[Trajectory], names: Sequence[str]) -> np.ndarray:
+    """Of some states, over all the legs that have them."""
+    rows = ([part.states[part.state_names.index(name)] for part in parts if name in part.state_names] for name in names)
+    return np.array([np.ptp(np.concatenate(row)) for row in rows])
 
 
 def _lasting(part: Trajectory, least: float) -> Trajectory:

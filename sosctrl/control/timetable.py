@@ -1,7 +1,9 @@
 """The verdict on a control through modes that came from elsewhere, where at most the times of its modes are known."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -19,6 +21,24 @@ Timetable = Sequence[tuple[str, float]]  # each mode in turn, and when it begins
 
 _STEPS = 2000
 _FINER = 200  # points between the samples around a waypoint
+_MOST_WAYS = 64  # of choosing among parallel transitions
+Runs = list[tuple[Run, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class _Stay:
+    """A row of a timetable, with the mode that follows and, if they are known, the states as that begins."""
+
+    mode: str
+    end: float
+    following: str | None
+    arrival: np.ndarray | None
+
+
+def _rank(run: Trajectory) -> tuple[bool, float]:
+    """The cheapest of the admissible runs comes first, and else the one that comes nearest."""
+    measure = run.cost if run.admissible else run.violation
+    return not run.admissible, math.inf if measure is None else measure
 
 
 class Control:
@@ -50,27 +70,50 @@ class Control:
         times = np.union1d(self.time, np.linspace(0, self.time[-1], _STEPS))
         return [(visit.mode, visit.start) for visit in run_through(self.network, law, first, (), times).modes]
 
-    def judged(self, first: np.ndarray, timetable: Timetable, tolerance: float) -> Trajectory:
-        """A waypoint is taken where it is first met, and else where it is nearest. So is one of several transitions."""
-        network, route, x = self.network, Route(), np.r_[first, 0.0]
-        runs: list[tuple[Run, np.ndarray]] = []
-        for (mode, _), (following, end) in zip(timetable, [*timetable[1:], (None, float(self.time[-1]))]):
-            while True:
-                passed, system = nodes_along(network, route)[-1].passed, legs_of(network, route)[-1].system
-                runs.append(replay(system, x, *self.between(mode, x[-1], max(end, x[-1]))))
-                waypoint = self._waypoint(mode, passed, runs[-1][0], tolerance, following is None)
-                if waypoint:
-                    route += (waypoint[0],)
-                    runs[-1] = replay(system, x, *self.between(mode, x[-1], waypoint[1]))
-                elif following is not None:
-                    route += (self._transition(mode, following, runs[-1][0]),)
-                if len(runs) == len(route):
-                    with np.errstate(all="ignore"):
-                        x = legs_of(network, route)[-2].after(runs[-1][0].states[:, -1])
-                if not waypoint:
-                    break
-        own = [(replace(run, system=leg.system), kept) for leg, (run, kept) in zip(legs_of(network, route), runs)]
-        return judged(network, route, own, tolerance)
+    def judged(
+        self, first: np.ndarray, timetable: Timetable, tolerance: float, arrivals: Sequence[np.ndarray] = ()
+    ) -> Trajectory:
+        """A waypoint is taken where it is first met, and else where it is nearest.
+
+        Several transitions may join the same two modes. Where ``arrivals`` has the states after each, the one that
+        lands nearest is taken. Else each is tried, and the cheapest admissible run counts.
+        """
+        stays = [
+            _Stay(mode, end, following, arrivals[k] if k < len(arrivals) else None)
+            for k, ((mode, _), (following, end)) in enumerate(
+                zip(timetable, [*timetable[1:], (None, float(self.time[-1]))])
+            )
+        ]
+        verdicts = []
+        for route, runs in islice(self._ways(stays, np.r_[first, 0.0], tolerance), _MOST_WAYS):
+            legs = legs_of(self.network, route)
+            runs = [(replace(run, system=leg.system), kept) for leg, (run, kept) in zip(legs, runs)]
+            verdicts.append(judged(self.network, route, runs, tolerance))
+        return min(verdicts, key=_rank)
+
+    def _ways(self, stays: Sequence[_Stay], x: np.ndarray, tolerance: float) -> Iterator[tuple[Route, Runs]]:
+        """Each way to finish these stays from the state x, depth first, and the likeliest first."""
+        pending: list[tuple[int, Route, Runs, np.ndarray]] = [(0, (), [], x)]
+        while pending:
+            number, route, runs, x = pending.pop()
+            stay = stays[number]
+            passed, system = nodes_along(self.network, route)[-1].passed, legs_of(self.network, route)[-1].system
+            run = replay(system, x, *self.between(stay.mode, x[-1], max(stay.end, x[-1])))
+            if waypoint := self._waypoint(stay.mode, passed, run[0], tolerance, stay.following is None):
+                run = replay(system, x, *self.between(stay.mode, x[-1], waypoint[1]))
+                places = [waypoint[0]]
+            elif stay.following is None:
+                yield route, [*runs, run]
+                continue
+            else:
+                places, number = self._transitions(stay, route, run[0], tolerance), number + 1
+            for place in reversed(places):
+                pending.append((number, (*route, place), [*runs, run], self._after((*route, place), run[0])))
+
+    def _after(self, route: Route, run: Run) -> np.ndarray:
+        """The state that the last jump of a route leads to, from the end of a run."""
+        with np.errstate(all="ignore"):
+            return legs_of(self.network, route)[-2].after(run.states[:, -1])
 
     def _waypoint(self, mode: str, passed: int, run: Run, tolerance: float, last: bool) -> tuple[int, float] | None:
         """The place and the time of the next waypoint, if this stay passes it."""
@@ -80,15 +123,22 @@ class Control:
                 return None if time is None else (place, time)
         return None
 
-    def _transition(self, mode: str, following: str, run: Run) -> int:
+    def _transitions(self, stay: _Stay, route: Route, run: Run, tolerance: float) -> list[int]:
+        """Those that may end a stay: all whose guards hold, or else the nearest."""
         misses = {
-            place: self._misses(mode, jump, run, run.states[-1, -1:])[0]
+            place: self._misses(stay.mode, jump, run, run.states[-1, -1:])[0]
             for place, jump in enumerate(self.network.jumps)
-            if (jump.source, jump.target, jump.waypoint) == (mode, following, None)
+            if (jump.source, jump.target, jump.waypoint) == (stay.mode, stay.following, None)
         }
         if not misses:
-            raise InputError(f"modes: there is no transition from {mode} to {following}")
-        return min(misses, key=misses.__getitem__)
+            raise InputError(f"modes: there is no transition from {stay.mode} to {stay.following}")
+        places = [place for place, miss in misses.items() if miss <= max(tolerance, min(misses.values()))]
+        if stay.arrival is None or len(places) == 1:
+            return places
+        names = self.network.overview.states
+        arrival = stay.arrival[[names.index(x) for x in self.network[str(stay.following)].states]]
+        apart = {place: np.nansum(np.abs(self._after((*route, place), run)[:-1] - arrival)) for place in places}
+        return [place for place in places if apart[place] <= min(apart.values()) + tolerance * run.scales.sum()]
 
     def _misses(self, mode: str, jump: Jump, run: Run, at: np.ndarray) -> np.ndarray:
         """The distance to the guard at some times of a leg."""

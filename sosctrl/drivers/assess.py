@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sosctrl import clock, limits
+from sosctrl.attempts.notes import CONTRADICTION
 from sosctrl.control.breaches import TOLERANCE
 from sosctrl.control.integrate import replay
 from sosctrl.control.system import System, system_of
@@ -19,15 +20,18 @@ from sosctrl.drivers.options import positive, seconds_of
 from sosctrl.drivers.refine import refine
 from sosctrl.errors import InputError, SosctrlError, located, shorten, suggest
 from sosctrl.files import PathLike
-from sosctrl.findings.findings import relative_gap
+from sosctrl.findings.findings import Findings, relative_gap
 from sosctrl.hints import Values
 from sosctrl.output.summary import assessment_text
 from sosctrl.problem.expressions import start_name
 from sosctrl.problem.network import Network, overview_of
 from sosctrl.problem.printing import name_of
 from sosctrl.problem.problem import Problem, definition_of
-from sosctrl.problem.spreadsheets import read_table
+from sosctrl.problem.spreadsheets import ControlTable, read_table
 from sosctrl.solution.solution import Solution, findings_of
+
+_JUMP = 1e-4  # of a state's range: a smaller step at a repeated time is rounding
+_BEATEN_WITHIN_TOLERANCE = "Your control beats the proof only by the breaches that your tolerance allows; lower that."
 
 
 @dataclass(frozen=True)
@@ -58,9 +62,10 @@ class Assessment:
     @property
     def gap(self) -> float | None:
         """At most how far from optimal your control is, relatively; None if it is not admissible."""
-        return relative_gap(
-            self.lower_bound, self.cost if self.admissible else None, findings_of(self.solution).gap_floor
-        )
+        found = findings_of(self.solution)
+        if not self.admissible or found.is_contradictory or _beats_the_proof(self.trajectory, found):
+            return None
+        return relative_gap(self.lower_bound, self.cost, found.gap_floor)
 
     @property
     def conditional_bound(self) -> float | None:
@@ -115,6 +120,7 @@ def assess(
     first = system_of(network.first if network else statement)
     system, tolerance, notes = system_of(statement), positive("tolerance", tolerance), []
     source = os.fspath(time) if isinstance(time, str | os.PathLike) else None
+    arrivals: list[np.ndarray] = []
     began, seconds = monotonic(), seconds_of(time_limit)
     with located(source):
         if source:
@@ -122,8 +128,10 @@ def assess(
                 raise InputError("give either a file or arrays of times and inputs, not both")
             table = read_table(source, list(system.names[1]), list(system.names[0]), hold == "previous", bool(network))
             time, inputs, notes = table.time, table.inputs, table.notes
-            initial = table.initial[list(map(system.names[0].index, first.names[0]))] if initial is None else initial
-            modes = modes or (_modes_of_rows(table.modes, time) if len(set(table.modes)) > 1 else None)
+            if initial is None:
+                initial = table.states[list(map(system.names[0].index, first.names[0])), 0]
+            if network and not modes:
+                modes, arrivals = _modes_of_rows(network, table)
         start = _start(first, initial, decisions)
         control = _control(system, time, inputs, hold, bool(network))
         timetable = _timetable(network, modes, control[0][-1]) if network and modes else None
@@ -131,7 +139,7 @@ def assess(
         with clock.job(seconds) as job:
             if network:
                 given = Control(network, *control)
-                trajectory = given.judged(start, timetable or given.forced_timetable(start), tolerance)
+                trajectory = given.judged(start, timetable or given.forced_timetable(start), tolerance, arrivals)
             else:
                 run, nodes = replay(system, start, *control)
                 trajectory = run.trajectory(0, tolerance, nodes)
@@ -141,13 +149,33 @@ def assess(
         raise SosctrlError("the time limit was reached before the control was integrated; raise it") from None
     left = 1e-9 if job.interrupted else max(seconds - (monotonic() - began), 1e-9)
     solution = known or refine(problem, gap, region=0, time_limit=left, progress=progress)
+    if _beats_the_proof(trajectory, findings_of(solution)):
+        strays = (trajectory.violation or 0) > TOLERANCE
+        notes.insert(0, _BEATEN_WITHIN_TOLERANCE if strays else CONTRADICTION)
     return Assessment(first_states(trajectory, statement.visible), solution, (*notes, *solution.notes))
 
 
-def _modes_of_rows(names: Sequence[str], time: np.ndarray) -> list[tuple[str, float]]:
-    """A blank cell keeps the mode above it."""
-    rows = [(name, float(t)) for name, t in zip(names, time) if name]
-    return [row for row, above in zip(rows, [("", 0.0), *rows]) if row[0] != above[0]]
+def _beats_the_proof(run: Trajectory, found: Findings) -> bool:
+    return bool(run.admissible) and run.cost is not None and found.is_beaten_by(run.cost)
+
+
+def _modes_of_rows(network: Network, table: ControlTable) -> tuple[Timetable | None, list[np.ndarray]]:
+    """The timetable, unless it has no transition; and the states as each later stay begins.
+
+    A blank cell keeps the mode above it. A mode is entered again where its states jump at a repeated time.
+    """
+    names = table.modes or [network.start] * len(table.time)
+    looping = {jump.source for jump in network.jumps if jump.source == jump.target and jump.waypoint is None}
+    ranges = np.ptp(np.nan_to_num(table.states), axis=1, keepdims=True)
+    jumped = (np.diff(table.time) == 0) & (np.abs(np.diff(table.states)) > _JUMP * ranges).any(axis=0)
+    timetable: list[tuple[str, float]] = []
+    arrivals = []
+    for row, name in enumerate(names):
+        mode = timetable[-1][0] if timetable else None
+        if (name and name != mode) or (row and jumped[row - 1] and mode in looping):
+            timetable.append((name or str(mode), float(table.time[row])))
+            arrivals.append(table.states[:, row])
+    return (timetable, arrivals[1:]) if len(timetable) > 1 else (None, [])
 
 
 def _timetable(network: Network, modes: Any, end: float) -> Timetable:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import replace
 
 from sosctrl import clock
@@ -11,8 +10,10 @@ from sosctrl.attempts.bracket import Bracket
 from sosctrl.attempts.mode_attempt import with_closed_loop
 from sosctrl.attempts.notes import NO_REGION, notes_for
 from sosctrl.attempts.region import DEFAULT_SHARE, Request, request_of
+from sosctrl.drivers.finishing import finished, keeping, passing_errors_on
 from sosctrl.drivers.options import positive, seconds_of
 from sosctrl.errors import located
+from sosctrl.failures import cause_of, dispensable
 from sosctrl.files import PathLike
 from sosctrl.findings.findings import Findings, relative_gap
 from sosctrl.hints import RegionLike
@@ -20,12 +21,14 @@ from sosctrl.output.summary import gap_text
 from sosctrl.policy.checkpoint import Checkpoint
 from sosctrl.policy.modes import NetworkSearch
 from sosctrl.policy.one_mode import Search
-from sosctrl.policy.search import BaseSearch
+from sosctrl.policy.search import CLOSED, BaseSearch
 from sosctrl.policy.workers import Workers
 from sosctrl.problem.network import Network
 from sosctrl.problem.problem import Problem, definition_of
 from sosctrl.solution.solution import Solution
 from sosctrl.threads import single_threaded_blas
+
+_OUT_OF_TIME = "the time limit was reached"
 
 
 def refine(
@@ -53,41 +56,73 @@ def refine(
         clock.job(seconds_of(time_limit)) as job,
         single_threaded_blas() as cores,
         Workers(executor, cores) as workers,
+        keeping(bracket := Bracket(problem)),
     ):
-        given, model = (Bracket(problem), positive("gap", gap), progress), definition_of(problem).model
+        given, model = (bracket, positive("gap", gap), passing_errors_on(progress)), definition_of(problem).model
         search = NetworkSearch(*given, model) if isinstance(model, Network) else Search(*given, workers)
-        request = request_of(search.bracket.statement, region)
-        reason = None
+        request = request_of(bracket.statement, region)
         checkpoint = Checkpoint(search, folder)
-        with suppress(clock.Expired), located(definition_of(problem).source):
+        reason = _searched(search, checkpoint) or ("it was interrupted" if job.interrupted else _OUT_OF_TIME)
+        notes: list[str] = []
+        found = _with_feedback(search, request, checkpoint, notes)
+        found = _with_verdict(found, search, reason)
+        checkpoint.save(found)
+        return finished(bracket, found, [*found.notes, *notes, *checkpoint.notes])
+
+
+def _searched(search: BaseSearch, checkpoint: Checkpoint) -> str | None:
+    """Returns the reason for stopping; None if that was the clock. A failure is raised only if that loses nothing."""
+    try:
+        with located(definition_of(search.bracket.problem).source):
             checkpoint.restore()
             reason = search.begin()
             while not reason and clock.to_deadline() > 0:
                 reason = search.step()
                 checkpoint.save_now_and_then()
-        reason = reason or ("it was interrupted" if job.interrupted else "the time limit was reached")
-        solution = _conclusion(search, reason, request, checkpoint)
-        checkpoint.save(solution)
-        timings = clock.timings()
-        notes = (*solution.notes, *checkpoint.notes)
-        return Solution(replace(solution, notes=notes, timings=timings, seconds=sum(timings.values())))
+        return reason
+    except clock.Expired:
+        return None
+    except Exception as error:
+        if not search.bracket.has_results:
+            raise
+        return cause_of(error)
 
 
-def _conclusion(search: BaseSearch, reason: str, request: Request | None, checkpoint: Checkpoint) -> Findings:
-    feedback = search.feedback(request) if request and search.solution().is_solved else None
+def _with_feedback(search: BaseSearch, request: Request | None, checkpoint: Checkpoint, notes: list[str]) -> Findings:
+    """The best of the search, with v and the laws made good on the region as far as that succeeds."""
+    feedback = None
+    with dispensable("The region was left out", notes):
+        feedback = search.feedback(request) if request and search.solution().is_solved else None
     if not feedback:
-        search.bracket.finish()
-    best = search.solution()
-    best = feedback.added_to(best) if feedback else checkpoint.with_earlier_region(best) if request else best
-    best = with_closed_loop(best)
-    reached = best.gap is not None and best.gap <= search.gap
-    best = replace(best, status="optimal" if reached else best.status)
-    notes = notes_for(best, search.local, Options(), refined=True)
-    notes += (NO_REGION,) * bool(request and best.is_solved and not best.region)
-    if reason != "done" and not reached:
-        near = relative_gap(best.conditional_bound, best.upper_bound, best.gap_floor)
-        aside = f" Under the assumptions the gap is {gap_text(near)}." * (near is not None)
-        missed = f"The gap of {search.gap:g} was not reached: {reason}.{aside}"
-        advice = [f"What would help: {remedies}."] if (remedies := "; ".join(search.remedies())) else []
-        best, notes = replace(best, status="limit"), (missed, *advice, *notes)
-    return replace(best, notes=notes)
+        with dispensable("The controller was not run", notes):
+            search.bracket.finish()
+    found = search.solution()
+    if feedback:
+        with dispensable("The region was left out", notes):
+            found = feedback.added_to(found)
+    elif request:
+        found = checkpoint.with_earlier_region(found)
+    with dispensable("The controller was not run", notes):
+        found = with_closed_loop(found)
+    if request and found.is_solved and not found.region and not notes:
+        notes.append(NO_REGION)
+    return found
+
+
+def _with_verdict(found: Findings, search: BaseSearch, reason: str) -> Findings:
+    """With the status that its gap earns, and notes that say why it fell short."""
+    reached = found.gap is not None and found.gap <= search.gap
+    found = replace(found, status="optimal" if reached else found.status)
+    notes = notes_for(found, search.local, Options(), refined=True)
+    if reason == "done" or reached or found.is_contradictory:
+        return replace(found, notes=notes)
+    near = relative_gap(found.conditional_bound, found.upper_bound, found.gap_floor)
+    if reason == CLOSED and near is None:
+        reason = "each bound under assumptions was undercut by a cheaper trajectory that breaks them"
+    missed = [f"The gap of {search.gap:g} was not reached: {reason}."]
+    if near is not None:
+        missed[0] += f" Under the assumptions the gap is {gap_text(near)}."
+    with dispensable("There is no advice", missed):
+        if remedies := "; ".join(search.remedies()):
+            missed.append(f"What would help: {remedies}.")
+    return replace(found, status="limit", notes=(*missed, *notes))

@@ -13,10 +13,12 @@ from sosctrl.attempts.bracket import Bracket
 from sosctrl.attempts.mode_attempt import with_closed_loop
 from sosctrl.attempts.notes import NO_REGION, notes_for
 from sosctrl.attempts.region import RegionalProgram, Request, regional_of, request_of
+from sosctrl.drivers.finishing import finished, keeping, passing_errors_on
 from sosctrl.drivers.options import check_request, seconds_of
 from sosctrl.drivers.relax import first_planner, plan_for, planner_of
 from sosctrl.drivers.solve_modes import solve_network
-from sosctrl.errors import TooLargeError, located
+from sosctrl.errors import located
+from sosctrl.failures import cause_of, dispensable
 from sosctrl.hints import Pieces, RegionLike
 from sosctrl.problem.network import Network
 from sosctrl.problem.problem import Problem, definition_of
@@ -62,22 +64,30 @@ def solve(
     :param time_limit: seconds after which it returns the best result so far, as it does on Ctrl-C.
     :param progress: called with a line of text at each iteration.
     """
-    with clock.job(seconds_of(time_limit)) as job, single_threaded_blas():
-        options, bracket = Options(solver_name(solver), certify, polish, progress), Bracket(problem)
+    with clock.job(seconds_of(time_limit)) as job, single_threaded_blas(), keeping(bracket := Bracket(problem)):
+        options = Options(solver_name(solver), certify, polish, passing_errors_on(progress))
         check_request(bracket.statement, degree, form, pieces)
         request, notes = request_of(bracket.statement, region), list[str]()
-        with suppress(clock.Expired), located(definition_of(problem).source):
-            if isinstance(network := definition_of(problem).model, Network):
-                solve_network(bracket, network, degree, form.lower(), pieces, request, options, notes)
-            else:
-                _solve(bracket, degree, form.lower(), pieces, request, options, notes)
-        solution = bracket.solution(options.solver)
-        solution = with_closed_loop(bracket.feedback.added_to(solution) if bracket.feedback else solution)
-        notes += [NO_REGION] * bool(request and not bracket.feedback and solution.is_solved)
-        notes += ["It was interrupted."] * job.interrupted
-        notes = [*notes_for(solution, bracket.local, options), *notes]
-        timings = clock.timings()
-        return Solution(replace(solution, notes=tuple(notes), timings=timings, seconds=sum(timings.values())))
+        try:
+            with suppress(clock.Expired), located(definition_of(problem).source):
+                if isinstance(network := definition_of(problem).model, Network):
+                    solve_network(bracket, network, degree, form.lower(), pieces, request, options, notes)
+                else:
+                    _solve(bracket, degree, form.lower(), pieces, request, options, notes)
+        except Exception as error:
+            if bracket.shown is None:
+                raise
+            notes.append(f"The work after the first program was cut short: {cause_of(error)}.")
+        found = bracket.solution(options.solver)
+        with dispensable("The region was left out", notes):
+            found = bracket.feedback.added_to(found) if bracket.feedback else found
+        with dispensable("The controller was not run", notes):
+            found = with_closed_loop(found)
+        if request and not bracket.feedback and found.is_solved:
+            notes.append(NO_REGION)
+        if job.interrupted:
+            notes.append("It was interrupted.")
+        return finished(bracket, found, [*notes_for(found, bracket.local, options), *notes])
 
 
 def _solve(
@@ -99,13 +109,7 @@ def _solve(
     for _ in range(_MOST_PROGRAMS):
         beside = _beside(bracket, request, planner, plan, pieces, options) if request else None
         attempt = Attempt(bracket.problem, planner, plan, options, bracket.local.rest, beside)
-        try:
-            bracket.offer(attempt.run())
-        except TooLargeError:
-            if bracket.shown is None:
-                raise
-            notes.append("The bound ignores whole turns of an angle; counting them would not fit in memory.")
-            return
+        bracket.offer(attempt.run())
         bracket.feedback = attempt.feedback or bracket.feedback
         if options.polish and attempt.solution.status != "infeasible":
             bracket.local.improve(attempt.suggestions())

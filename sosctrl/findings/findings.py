@@ -11,6 +11,7 @@ from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import Theorem
 from sosctrl.certificate.verdict import assumptions_of
 from sosctrl.concurrency import cached_property
+from sosctrl.control.breaches import TOLERANCE
 from sosctrl.control.events import ENDLESS, schedule_of
 from sosctrl.control.integrate import replay
 from sosctrl.control.simulate import closed_loops, default_steps
@@ -51,6 +52,7 @@ SUMMARY_KEYS = (
     "best_law",
     "decisions",
 )
+_EXPLAINED = 100 * TOLERANCE  # of the cost: what a run may gain by breaches within the tolerance
 STATUSES = ("optimal", "inaccurate", "infeasible", "limit", "failed")
 
 
@@ -189,7 +191,20 @@ class Findings(Functions):
 
     @property
     def gap(self) -> float | None:
-        return relative_gap(self.lower_bound, self.upper_bound, self.gap_floor)
+        return None if self.is_contradictory else relative_gap(self.lower_bound, self.upper_bound, self.gap_floor)
+
+    @property
+    def is_contradictory(self) -> bool:
+        """Whether the proof or the trajectory must be wrong."""
+        return self.upper_bound is not None and self.is_beaten_by(self.upper_bound)
+
+    def is_beaten_by(self, cost: float) -> bool:
+        """Whether an admissible trajectory of this cost is further below the proof than its tolerance can explain."""
+        if self.certificate and self.certificate.claim == "infeasible":
+            return True
+        if self.lower_bound is None:
+            return False
+        return self.lower_bound - cost > _EXPLAINED * max(abs(cost), abs(self.lower_bound)) + self.gap_floor
 
     @property
     def approximate(self) -> bool:

@@ -38,6 +38,10 @@ class LawQuality:
             tuple(runs),
         )
 
+    @property
+    def keeps_the_constraints(self) -> bool:
+        return self.violation is not None and self.violation <= _KEPT
+
     def to_dict(self) -> dict[str, float | None]:
         """The figures that ``--json`` prints."""
         return {"excess": self.excess, "miss": self.miss, "violation": self.violation}

@@ -73,10 +73,12 @@ def _exits(outer: Statement, inner: Statement, boxes: Sequence[Box], cell: Cell,
         yield (enclose(inner.horizon), *reached)
 
 
+def holds_the_starts(outer: Statement, inner: Statement) -> bool:
+    return all(holds(inner.state_box, tuple(map(meet, start.box, outer.state_box))) for start in outer.starts)
+
+
 def confirm_cover(outer: Statement, inner: Statement, tubes: reach.Tubes, atlas: Atlas, endings: bool) -> None:
-    for start in outer.starts:
-        if not holds(inner.state_box, tuple(map(meet, start.box, outer.state_box))):
-            raise InputError("the limits do not hold the start")
+    """For the trajectories that start within the limits."""
     boxes = _confirm_cells(inner, tubes, atlas, len(atlas.cells))
     _confirm_edges(atlas, list(passages(outer, inner, boxes, atlas.cells, endings)))
     # A backward tube holds only those trajectories that reach the target within the limits. Forward tubes alone

@@ -11,7 +11,7 @@ from sosctrl.control.system import SATURATION_STEPS
 from sosctrl.errors import InputError
 from sosctrl.findings.laws import Law, ValueLaw
 from sosctrl.output.c_names import check_identifier
-from sosctrl.problem.elementary import Max, Power, is_real_power, standard
+from sosctrl.problem.elementary import Max, Power, Sign, is_real_power, standard
 from sosctrl.problem.statement import Statement
 
 _SOURCE = """\
@@ -167,7 +167,8 @@ def _formula(statement: Statement, expression: sp.Expr) -> str:
     clipped = expression.replace(
         is_real_power, lambda term: Power(Max(term.base, 0), term.exp) if term.free_symbols else term
     )
-    return sp.ccode(standard(clipped).xreplace(slots).evalf(17), math_macros={})
+    code = sp.ccode(standard(clipped).xreplace(slots).evalf(17), math_macros={})
+    return f"(double)({code})" if expression.has(Sign) else code  # C++ does not narrow an int within braces
 
 
 def _braced(items: Iterable[str], separator: str = ", ") -> str:

@@ -2,30 +2,59 @@
 
 import json
 import math
+import os
 import time
+from pathlib import Path
 
 from sosctrl.control.trajectory import Trajectory, to_csv, with_constants
-from sosctrl.files import PathLike, prepare_folder, write_files
+from sosctrl.failures import dispensable
+from sosctrl.files import Locked, PathLike, prepare_folder, write_files
 from sosctrl.findings.findings import Findings
 from sosctrl.output.encoding import encode
 from sosctrl.output.report import report_html
 
 
-def write_folder(solution: Findings, path: PathLike, seconds: float = math.inf) -> None:
-    """After so many seconds the report gets no more pictures. All else is written in any case."""
+def write_folder(solution: Findings, path: PathLike, seconds: float = math.inf) -> list[str]:
+    """Returns a note on each file that is missing or has another name. After so many seconds, no picture is begun."""
     deadline, folder, stored = time.monotonic() + seconds, prepare_folder(path), encode(solution)
-    contents = {
+    notes: list[str] = []
+    contents = dict.fromkeys(("trajectory.csv", "report.html"), "") | {
         "solution.json": json.dumps(stored, allow_nan=False),
-        "certificate.json": stored["certificate"] and json.dumps(stored["certificate"], allow_nan=False),
-        "trajectory.csv": to_csv(_with_decisions(solution)) if solution.is_solved or solution.trajectory else None,
-        "report.html": report_html(solution, deadline - time.monotonic()),
+        "certificate.json": json.dumps(stored["certificate"], allow_nan=False) if stored["certificate"] else "",
         "result.json": json.dumps(solution.to_dict(), indent=2, allow_nan=False) + "\n",
     }
-    write_files({folder / name: text for name, text in contents.items() if text})
+    if solution.is_solved or solution.trajectory:
+        with dispensable("There is no trajectory.csv", notes):
+            contents["trajectory.csv"] = to_csv(_with_decisions(solution))
+    with dispensable("There is no report.html", notes):
+        contents["report.html"] = report_html(solution, deadline - time.monotonic())
+    notes += _written({folder / name: text for name, text in contents.items() if text})
     # A certificate or trajectory from an earlier run must not pass for this one's, and must not be lost.
-    for earlier in (folder / name for name, text in contents.items() if not text):
-        if earlier.is_file():
+    for earlier in (folder / name for name, text in contents.items() if not text and (folder / name).is_file()):
+        try:
             earlier.replace(earlier.with_name(f"previous-{earlier.name}"))
+        except OSError as error:
+            notes.append(f"{earlier} is that of an earlier run, and could not be set aside: {error.strerror}.")
+    return notes
+
+
+def _written(contents: dict[Path, str]) -> list[str]:
+    """A file that is locked stays as it is, and the new one gets another name beside it."""
+    places = {path: path for path in contents}
+    while True:
+        try:
+            write_files({places[path]: text for path, text in contents.items()})
+            break
+        except Locked as locked:
+            path = next(path for path, place in places.items() if Path(os.path.realpath(place)) == locked.path)
+            if not places[path].exists():  # it is the folder that refuses
+                raise
+            places[path] = places[path].with_name(f"new-{places[path].name}")
+    return [
+        f"{path} is locked, and is still that of an earlier run. The new one is {place.name}."
+        for path, place in places.items()
+        if place != path
+    ]
 
 
 def _with_decisions(solution: Findings) -> Trajectory:

@@ -12,7 +12,12 @@ from sosctrl.output.plane import Plane
 from sosctrl.problem.printing import name_of
 
 _WIDE = 10  # bounds this many times as wide as an input's motion are no scale for its colours
-_VALUE_TITLE = "$v$, a lower bound on the cost to go"
+
+
+def _value_title(solution: Functions) -> str:
+    if solution.definition.overview.integral:
+        return "$v$, a lower bound on the cost to go with the integrals priced in"
+    return "$v$, a lower bound on the cost to go"
 
 
 def value_levels(solution: Functions, values: np.ndarray) -> np.ndarray:
@@ -63,7 +68,7 @@ def plot_value(
             plane,
             values,
             ax,
-            _VALUE_TITLE,
+            _value_title(solution),
             "$v$ (grey: lower still)",
             overlay,
             levels=levels,
@@ -92,7 +97,7 @@ def plot_value(
     ax.plot(*plane.curve[plane.axes], along, color="black", linewidth=2, zorder=5)
     ax.set_zlabel("$v$")
     ax.set_box_aspect(None, zoom=0.9)
-    plane.name(ax, _VALUE_TITLE + " (grey: lower still)")
+    plane.name(ax, _value_title(solution) + " (grey: lower still)")
     return ax
 
 
@@ -102,7 +107,12 @@ def _draw_level(plane: Plane, floors: np.ma.MaskedArray, level: float, ax: Any) 
         ax.contourf(plane.X, plane.Y, floors, [level, np.inf], colors="white", alpha=0.45)
     if floors.count() and floors.min() < level < floors.max():
         ax.contour(plane.X, plane.Y, floors, [level], colors="magenta", linewidths=1.8)
-    ax.plot([], [], color="magenta", label=f"beyond: cost over {level:g}")
+    ax.plot(
+        [],
+        [],
+        color="magenta",
+        label=f"beyond: {'priced cost' if plane.system.statement.integral else 'cost'} over {level:g}",
+    )
 
 
 def plot_value_curve(solution: Functions, time: float, ax: Any) -> None:
@@ -112,7 +122,7 @@ def plot_value_curve(solution: Functions, time: float, ax: Any) -> None:
     levels, column = value_levels(solution, values), np.abs(plane.X[0] - time).argmin()
     ax.plot(plane.Y[:, column], values[:, column])
     ax.set(xlim=(plane.Y.min(), plane.Y.max()), ylim=levels[[0, -1]], xlabel=label(plane.names[1]), ylabel="$v$")
-    ax.set_title(f"{_VALUE_TITLE}\n$t$ = {plane.X[0, column]:.3g}", fontsize="medium")
+    ax.set_title(f"{_value_title(solution)}\n$t$ = {plane.X[0, column]:.3g}", fontsize="medium")
     ax.grid(alpha=0.25)
 
 

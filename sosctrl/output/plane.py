@@ -202,8 +202,11 @@ class Plane:
                 "dashed",
             )
         sides = np.hstack([np.full((2, 1), self.path.final_time), system.target])[:, self.axes]
-        if any(np.isfinite(side).any() for i, side in zip(self.axes, sides.T) if i):
-            (left, bottom), (right, top) = np.clip(sides, [self.X.min(), self.Y.min()], [self.X.max(), self.Y.max()])
+        corner, opposite = [self.X.min(), self.Y.min()], [self.X.max(), self.Y.max()]
+        margin = 1e-6 * np.subtract(opposite, corner)
+        in_view = np.all(sides[1] >= corner - margin) and np.all(sides[0] <= opposite + margin)
+        if in_view and any(np.isfinite(side).any() for i, side in zip(self.axes, sides.T) if i):
+            (left, bottom), (right, top) = np.clip(sides, corner, opposite)
             style = {"color": "crimson", "label": "target", "clip_on": False, "zorder": 4}
             if (left, bottom) == (right, top):
                 ax.plot(left, bottom, "*", markersize=13, markeredgecolor="white", **style)

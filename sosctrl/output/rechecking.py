@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from sosctrl.certificate.verdict import verify
+from sosctrl.certificate.verdict import verdict_on
 from sosctrl.control.breaches import TOLERANCE
 from sosctrl.control.integrate import replay
 from sosctrl.control.routes import replayed
@@ -17,9 +17,9 @@ _LEEWAY = 10  # times the tolerance, since another machine integrates a little d
 
 def checked(solution: Findings) -> Findings:
     if certificate := solution.certificate:
-        if certificate.problem != solution.definition.document:
+        if not solution.definition.is_stated_by(certificate.problem):
             raise InputError("its certificate is about another problem")
-        if not (verdict := verify(certificate)):
+        if not (verdict := verdict_on(certificate)):
             raise InputError(f"its certificate is not valid: {verdict.reason}")
     return _with_trajectory_checked(solution)
 

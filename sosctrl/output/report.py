@@ -13,14 +13,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sosctrl import __version__, clock
+from sosctrl.failures import dispensable
 from sosctrl.findings.findings import Findings
 from sosctrl.findings.modes import ModeFindings
 from sosctrl.output import maps
 from sosctrl.output.plane import Plane
 from sosctrl.output.plots import plot_history
-from sosctrl.output.summary import law_text, summary_html
+from sosctrl.output.summary import law_text, recommendation, summary_html
 from sosctrl.problem.notation import problem_html
 
+Section = tuple[str, Callable[[], str]]  # a heading, and what draws the HTML under it
 _FRAMES = 9
 _NO_TIME = "<p>There was no time left to draw them. <code>sosctrl.load_solution(...).write(folder)</code> does.</p>"
 
@@ -28,12 +30,7 @@ _NO_TIME = "<p>There was no time left to draw them. <code>sosctrl.load_solution(
 def report_html(solution: Findings, seconds: float) -> str:
     template = Template((resources.files("sosctrl.output") / "report.html").read_text(encoding="utf-8"))
     check = " Check the proof with <code>sosctrl verify certificate.json</code>." * bool(solution.certificate)
-    sections, complete = list[tuple[str, str]](), False
-    with clock.optional(seconds):
-        for section in _sections(solution) if solution.is_solved or solution.trajectory else ():
-            sections.append(section)
-        complete = True
-    sections += [("More pictures", _NO_TIME)] * (not complete)
+    sections = _drawn(solution, seconds) if solution.is_solved or solution.trajectory else []
     return template.substitute(
         title=escape(solution.problem.name or "Optimal control problem"),
         problem=problem_html(solution.definition.model),
@@ -43,46 +40,59 @@ def report_html(solution: Findings, seconds: float) -> str:
     )
 
 
-def _sections(solution: Findings) -> Iterator[tuple[str, str]]:
+def _drawn(solution: Findings, seconds: float) -> list[tuple[str, str]]:
+    """Each heading with its HTML. A picture that fails is replaced by the reason, and costs no other."""
+    sections, failures, complete = list[tuple[str, str]](), list[str](), False
+    with clock.optional(seconds), dispensable("No more pictures could be drawn", failures):
+        for heading, draw in _sections(solution):
+            with dispensable(f"{heading} could not be drawn", failures):
+                sections.append((escape(heading), draw()))
+            clock.check()
+        complete = True
+    missing = "".join(f"<p>{escape(failure)}</p>" for failure in failures) + ("" if complete else _NO_TIME)
+    return [*sections, ("More pictures", missing)] if missing else sections
+
+
+def _sections(solution: Findings) -> Iterator[Section]:
     path, statement = solution.shown_trajectory, solution.definition.overview
     if solution.parts:
-        yield "Value function", _value_frames(solution)
+        yield "Value function", partial(_value_frames, solution)
     head = "Best trajectory" if path.admissible else "The moment controller in closed loop"
-    yield head, _image(path.plot, "States and inputs over time", rows=1 + bool(statement.inputs))
+    yield head, partial(_image, path.plot, "States and inputs over time", rows=1 + bool(statement.inputs))
     for mode in solution.modes.values():
         yield from _mode_sections(mode) if mode.trajectory or not solution.trajectory else ()
     if solution.parts:
         yield from _law_sections(solution)
     if solution.is_solved and len(solution.history) > 1:
-        yield "The bracket as it narrowed", _image(partial(plot_history, solution.history), "Bounds against degree")
+        history = partial(plot_history, solution.history)
+        yield "The bracket as it narrowed", partial(_image, history, "Bounds against degree")
 
 
-def _mode_sections(mode: ModeFindings) -> Iterator[tuple[str, str]]:
+def _mode_sections(mode: ModeFindings) -> Iterator[Section]:
     (first, *_), inputs = mode.solved.geometry.system.names
-    yield (
-        f"Value function in {escape(mode.name or '')}",
-        _image(partial(maps.plot_value, mode, "t", first), "The value function"),
-    )
+    value = partial(maps.plot_value, mode, "t", first)
+    yield f"Value function in {mode.name}", partial(_image, value, "The value function")
     for name in inputs:
         law = partial(maps.plot_law, mode, "t", first, input=name)
-        yield f"Feedback law in {escape(mode.name or '')}", _image(law, "The moment controller")
+        yield f"Feedback law in {mode.name}", partial(_image, law, "The moment controller")
 
 
-def _law_sections(solution: Findings) -> Iterator[tuple[str, str]]:
+def _law_sections(solution: Findings) -> Iterator[Section]:
     statement = solution.definition.overview
     plane = {"x": "t", "y": statement.states[0]} if not statement.infinite else {}
-    for law, quality in solution.laws.items():
-        verdict = f"<p>It {escape(law_text(quality))}.{' <b>Use this one.</b>' * (law == solution.best_law)}</p>"
-        yield (
-            f"The {law} law in closed loop",
-            _image(partial(maps.plot_value, solution, law=law), "Closed loops over v") + verdict,
-        )
-    yield "Where v is tight", _image(partial(maps.plot_slack, solution, **plane), "The slack")
+    for law in solution.laws:
+        yield f"The {law} law in closed loop", partial(_closed_loops, solution, law)
+    yield "Where v is tight", partial(_image, partial(maps.plot_slack, solution, **plane), "The slack")
     for symbol in statement.inputs:
-        yield (
-            "Feedback law",
-            _image(partial(maps.plot_law, solution, input=symbol, **plane), "The moment controller"),
-        )
+        law_map = partial(maps.plot_law, solution, input=symbol, **plane)
+        yield "Feedback law", partial(_image, law_map, "The moment controller")
+
+
+def _closed_loops(solution: Findings, law: str) -> str:
+    quality = solution.laws[law]
+    advice = f" <b>{recommendation(quality).capitalize()}.</b>" if law == solution.best_law else ""
+    picture = _image(partial(maps.plot_value, solution, law=law), "Closed loops over v")
+    return f"{picture}<p>It {escape(law_text(quality))}.{advice}</p>"
 
 
 def _value_frames(solution: Findings) -> str:

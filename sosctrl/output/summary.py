@@ -6,11 +6,15 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
+import sympy as sp
+
+from sosctrl.certificate.parts import Witness
 from sosctrl.certificate.verdict import WHILE, assumptions_of
 from sosctrl.control.breaches import CROSSED, TOLERANCE
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.findings.findings import Findings
 from sosctrl.findings.quality import LawQuality
+from sosctrl.problem.printing import readable
 
 
 def lower_text(value: float | None) -> str:
@@ -55,8 +59,24 @@ def law_text(law: LawQuality) -> str:
     return ", ".join([f"costs up to {100 * law.excess:+.2g} % over v in the region", *faults])
 
 
+def recommendation(best: LawQuality) -> str:
+    return "use this one" if best.keeps_the_constraints else "the best of those judged"
+
+
+def _cost_to_go(s: Findings) -> str:
+    """What v is proved to be below. With integral constraints that is the cost to go of the Lagrangian."""
+    witness = s.certificate and s.certificate.values[0].step.witness
+    multipliers = witness.multipliers if isinstance(witness, Witness) else ()
+    integrands = (condition.expression for condition in s.definition.overview.integral)
+    terms = [readable(sp.Float(-m, 6) * integrand) for m, integrand in zip(multipliers, integrands)]
+    if len(s.certificate.values if s.certificate else ()) > 1 and terms:
+        return "the cost to go, less each multiplier times the rest of its constrained integral"
+    return "the cost to go" + (f" plus the rest of the integral of {' + '.join(terms)}" if terms else "")
+
+
 def _lower_rows(s: Findings) -> list[tuple[str, str]]:
-    table = [("lower bound", lower_text(s.lower_bound) + "  (proved)" * (s.lower_bound is not None))]
+    standing = "  (contradicted)" if s.is_contradictory else "  (proved)"
+    table = [("lower bound", "none" if s.lower_bound is None else lower_text(s.lower_bound) + standing)]
     if s.conditional_bound is not None:
         table.append(("conditional", f"{lower_text(s.conditional_bound)}  (proved only if {_briefly(s.assumptions)})"))
     return table
@@ -93,11 +113,11 @@ def rows(solution: Findings) -> list[tuple[str, str]]:
         table.append(
             (
                 "value function",
-                f"v - {upper_text(s.value_margin, 2)} is below the cost to go  (proved{_value_condition(s)})",
+                f"v - {upper_text(s.value_margin, 2)} is below {_cost_to_go(s)}  (proved{_value_condition(s)})",
             )
         )
     for name, law in s.laws.items():
-        table.append((f"{name} law", law_text(law) + "  (use this one)" * (name == s.best_law)))
+        table.append((f"{name} law", law_text(law) + (f"  ({recommendation(law)})" if name == s.best_law else "")))
     if not s.pieces:
         return [*table, ("relaxation", f"none was solved; {s.seconds:.1f} s")]
     pieces = f"{s.pieces} piece{'s' * (s.pieces > 1)}"

@@ -3,10 +3,12 @@
 import json
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from sosctrl import clock, fields, limits
-from sosctrl.errors import InputError, SosctrlError, shorten
+from sosctrl.errors import InputError, shorten
+from sosctrl.failures import cause_of
 from sosctrl.files import PathLike, check_format, prepare_folder, read_json, write_files
 from sosctrl.findings.findings import Findings
 from sosctrl.output.decoding import decode
@@ -36,19 +38,29 @@ class Checkpoint:
                 with clock.stage("certify"):
                     self._restore(read_json(self.path))
             except (InputError, KeyError, TypeError, ValueError) as error:
-                self.path.replace(aside := self.path.with_name(f"previous-{self.path.name}"))
-                self.notes.append(
-                    f"The search in the folder was not taken up, and is now {aside.name}: {shorten(error, 200)}."
-                )
+                self._may_write = self._set_aside(self.path, shorten(error, 200))
+                return
         self._may_write = True
+
+    def _set_aside(self, path: Path, reason: str) -> bool:
+        try:
+            path.replace(aside := path.with_name(f"previous-{path.name}"))
+        except OSError as error:
+            self.notes.append(
+                f"The search in the folder was not taken up: {reason}. It cannot be moved ({error.strerror}), "
+                "so this one is not saved."
+            )
+            return False
+        self.notes.append(f"The search in the folder was not taken up, and is now {aside.name}: {reason}.")
+        return True
 
     def _restore(self, data: Any) -> None:
         check_format(data, FORMAT, VERSION)
         fields.table(data, ("format", "version", "solution", "chatters", "state"))
         search = self.search
         earlier = decode(data["solution"], definition_of(self.search.bracket.problem).symbols)
-        if earlier.definition.document != definition_of(search.bracket.problem).document:
-            raise InputError("it is about another problem")
+        if not definition_of(search.bracket.problem).is_stated_by(earlier.definition.document):
+            raise InputError("it is about another problem, or about one with its names in another order")
         self._earlier = earlier = checked(earlier)
         if path := earlier.whole_trajectory:
             search.local.adopt(path, data["chatters"] is True)
@@ -90,16 +102,16 @@ class Checkpoint:
             self._due = clock.elapsed() + max(_LEAST_INTERVAL, (clock.elapsed() - began) / _SHARE)
 
     def save(self, solution: Findings) -> None:
-        """A full disk stops the saving, and not the search."""
+        """A full disk or a locked file stops the saving, and not the search."""
         search = self.search
         if not (self.path and self._may_write):
             return
-        state = {"format": FORMAT, "version": VERSION, "solution": encode(solution), "chatters": search.local.chatters}
-        text = json.dumps(state | {"state": search.state()}, allow_nan=False)
         try:
+            head = {"format": FORMAT, "version": VERSION, "solution": encode(solution)}
+            text = json.dumps(head | {"chatters": search.local.chatters, "state": search.state()}, allow_nan=False)
             if len(text) > limits.RESULT_BYTES:
                 raise InputError("it is over the limit on the size of a file")
             write_files({self.path: text})
-        except SosctrlError as error:
-            self.notes.append(f"The search could not be saved: {error}.")
+        except Exception as error:
+            self.notes.append(f"The search could not be saved: {cause_of(error)}.")
             self._due = math.inf

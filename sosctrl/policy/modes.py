@@ -1,6 +1,5 @@
 """The policy of ``refine`` for a network: which tracks there are, which moves next, and when to stop."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,6 +12,7 @@ from sosctrl.attempts.mode_region import NetworkFeedback, NetworkRegional, best_
 from sosctrl.attempts.region import Request
 from sosctrl.policy import ladder
 from sosctrl.policy.advance import take_in
+from sosctrl.policy.advice import limits_to_state
 from sosctrl.policy.constants import (
     AIM,
     ASSUMPTIONS,
@@ -25,8 +25,7 @@ from sosctrl.policy.constants import (
     TOLLED,
 )
 from sosctrl.policy.move import Evidence
-from sosctrl.policy.search import CLOSED, BaseSearch
-from sosctrl.problem.intervals import is_finite
+from sosctrl.policy.search import CLOSED, BaseSearch, ending_if_too_large
 from sosctrl.problem.network import Network
 from sosctrl.search import records
 from sosctrl.search.climb import Rung
@@ -96,6 +95,11 @@ class NetworkSearch(BaseSearch):
             return (
                 self.tracks[0].ended if self.tracks else self.survey.assuming().obstacle or "no program could be built"
             )
+        with ending_if_too_large(track):
+            return self._move(track)
+        return None
+
+    def _move(self, track: NetworkTrack) -> str | None:
         began, name, earlier = clock.elapsed(), track.rung.move, track.bound
         options = Options("structured", bracket=self.bracket.aim(self.gap))
         attempt = NetworkAttempt(self.bracket.problem, track.scope, track.plan, options, self.local.path)
@@ -157,9 +161,7 @@ class NetworkSearch(BaseSearch):
         best = max(self.tracks, key=lambda own: (not own.scope.assumed, own.bound))
         whole = self.network.overview
         if assumed := best.scope.assumed:
-            sides = zip(whole.symbols[1:], assumed.states + assumed.inputs, whole.state_box + whole.input_box)
-            if needy := [x.name for x, limit, own in sides if any(map(math.isfinite, limit)) and not is_finite(own)]:
-                yield f"true bounds on {', '.join(needy)}, without which nothing is proved unconditionally"
+            yield from limits_to_state(whole, assumed)
             if assumed.transitions <= limits.TRANSITIONS_TAKEN:
                 yield "a cap such as transitions = 10 under [time], since some can follow one another without end"
         yield from self.remedies_for(best, bool(assumed))

@@ -27,7 +27,7 @@ from sosctrl.policy.constants import (
     TURNS,
 )
 from sosctrl.policy.feedback import best_feedback
-from sosctrl.policy.search import CLOSED, BaseSearch
+from sosctrl.policy.search import CLOSED, BaseSearch, ending_if_too_large
 from sosctrl.policy.workers import Workers
 from sosctrl.problem.intervals import is_finite
 from sosctrl.search import records
@@ -179,7 +179,9 @@ class Search(BaseSearch):
         track = self._next_track()
         if track is None:
             return self.tracks[0].ended if self.tracks else self.obstacle or "no program could be built"
-        return self._move_branches(track) if track.children else self._move(track)
+        with ending_if_too_large(track):
+            return self._move_branches(track) if track.children else self._move(track)
+        return None
 
     def _move(self, track: Track) -> str | None:
         move = Advance(

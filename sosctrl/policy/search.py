@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,8 @@ from sosctrl import clock
 from sosctrl.attempts.bracket import Bracket, Improvement
 from sosctrl.attempts.region import Request
 from sosctrl.control.trajectory import Trajectory
+from sosctrl.errors import TooLargeError
+from sosctrl.failures import cause_of
 from sosctrl.findings.findings import Findings
 from sosctrl.output.summary import progress_line
 from sosctrl.policy import constants
@@ -89,5 +92,14 @@ class BaseSearch(ABC):
             )
         elif track.limit and "memory" in (track.ended or ""):
             yield f"more memory, since the gap is limited by {track.limit}"
-        elif self.local.has_upper_bounds and not assumes:
+        elif self.local.has_upper_bounds and not assumes and track.solved:
             yield "a better trajectory, if you know one: assess judges it against this bound"
+
+
+@contextmanager
+def ending_if_too_large(track: Climb[Any]) -> Iterator[None]:
+    """The other tracks may still have programs that fit."""
+    try:
+        yield
+    except (TooLargeError, MemoryError) as error:
+        track.ended = f"the next program is too large ({cause_of(error)})"

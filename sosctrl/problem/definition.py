@@ -7,8 +7,10 @@ import sympy as sp
 
 from sosctrl.errors import InputError
 from sosctrl.problem.document import Document
+from sosctrl.problem.modes import read
 from sosctrl.problem.network import Network, overview_of
 from sosctrl.problem.statement import Statement
+from sosctrl.problem.unused import notes_on_unused
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,15 @@ class Definition:
     @property
     def overview(self) -> Statement:
         return overview_of(self.model)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of the text might not expect of the problem."""
+        return notes_on_unused(self.document)
+
+    def is_stated_by(self, document: Document) -> bool:
+        """Equal dictionaries may list their names in different orders, which makes different arrays."""
+        return document == self.document and read(document) == self.model
 
     def own(self, expression: sp.Expr) -> sp.Expr:
         """An expression in the symbols that the user gave."""

@@ -56,6 +56,9 @@ def canonical(raw: Any) -> Document:
             document["waypoints"][number] = table = fixed_keys(table, ("time", "constraints"))
             if len(table) < 2:
                 raise InputError('expected a time, and constraints such as ["x == 1"]')
+    for entry in (*document.get("transitions", ()), *document.get("tables", {}).values()):
+        for key in [key for key, value in entry.items() if value is None] if isinstance(entry, dict) else ():
+            del entry[key]  # as if it were left out, which a file can say
     for name, table in document.get("modes", {}).items():
         with located(f"[modes.{name}]"):
             document["modes"][name] = {key: _section(key, own) for key, own in fixed_keys(table, _OF_A_MODE).items()}

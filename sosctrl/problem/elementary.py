@@ -90,9 +90,14 @@ def _by_corners(table: Signal) -> sp.Expr:
     return sp.Add(sp.Rational(table.values[0]), *ramps)
 
 
+def with_ramps(expression: sp.Expr) -> sp.Expr:
+    """With each table written out as a sum of ramps, one for each corner."""
+    return expression.xreplace({term: _by_corners(term) for term in expression.atoms(Signal)})
+
+
 def standard(expression: sp.Expr) -> sp.Expr:
     """In SymPy's own functions, for its printers and for users."""
-    expression = expression.xreplace({term: _by_corners(term) for term in expression.atoms(Signal)})
+    expression = with_ramps(expression)
     for own, theirs in ((Abs, sp.Abs), (Max, sp.Max), (Min, sp.Min), (Sign, sp.sign)):
         expression = expression.replace(own, lambda *args, function=theirs: function(*args, evaluate=False))
     return expression.replace(Power, lambda base, exponent: base ** sp.Float(exponent, 17))

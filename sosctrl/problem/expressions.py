@@ -317,6 +317,8 @@ class _Parser:
         if name in self.names:
             if self.tokens[-3:] == [")", "t", "("] and isinstance(self.names[name], Signal):
                 del self.tokens[-3:]  # r(t) is r
+            if self.peek() == "(":
+                self.refuse_call(name)
             self.varies |= bool(self.names[name].free_symbols)
             return self.names[name]
         if name.lower() in ("nan", "inf", "infinity"):
@@ -325,6 +327,29 @@ class _Parser:
             raise InputError(f"unknown function '{shorten(name)}'; {suggest(name, _CALLS)}")
         fix = "for the exponential, write exp(...)" if name == "e" else suggest(name, self.names)
         raise InputError(f"unknown name '{shorten(name)}' in '{self.text}'; {fix}")
+
+    def refuse_call(self, name: str) -> None:
+        """x(t) or x(t - 1) is no product, and to write it as one would change the problem."""
+        depth, inside = 0, []
+        for token in reversed(self.tokens):
+            depth += {"(": 1, ")": -1}.get(token, 0)
+            inside.append(token)
+            if not depth:
+                break
+        call, value = shorten(name + "".join(inside)), self.names[name]
+        if inside == ["(", "t", ")"] and value.free_symbols:
+            raise InputError(f"'{call}' in '{self.text}': write just {name}, which means its value at the time t")
+        if isinstance(value, Signal):
+            raise InputError(
+                f"'{call}' in '{self.text}': a table is read only at the time t, so shift its rows instead; "
+                "for a product, write * between factors"
+            )
+        if value.free_symbols and value != TIME and ("t" in inside or len(inside) == 3):
+            raise InputError(
+                f"'{call}' in '{self.text}' reads as {name} at another time, and delays are not supported; "
+                f"the start is initial({name}), in a terminal cost or constraint. Only if a product is meant, "
+                f"write {name}*(...)"
+            )
 
     def start_of(self) -> str:
         """The name that stands for the start of a state."""

@@ -10,8 +10,9 @@ from sosctrl import limits
 from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.files import UNDECODABLE, PathLike, read_text
 from sosctrl.problem.printing import Literal
-from sosctrl.problem.problem import Problem, problem_from
+from sosctrl.problem.problem import Problem, definition_of, problem_from
 from sosctrl.problem.tables import with_files_read
+from sosctrl.problem.unused import refuse_mistakes
 
 _FOLDER = resources.files("sosctrl.problem") / "examples"
 _STRING_OR_COMMENT = re.compile(
@@ -35,7 +36,10 @@ def load(path: PathLike) -> Problem:
     with located(str(path)):
         raw = _parse(read_text(path, limits.PROBLEM_BYTES))
         raw = with_files_read(raw, Path(path).parent)
-    return problem_from(raw, str(path))
+    problem = problem_from(raw, str(path))
+    with located(str(path)):
+        refuse_mistakes(definition_of(problem).document)
+    return problem
 
 
 def examples() -> list[str]:

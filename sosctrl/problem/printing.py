@@ -191,6 +191,11 @@ def to_toml(document: Mapping[str, Any]) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _is_given(key: str, value: Any) -> bool:
+    """None for a part of a distribution means that it was left out."""
+    return value is not None or key.strip().lower() not in ("uniform", "points", "weights")
+
+
 def _key(key: str) -> str:
     return key if re.fullmatch("[A-Za-z0-9_]+", key) else _quoted(key)
 
@@ -204,8 +209,10 @@ def _quoted(text: str) -> str:
 
 
 def _value(value: Any) -> str:
+    if value is None:  # only a range can be None, and then has no bounds
+        return "[-inf, inf]"
     if isinstance(value, dict):
-        return "{ " + ", ".join(_entry(key, item) for key, item in value.items()) + " }"
+        return "{ " + ", ".join(_entry(key, item) for key, item in value.items() if _is_given(key, item)) + " }"
     if isinstance(value, list):
         return "[" + ", ".join(map(_value, value)) + "]"
     if isinstance(value, bool):

@@ -22,6 +22,7 @@ from sosctrl.problem.notation import problem_html
 from sosctrl.problem.printing import name_of, to_text, to_toml
 from sosctrl.problem.statespace import linear_problem, signal_labels
 from sosctrl.problem.tables import with_files_read
+from sosctrl.problem.unused import every_mode_has_its_cost, refuse_mistakes
 
 if TYPE_CHECKING:
     from control import StateSpace
@@ -124,6 +125,7 @@ class Problem:
             "approximation": {"taylor": taylor, "about": about},
         }
         self._definition = _defined(with_files_read(raw | to_text(added), Path()), None, symbols, {})
+        refuse_mistakes(self._definition.document)
 
     def __getstate__(self) -> dict[str, Any]:
         """Only the text, so that a pickle does not depend on how it is read."""
@@ -213,7 +215,14 @@ class Problem:
         for section, changed in (("initial", initial), ("target", target)):
             for own in [own for own in homes[:-1] if section in own] or [document]:
                 own[section] |= _by_state(section, changed, list(own.get(section, ())) if len(homes) > 1 else names)
-        document["cost"] |= {k: v for k, v in (("running", running_cost), ("terminal", terminal_cost)) if v is not None}
+        for kind, cost in (("running", running_cost), ("terminal", terminal_cost)):
+            if cost is not None and every_mode_has_its_cost(self._definition.document, kind):
+                raise InputError(
+                    f"{kind}_cost: every mode has its own, so a new default would change nothing; "
+                    "write the modes' costs with a parameter, and replace that"
+                )
+            if cost is not None:
+                document["cost"][kind] = cost
         if horizon is not None:
             document["time"]["horizon"] = horizon
         earlier = self._definition

@@ -28,6 +28,7 @@ from sosctrl.problem.printing import readable
 from sosctrl.problem.statement import Condition, Range, Start, Statement
 from sosctrl.problem.tables import table_of
 
+Waypoint = tuple[Range, tuple[Condition, ...]]
 _UNBOUNDED = (-sp.oo, sp.oo)
 _INFINITIES = {
     sign + word: -sp.oo if sign == "-" else sp.oo for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")
@@ -115,7 +116,8 @@ class Reader:
             for name in self.copies
             if self.starts_here and (copy := self.starts_of[start_name(name)]).is_Symbol
         )
-        waypoints = tuple(self.waypoints())
+        waypoints, at_the_end = self.waypoints_and_ending()
+        last_passing = self.horizon if at_the_end else waypoints[-1][0][0] if waypoints else sp.S.Zero
         return Statement(
             name=document["name"],
             states=self.states,
@@ -132,14 +134,14 @@ class Reader:
             target=self.ranges("target", self.visible) + (_UNBOUNDED,) * self.hidden,
             path=(*stated["path"], *self.implicit("path", box), *among),
             initial=(*stated["initial"], *self.implicit("initial", box), *copying),
-            terminal=stated["terminal"] + self.implicit("terminal", box),
+            terminal=stated["terminal"] + self.implicit("terminal", box) + at_the_end,
             integral=stated["integral"],
             taylor=self.order,
             hidden=self.hidden,
             tables=tuple(self.tables),
             choices=choices,
             waypoints=waypoints,
-            earliest=enclose(waypoints[-1][0][0])[0] if waypoints and self.free else 0.0,
+            earliest=enclose(last_passing)[0] if self.free else 0.0,
         )
 
     def choices(self) -> Iterator[tuple[sp.Symbol, tuple[sp.Expr, ...]]]:
@@ -178,7 +180,18 @@ class Reader:
             found.append((first, sp.Min(last, self.horizon)))
         return found
 
-    def waypoints(self) -> Iterator[tuple[Range, tuple[Condition, ...]]]:
+    def waypoints_and_ending(self) -> tuple[tuple[Waypoint, ...], tuple[Condition, ...]]:
+        """A waypoint whose span leaves only the horizon is a terminal constraint, and lets no trajectory end sooner."""
+        waypoints = tuple(self.waypoints())
+        last = [guard for (first, _), guard in waypoints if first == self.horizon]
+        if not last or any(first != latest for (first, latest), _ in waypoints):
+            return waypoints, ()
+        ending = [condition for guard in last for condition in guard]
+        if self.free:
+            ending.append(Condition(TIME - self.horizon, False, "the time of the last waypoint"))
+        return waypoints[: -len(last)], tuple(ending)
+
+    def waypoints(self) -> Iterator[Waypoint]:
         for number, times in enumerate(self.waypoint_times(self.document)):
             with located(f"[[waypoints]] {number + 1}: constraints"):
                 yield times, self.instant_conditions(self.document["waypoints"][number]["constraints"])

@@ -18,6 +18,8 @@ _REMARK = re.compile(r"#(\s|$)")  # with its space, since a spreadsheet's "#N/A"
 _TIME_UNIT = re.compile(
     r"[(\[].*[)\]]|-|(in )?([mμun]?s|(milli)?sec(ond)?s?|min(ute)?s?|h(ou)?r?s?|d(ays?)?|weeks?|y(ea)?r?s?)\.?", re.I
 )
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
+_SAVED_INDEX = "Unnamed: 0"  # what pandas calls its own index column once it has read that back
 _LINES_IN_A_CELL = 100
 Rows = list[tuple[int, list[str]]]
 
@@ -28,7 +30,7 @@ class ControlTable:
 
     time: np.ndarray
     inputs: np.ndarray
-    initial: np.ndarray  # NaN for a state without a column
+    states: np.ndarray  # NaN where there is no number
     notes: list[str]
     modes: list[str]  # of each row, if modes were asked for and there is a column of them
 
@@ -58,10 +60,14 @@ def _with_sole_column(text: str, name: str) -> tuple[str, str]:
             return f"t{delimiter}values\n{text}", "values"
     for line in lines[:200]:
         for delimiter in ";\t,| ":
-            header = [_column_name(cell, ["t"]) for cell in _cells(line.lstrip("#% "), delimiter) if cell]
+            cells = _cells(line.lstrip("#% "), delimiter)
+            header = [column for column in _column_names(cells, ["t"]) if column]
             if len(header) == 2 and header.count("t") == 1 and not any(map(_NUMBER.fullmatch, header)):
                 return text, header[1 - header.index("t")]
-    raise InputError(f'no header line names the columns t and {name}; add one, or name a column with column = "..."')
+    raise InputError(
+        f'no header line names the columns t and {name}; add one, or name a column with column = "...". '
+        "The column of times must be called t or time; T counts only as the first column"
+    )
 
 
 def read_table(path: PathLike, inputs: list[str], states: list[str], open_ended: bool, modes: bool) -> ControlTable:
@@ -77,35 +83,82 @@ def _table(text: str, wanted: list[str], states: list[str], open_ended: bool, mo
     rows = rows[units:]
     if len(rows) < 2:
         raise InputError("there must be at least two rows of numbers under the header")
-    for name in needed + states:
-        if header.count(name) > 1:
-            raise InputError(f"there are two columns named {name}; keep one")
-    for line, cells in rows:
-        if any(cells[len(header) :]) or any(cell for cell, name in zip(cells, header) if not name and delimiter == ","):
-            hint = "; with decimal commas, separate the columns by semicolons" * (delimiter == ",")
-            raise InputError(f"line {line}: there is a value under no column name{hint}")
-    used = [header.index(name) for name in needed]
-    numbers = [cell for _, cells in rows for cell in (cells[i] for i in used if i < len(cells))]
-    if any("," in cell for cell in numbers) and any("." in cell for cell in numbers):
-        raise InputError("both decimal points and commas appear in the numbers; use one, and no thousands separator")
+    # In the order in which sosctrl writes them, since with modes a name may be a state here and an input there.
+    has_modes = modes and header.count("mode") > (wanted + states).count("mode")
+    places = _places(header, ["t", "mode"] if has_modes else ["t"], states, wanted)
+    _check_unnamed(header, rows, delimiter)
+    _check_marks(rows, [place for (role, _), place in places.items() if role != "mode"], header, delimiter)
 
-    def column(name: str, part: Rows) -> list[float]:
-        place, optional = header.index(name), modes and name != "t"
+    def column(role: str, name: str, part: Rows) -> list[float]:
+        place, optional = places[role, name], modes and role != "t"
         return [
             math.nan if optional and not any(cells[place : place + 1]) else _number(cells, place, line, name)
             for line, cells in part
         ]
 
-    inputs = [column(name, rows[:-1] if open_ended else rows) for name in needed[1:]]
-    initial = [column(name, rows[:1])[0] if name in header else math.nan for name in states]
-    unknown = [name for name in header if name and name not in needed + states + ["mode"] * modes]
-    notes += [
-        f"These columns are no part of the problem and were not used: {shorten(', '.join(unknown), 200)}."
-    ] * bool(unknown)
-    shaped = np.array(inputs).reshape(len(inputs), len(rows) - open_ended)
-    named = modes and "mode" in header and "mode" not in needed + states
-    labels = ["".join(cells[header.index("mode") :][:1]).removeprefix("'") for _, cells in rows] if named else []
-    return ControlTable(np.array(column("t", rows)), shaped, np.array(initial), notes, labels)
+    inputs = [column("input", name, rows[:-1] if open_ended else rows) for name in wanted]
+    values = np.full((len(states), len(rows)), np.nan)
+    for row, name in zip(values, states):
+        if ("state", name) in places:  # only the first row is needed, so the others may hold anything
+            row[1:] = [_number_or_nan(cells, places["state", name]) for _, cells in rows[1:]]
+            row[0] = column("state", name, rows[:1])[0]
+    if unknown := [name for place, name in enumerate(header) if name and place not in places.values()]:
+        notes.append(f"These columns are no part of the problem and were not used: {shorten(', '.join(unknown), 200)}.")
+    labels = []
+    if ("mode", "mode") in places:
+        labels = ["".join(cells[places["mode", "mode"] :][:1]).removeprefix("'") for _, cells in rows]
+    return ControlTable(
+        np.array(column("t", "t", rows)),
+        np.array(inputs).reshape(len(inputs), len(rows) - open_ended),
+        values,
+        notes,
+        labels,
+    )
+
+
+def _places(header: list[str], leading: list[str], states: list[str], inputs: list[str]) -> dict[tuple[str, str], int]:
+    """The column of each name in each role. Where a name has fewer columns than roles, the last one serves for more."""
+    roles = [*((name, name) for name in leading), *(("state", x) for x in states), *(("input", u) for u in inputs)]
+    places: dict[tuple[str, str], int] = {}
+    for name in dict.fromkeys(name for _, name in roles):
+        columns = [place for place, column in enumerate(header) if column == name]
+        uses = [role for role in roles if role[1] == name]
+        if len(columns) > len(uses):
+            raise InputError(f"there are two columns named {name}; keep one")
+        places |= {role: columns[min(k, len(columns) - 1)] for k, role in enumerate(uses) if columns}
+    return places
+
+
+def _check_unnamed(header: list[str], rows: Rows, delimiter: str) -> None:
+    """A decimal comma between commas shifts the cells. Only a first column that numbers the rows needs no name."""
+    is_numbered = all(cells[0].isdecimal() for _, cells in rows)
+    unnamed = [place for place, name in enumerate(header) if not name and (place or not is_numbered)]
+    for line, cells in rows:
+        shifted = delimiter == "," and any(cells[place] for place in unnamed if place < len(cells))
+        if shifted or any(cells[len(header) :]):
+            hint = "; with decimal commas, separate the columns by semicolons" if delimiter == "," else ""
+            raise InputError(f"line {line}: there is a value under no column name{hint}")
+
+
+def _check_marks(rows: Rows, places: list[int], header: list[str], delimiter: str) -> None:
+    """Refuse numbers in which a point or a comma may as well separate thousands as mark the decimals."""
+    marked = [
+        (line, header[place], cells[place])
+        for line, cells in rows
+        for place in places
+        if place < len(cells) and set(cells[place]) & set(".,")
+    ]
+    marks = {mark for _, _, cell in marked for mark in ".," if mark in cell}
+    if len(marks) > 1:
+        raise InputError("both decimal points and commas appear in the numbers; use one, and no thousands separator")
+    is_usual = marks == {"."} and delimiter in ",| "  # no spreadsheet that groups by points saves such a file
+    if marked and not is_usual and all(_GROUPED.fullmatch(cell) for _, _, cell in marked):
+        (line, name, cell), (mark,) = marked[0], marks
+        raise InputError(
+            f"line {line}, column {name}: '{cell}' has two readings, since the {'point' if mark == '.' else 'comma'} "
+            f"may separate thousands or mark decimals; "
+            f"write {cell.replace(mark, '')} for the first, or {cell}0 for the second"
+        )
 
 
 def _find_header(text: str, needed: list[str], states: list[str]) -> tuple[str, list[str], Rows]:
@@ -113,7 +166,7 @@ def _find_header(text: str, needed: list[str], states: list[str]) -> tuple[str, 
     lines = text.split("\n")
     for number, line in enumerate(lines[:200], 1):
         for delimiter in ",;\t| ":
-            header = [_column_name(cell, needed + states) for cell in _cells(line.lstrip("#% "), delimiter)]
+            header = _column_names(_cells(line.lstrip("#% "), delimiter), needed + states)
             if set(needed) <= set(header):
                 return delimiter, header, list(_rows(lines, number, delimiter))
     hint = "; save the file as UTF-8" if UNDECODABLE in text[:10_000] else ""
@@ -155,10 +208,26 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [plain(cell) for cell in cells]
 
 
+def _column_names(cells: list[str], names: list[str]) -> list[str]:
+    """T may be a temperature. It is the time only where it comes first, and no other column has a better claim."""
+    cells = ["" if place == 0 and cell == _SAVED_INDEX else cell for place, cell in enumerate(cells)]
+    header = [_column_name(cell, names) for cell in cells]
+    capitals = [place for place, cell in enumerate(cells) if header[place] == "t" and _bare(cell) == "T"]
+    for place in capitals:
+        if any(header[:place]) or header.count("t") > len(capitals):
+            header[place] = "T"
+    return header
+
+
+def _bare(cell: str) -> str:
+    """Without a unit in brackets."""
+    return re.sub(r"\s*[(\[].*[)\]]$", "", cell)
+
+
 def _column_name(cell: str, names: list[str]) -> str:
     """An exact name, or else one that differs only by letter case or by a unit in brackets."""
     cell = next((name for name in names if as_text(name) == cell), cell)
-    bare = cell if cell in names else re.sub(r"\s*[(\[].*[)\]]$", "", cell)
+    bare = cell if cell in names else _bare(cell)
     alike = [name for name in names if name.casefold() == bare.casefold()]
     if bare in names or len(alike) == 1:
         return bare if bare in names else alike[0]
@@ -170,3 +239,8 @@ def _number(cells: list[str], index: int, line: int, name: str) -> float:
     if len(cell) > limits.NUMBER_DIGITS or not _NUMBER.fullmatch(cell) or math.isinf(float(cell.replace(",", "."))):
         raise InputError(f"line {line}, column {name}: expected a finite number, not '{shorten(cell, 30)}'")
     return float(cell.replace(",", "."))
+
+
+def _number_or_nan(cells: list[str], index: int) -> float:
+    cell = cells[index] if index < len(cells) else ""
+    return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan

@@ -16,6 +16,7 @@ from sosctrl.problem.printing import Literal
 from sosctrl.problem.signals import signal
 from sosctrl.problem.spreadsheets import read_signal
 
+_ROUNDING = Fraction(1, 10**9)
 _DECIMAL = re.compile(r"[-+]?\d{1,30}(\.\d{1,30})?([eE][-+]?\d\d?)?")
 
 
@@ -57,9 +58,10 @@ def table_of(name: str, table: Any, number: Callable[[Any], sp.Expr], horizon: s
     for row, (before, after) in enumerate(zip(times, times[1:]), 2):
         if after <= before:
             raise InputError(f"time: row {row} has {float(after):g} after {float(before):g}; the times must increase")
-    if times[0] > 0 or sp.Rational(times[-1]) < horizon:
+    rounding = _ROUNDING * (times[-1] - times[0])  # beyond its rows a table keeps its value, which bridges this
+    if times[0] > rounding or sp.Rational(times[-1] + rounding) < horizon:
         raise InputError(
-            f"time: the rows run from {float(times[0]):g} to {float(times[-1]):g}, and do not cover the horizon from "
-            f"0 to {float(horizon):g}; add rows, or shorten the horizon"
+            f"time: the rows run from {float(times[0]):.10g} to {float(times[-1]):.10g}, and do not cover the "
+            f"horizon from 0 to {float(horizon):.10g}; add rows, or shorten the horizon"
         )
     return signal(name, times, values, TIME)

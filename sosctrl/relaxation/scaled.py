@@ -12,6 +12,7 @@ from sosctrl.model.chart import Chart
 from sosctrl.model.graph import Passage
 from sosctrl.relaxation.cliques import merged
 from sosctrl.relaxation.frame import FloatChart
+from sosctrl.sos.module import Weight
 from sosctrl.sos.polynomial import Polynomial
 
 # A regulator's proof has this discount over its settling time. A larger one lowers the cost, and a smaller one
@@ -60,6 +61,11 @@ def _without_specks(cost: Polynomial) -> Polynomial:
     constant = ~cost.exponents.any(axis=1)
     least = 2 * cost.values[constant].sum() - cost.norm()
     return cost.where(constant | (np.abs(cost.values) > _SPECK * least) | (cost.exponents.sum(axis=1) < 2))
+
+
+def _fact_of(weight: Weight) -> int:
+    """The number of the fact that an inequality of a frame comes from."""
+    return int(weight.label[0].removeprefix("g"))
 
 
 def power_of_four(size: float) -> float:
@@ -129,7 +135,7 @@ class ScaledGraph:
         for piece in self.pieces:
             links = [own for p in piece.data for own in p.supports] + [g.variables for g in piece.frame.constraints]
             facts, first = piece.frame.chart.patch.facts, set(sorted(real)[:1])
-            stated = (w.polynomial for w in piece.frame.inequalities if facts[int(w.label[0][1:])].source == "path")
+            stated = (w.polynomial for w in piece.frame.inequalities if facts[_fact_of(w)].source == "path")
             links += [g.variables | first for g in stated if g.variables.isdisjoint(real)]
             groups = merged(groups, links)
         return sorted(tuple(sorted(group)) for group in groups)
@@ -139,7 +145,12 @@ class ScaledGraph:
 
     def constrained(self, inputs: tuple[int, ...]) -> bool:
         """Whether anything but their bounds restricts these inputs."""
-        return any(g.degree(inputs) for piece in self.pieces for g in piece.frame.constraints)
+        for frame in (piece.frame for piece in self.pieces):
+            facts = frame.chart.patch.facts
+            stated = [w.polynomial for w in frame.inequalities if facts[_fact_of(w)].source not in ("lower", "upper")]
+            if any(g.degree(inputs) for g in (*stated, *(equality for _, equality in frame.equalities))):
+                return True
+        return False
 
     @cached_property
     def obstacle_to_paper_form(self) -> str | None:

@@ -1,5 +1,6 @@
 """Fitting a polynomial envelope to a function of one argument."""
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -33,11 +34,21 @@ def fit(function: sp.Expr, over: Interval, order: int, accuracy: float) -> tuple
     tails = np.cumsum(np.abs(series[::-1]))[::-1]
     series = series[: max(min(order + 1, int((tails > accuracy * size).sum())), 1)]
     errors = values(w) - chebyshev.chebval(w, series)
+    # The check rounds the argument outward, so it also sees the function just beyond the ends, as past a corner.
+    reach = 1e-14 * max(map(abs, over)) + 1e-17 * half
+    values_on = extension(function, (ARGUMENT,))
+    lower, upper = values_on([over])
+    beyond = max(np.ptp(values_on([(end - reach, end + reach)])) for end in over)
     least = 0.05 * np.ptp(errors) + 1e-14 * size + 1e-300
-    lower, upper = extension(function, (ARGUMENT,))([over])
+    if not is_enveloped(function, over, tuple(series.tolist()), _around(errors, least)) and beyond < math.inf:
+        least += beyond
     # The samples may have missed something narrow, so the last try is wide enough for any value at all.
-    for pad in [*(least * 4.0**n for n in range(8)), 2 * (upper - lower + size)]:
-        rest = (float(errors.min() - pad), float(errors.max() + pad))
+    for pad in [*(least * 4.0**n for n in range(8)), 2 * (upper - lower + size) + least]:
+        rest = _around(errors, pad)
         if is_finite(rest) and is_enveloped(function, over, tuple(series.tolist()), rest):
             return tuple(series.tolist()), rest
     raise Singular(f"no polynomial is shown to stay near {shorten(function)} on the box")
+
+
+def _around(errors: np.ndarray, pad: float) -> Interval:
+    return float(errors.min() - pad), float(errors.max() + pad)

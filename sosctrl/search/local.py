@@ -168,3 +168,12 @@ class LocalSearch:
         return sum(
             float(start.weight) * (path.cost or 0.0) for start, path in zip(self.statement.starts, found) if path
         )
+
+    @property
+    def cost_size(self) -> float:
+        """Of the best trajectory: its cost, or its terminal cost anywhere along it if that is larger."""
+        if (path := self.trajectory) is None:
+            return 0.0
+        with np.errstate(all="ignore"):
+            endings = self.polishers[0].system.terminal_cost(path.time, path.states, path.inputs)
+        return float(np.abs(np.r_[self.upper_bound or 0.0, endings[np.isfinite(endings)]]).max())

@@ -13,7 +13,7 @@ from sosctrl.certificate.parts import NetworkWitness, Stay, Step, Theorem, Value
 from sosctrl.concurrency import cached_property
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.model.atlas import Atlas, Cell
-from sosctrl.model.cover import passages
+from sosctrl.model.cover import holds_the_starts, passages
 from sosctrl.model.expansion import Singular
 from sosctrl.model.graph import Passage
 from sosctrl.model.narrowing import Floors, Limits, rest_floor
@@ -97,6 +97,9 @@ class NetworkScope:
     def obstacle(self) -> str | None:
         """Why no program can be built."""
         try:
+            tour = self.touring.tour
+            if not (self.anywhere or holds_the_starts(tour.outer.first, tour.inner.first)):
+                return "a start that the optimiser chooses has no bounds"
             if any(self.touring.overflows()):
                 return "a reset leads out of every box that was tried"
             return None if self.least_degree else ""

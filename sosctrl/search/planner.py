@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sosctrl.concurrency import cached_property
+from sosctrl.model.cover import holds_the_starts
 from sosctrl.model.expansion import Singular
 from sosctrl.model.graph import Patch
 from sosctrl.problem.extremes import extent
@@ -65,6 +66,8 @@ class Planner:
         """Why no program can be built: something has no finite range, or may be singular."""
         if not (self.scope.inner.horizon.is_finite or self.scope.inner.infinite):
             return "the final time has no cap"
+        if not (self.scope.anywhere or holds_the_starts(self.scope.known, self.scope.inner)):
+            return "a start that the optimiser chooses has no bounds"
         try:
             return None if self.whole else ""
         except Singular as error:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from typing import Any
+from warnings import warn
 
 import sympy as sp
 from numpy.typing import ArrayLike
@@ -114,10 +115,14 @@ class Solution(View):
         write_text(path, json.dumps(encode(self._findings), allow_nan=False))
 
     def write(self, folder: PathLike) -> None:
-        """Write the files of ``--out``: result, certificate, trajectory, solution and report."""
+        """Write the files of ``--out``: result, certificate, trajectory, solution and report.
+
+        If one is open in another program, the new one is written beside it, with a warning.
+        """
         from sosctrl.output.folder import write_folder  # with Matplotlib, which loads slowly
 
-        write_folder(self._findings, folder)
+        for note in write_folder(self._findings, folder):
+            warn(note, stacklevel=2)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickled, (encode(self._findings), self._findings.definition.symbols)

@@ -43,7 +43,11 @@ class View:
         self._functions = functions
 
     trajectory = Shown[Trajectory | None]("The best admissible trajectory found.")
-    value_function = Shown[Function]("v(t, x): up to the solver's accuracy, a lower bound on the cost to go.", "v")
+    value_function = Shown[Function](
+        "v(t, x): up to the solver's accuracy, a lower bound on the cost to go. With integral constraints, on that "
+        "less each multiplier times the rest of its integral.",
+        "v",
+    )
     v = Shown[Function]("The same as :attr:`value_function`.")
     w = Shown[Function]("The paper's w; zero in the compact form.")
     p = Shown[tuple[Function, ...]]("The paper's p, one for each input as scaled to [-1, 1]; zero in the compact form.")

@@ -46,9 +46,7 @@ def memory(size: Size, solver: str) -> float:
     triangles = [side * (side + 1) / 2 for side in size.sides]
     if solver == "structured":
         words = _LLVM_BYTES / 8 + 1.5 * size.chain * size.link**2
-        for shape in size.shapes:
-            words += shape.rows * (0.75 * shape.rows + 2 * shape.columns + 3 * sum(shape.sides))
-            words += 25 * sum(side**2 for side in shape.sides)
+        words += sum(shape.words for shape in size.shapes)
     elif solver == "scs":  # first order: sparse data and a few vectors
         words = 500 * sum(triangles) + 4 * size.rows**2
     elif solver == "clarabel":  # a dense scaling matrix for each block, and its factor

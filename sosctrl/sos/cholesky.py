@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from sosctrl import clock
+from sosctrl.budget import afford
 from sosctrl.sos.elimination import supernodes
 
 _LONGEST = 512  # runs are cut to about this length, so that a large block is many tasks
@@ -51,6 +52,11 @@ class BlockMatrix:
         edges = np.cumsum([0, *(sizes[own].sum() for own, _ in nodes)])
         self._owners = np.repeat(np.arange(len(nodes)), np.diff(edges))
         self._strips, self.panels = np.zeros(len(position), dtype=int), list[Panel]()
+        #: How many numbers its panels hold.
+        self.words = sum(
+            float(sizes[own].sum() * (sizes[own].sum() + sizes[list(later)].sum())) for own, later in nodes
+        )
+        afford(f"the system for {len(position):,} unknowns", memory=2 * 8 * self.words)
         for (first, last), (_, later) in zip(pairwise(edges.tolist()), nodes):
             rows, width = np.sort(position[unknowns(later)]), last - first
             diagonal, below = (np.zeros((height, width), order="F") for height in (width, len(rows)))
@@ -90,6 +96,8 @@ class BlockMatrix:
         kept = [np.zeros(0, dtype=int)]
         for panel in self.panels:
             if panel.diagonal.diagonal().max() > tolerance:
+                side, height = len(panel.diagonal), len(panel.rows)
+                afford(f"factoring {side:,} unknowns", operations=side**2 * (side / 3 + height))
                 factor, order, rank, _ = lapack.dpstrf(panel.diagonal, tol=tolerance, lower=True)
                 kept.append(self.order[panel.own][order[:rank] - 1])
                 below = panel.below[:, order[:rank] - 1]

@@ -6,8 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from sosctrl.budget import afford
 from sosctrl.concurrency import cached_property
 from sosctrl.sos import basis
+
+_MANY_TERMS = 2_000_000
+_USUAL_DOUBLINGS = 3
+
+
+def _afford_terms(count: int, variables: int) -> None:
+    """Merging like terms takes a few copies of each, a key made from its exponents, and a sort."""
+    if count > _MANY_TERMS / 10:
+        what = f"a polynomial of {count:,} terms"
+        afford(what, memory=count * (12 * variables + 90), operations=count * 3e3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +47,8 @@ class Polynomial:
     @classmethod
     def sum(cls, parts: Iterable["Polynomial"]) -> "Polynomial":
         """Like terms are merged, and a term that cancels to rounding error is dropped."""
+        parts = list(parts)
+        _afford_terms(sum(len(part.values) for part in parts), parts[0].size)
         exponents, columns, values = map(np.concatenate, zip(*((p.exponents, p.columns, p.values) for p in parts)))
         if not len(values):
             return cls(exponents, columns, values)
@@ -77,7 +90,7 @@ class Polynomial:
     def norm(self) -> float:
         return float(np.abs(self.values).sum())
 
-    def where(self, mask: np.ndarray) -> "Polynomial":
+    def where(self, mask: np.ndarray | slice) -> "Polynomial":
         return Polynomial(self.exponents[mask], self.columns[mask], self.values[mask])
 
     def without(self, variables: Sequence[int]) -> "Polynomial":
@@ -99,6 +112,22 @@ class Polynomial:
             return Polynomial(self.exponents, self.columns, self.values * other)
         if self.columns.any() and other.columns.any():
             raise ValueError("a product of unknowns is not affine")
+        # Each variable that two terms share doubles their product, so a long one is formed in parts.
+        shorter, longer = sorted((self, other), key=lambda factor: len(factor.values))
+        doublings = min(len(self.variables & other.variables), _USUAL_DOUBLINGS)
+        step = max(_MANY_TERMS // (len(shorter.values) * 2**doublings + 1), 1)
+        if len(longer.values) <= step:
+            return self._times(other)
+        longer = longer.where(np.argsort(longer.columns, kind="stable"))  # so that like terms merge within a part
+        parts = []
+        for first in range(0, len(longer.values), step):
+            parts.append(longer.where(slice(first, first + step))._times(shorter))
+            _afford_terms(sum(len(part.values) for part in parts), self.size)
+        return Polynomial.sum(parts)
+
+    __rmul__ = __mul__
+
+    def _times(self, other: "Polynomial") -> "Polynomial":
         mine, theirs = np.indices((len(self.values), len(other.values))).reshape(2, -1)
         exponents = self.exponents[mine] + other.exponents[theirs]
         values = self.values[mine] * other.values[theirs]
@@ -112,12 +141,12 @@ class Polynomial:
             values, mine, theirs = (np.concatenate((array, array[both])) for array in (values, mine, theirs))
         return Polynomial.sum([Polynomial(exponents, self.columns[mine] + other.columns[theirs], values)])
 
-    __rmul__ = __mul__
-
     def _along(self, variable: int, matrix_for: Callable[[int], np.ndarray]) -> "Polynomial":
         """Apply a linear map of one-variable series, given as a matrix for each degree."""
         powers = self.exponents[:, variable]
-        images = matrix_for(int(powers.max(initial=0))).T[powers]
+        highest = int(powers.max(initial=0))
+        _afford_terms(len(powers) * (1 + highest // 2), self.size)
+        images = matrix_for(highest).T[powers]
         term, power = np.nonzero(images)
         exponents = self.exponents[term]
         exponents[:, variable] = power

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from sosctrl import clock
+from sosctrl.budget import afford
 from sosctrl.concurrency import cached_property
 from sosctrl.sos import basis
 from sosctrl.sos.cholesky import BlockMatrix
@@ -93,9 +94,7 @@ class SOSProgram:
         live = np.flatnonzero(squares[1:] > 1e-24) + 1
         supports, matrices = zip(*(self.free_part(index, live) for index in range(len(self.constraints))))
         lengths = (np.sqrt(squares[live[support]]) for support in supports)
-        products = (
-            (own.T @ own).toarray()[1:, 1:] / np.outer(length, length) for own, length in zip(matrices, lengths)
-        )
+        products = (_gram(matrix)[1:, 1:] / np.outer(length, length) for matrix, length in zip(matrices, lengths))
         return live[BlockMatrix(self.labels(live), supports).independent(products, 1e-11)]
 
     def free_part(self, index: int, unknowns: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
@@ -133,6 +132,12 @@ class Objective:
         return float(sum(constants, np.zeros(1))[0] + self.number.values[self.number.columns == 0].sum())
 
 
+def _gram(matrix: sparse.csc_array) -> np.ndarray:
+    side, in_each_row = matrix.shape[1], np.bincount(matrix.indices).astype(float)
+    afford(f"a constraint on {side:,} unknowns", memory=40 * side**2, operations=30 * in_each_row @ in_each_row)
+    return (matrix.T @ matrix).toarray()
+
+
 def kernel(exponents: np.ndarray, operator: Callable[[Polynomial], Polynomial]) -> Polynomial:
     """A span of the polynomials on the exponents that a linear operator sends to zero."""
     image = operator(Polynomial.generic(exponents))
@@ -142,14 +147,31 @@ def kernel(exponents: np.ndarray, operator: Callable[[Polynomial], Polynomial]) 
     touched = np.diff(matrix.indptr) > 0
     parts = [Polynomial.generic(exponents[~touched])]
     width = len(parts[0].values)
-    _, component = connected_components(abs(matrix).T @ abs(matrix), directed=False)
-    shared = touched & (np.bincount(component)[component] > 1)
-    for members in (np.flatnonzero(component == label) for label in np.unique(component[shared])):
+    for members in _entangled(matrix, touched):
+        side = len(members)
+        afford(f"choosing among {side:,} terms of v", memory=100 * side**2, operations=10 * side**3)
         null = linalg.null_space(_triangle(matrix[:, members]), rcond=1e-11)
         term, column = np.nonzero(np.abs(null) > 1e-15)
         parts.append(Polynomial(exponents[members[term]], column + width, null[term, column]))
         width += null.shape[1]
     return Polynomial.sum(parts)
+
+
+def _entangled(matrix: sparse.csc_array, columns: np.ndarray) -> list[np.ndarray]:
+    """Among these columns, the groups that share rows and so may cancel.
+
+    A column that is alone in some row cannot cancel, and without it others are alone in turn. That leaves few.
+    """
+    pattern, columns = sparse.csc_array(matrix != 0, dtype=float), columns.copy()
+    while (alone := columns & (pattern.T @ (pattern @ columns == 1) > 0)).any():
+        clock.check()
+        columns &= ~alone
+    places = np.flatnonzero(columns)
+    if not len(places):
+        return []
+    left = pattern[:, places]
+    _, labels = connected_components(sparse.block_array([[None, left.T], [left, None]]), directed=False)
+    return [places[labels[: len(places)] == label] for label in np.unique(labels[: len(places)])]
 
 
 def _triangle(matrix: sparse.csc_array) -> np.ndarray:

@@ -14,6 +14,16 @@ class Shape:
     columns: int
     sides: tuple[int, ...]
 
+    @classmethod
+    def of(cls, module: Module, columns: int) -> "Shape":
+        return cls(module.dimension, columns, tuple(block.side for block in module.blocks))
+
+    @property
+    def words(self) -> float:
+        """How many numbers the structured solver keeps for it. The factors are fitted to benchmarks/scaling.py."""
+        sampled = self.rows * (0.75 * self.rows + 2 * self.columns + 3 * sum(self.sides))
+        return sampled + 25 * sum(side**2 for side in self.sides)
+
 
 @dataclass(frozen=True)
 class Size:
@@ -25,8 +35,7 @@ class Size:
 
     @classmethod
     def of(cls, constraints: Sequence[tuple[Module, int]], chain: int, link: int) -> "Size":
-        shapes = (Shape(m.dimension, columns, tuple(b.side for b in m.blocks)) for m, columns in constraints)
-        return cls(tuple(shapes), chain, link)
+        return cls(tuple(Shape.of(module, columns) for module, columns in constraints), chain, link)
 
     @property
     def rows(self) -> int:

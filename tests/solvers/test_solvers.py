@@ -1,4 +1,4 @@
-from pathlib import Path
+import functools
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ import sympy as sp
 from problems import REGULATOR_OPTIMUM, regulator
 
 import sosctrl
+from sosctrl.native import compiled
 from sosctrl.solvers import choice
 from sosctrl.solvers.structured import loop
 
@@ -54,16 +55,19 @@ def test_auto_asks_clarabel_when_the_structured_solver_fails(monkeypatch):
     assert (solution.solver, solution.status) == ("clarabel", "optimal")
 
 
-def test_a_system_that_cannot_compile_is_told_so_and_served_by_clarabel(monkeypatch):
+@pytest.mark.parametrize("name", ["van_der_pol", "obstacle"])
+def test_a_system_that_cannot_compile_plays_the_tapes_from_python_and_says_so(monkeypatch, solved, name):
     def refused():
         raise OSError("cannot allocate executable memory")
 
-    monkeypatch.setattr(loop, "compiled", refused)
-    solution = sosctrl.solve(regulator(), 4)
-    assert (solution.solver, solution.status) == ("clarabel", "optimal")
-    assert "llvmlite, which failed: cannot allocate" in solution.notes[0]
-    with pytest.raises(sosctrl.SosctrlError, match="llvmlite, which failed"):
-        sosctrl.refine(sosctrl.load(Path(__file__).parents[2] / "benchmarks" / "public" / "vanderpol.toml"))
+    usual = solved(name, 4, polish=False)
+    monkeypatch.setattr(compiled, "_compile", refused)
+    monkeypatch.setattr(compiled, "_compile_once", functools.cache(compiled._compile_once.__wrapped__))
+    solution = sosctrl.solve(sosctrl.example(name), 4, polish=False)
+    assert (solution.solver, solution.status) == ("structured", usual.status)
+    assert solution.lower_bound == pytest.approx(usual.lower_bound, rel=1e-4)
+    assert any("cannot allocate executable memory" in note for note in solution.notes)
+    assert sosctrl.refine(regulator(), region=0).gap <= 1e-3
 
 
 def test_a_wrong_answer_is_not_believed(monkeypatch):

@@ -77,6 +77,6 @@ def test_interval_extensions_hold_every_value():
             lower, upper = enclose([tuple(side) for side in box.tolist()])
             values = value(*np.meshgrid(*np.linspace(*box.T, 30).T))
             assert lower <= values.min() and values.max() <= upper
-    assert intervals.wave((0.1, 0.2), "sin") == pytest.approx((np.sin(0.1), np.sin(0.2)))
+    assert intervals.extension(sp.sin(x), (x,))([(0.1, 0.2)]) == pytest.approx((np.sin(0.1), np.sin(0.2)))
     lower, upper = intervals.enclose(sp.Rational(1, 10))
     assert sp.Rational(lower) < sp.Rational(1, 10) < sp.Rational(upper)

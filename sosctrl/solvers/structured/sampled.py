@@ -16,6 +16,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from sosctrl import clock
+from sosctrl.budget import afford
 from sosctrl.native import dense
 from sosctrl.native.storage import matrices
 from sosctrl.native.tape import Tape
@@ -23,6 +24,7 @@ from sosctrl.native.team import Team
 from sosctrl.sos import basis
 from sosctrl.sos.cholesky import BlockMatrix
 from sosctrl.sos.program import SOSProgram
+from sosctrl.sos.size import Shape
 
 _CHUNK = 256  # points at a time, so that no table of all basis values at all points is ever held
 
@@ -59,6 +61,9 @@ class Sampled:
         supports, parts = zip(*(program.free_part(index, self.unknowns) for index in range(len(modules))))
         #: The layout of the Schur complement of the unknowns, whose order each equation's columns follow.
         self.free = BlockMatrix(program.labels(self.unknowns), supports)
+        # A plan could only estimate the unknowns of each constraint. Now they are known.
+        words = sum(Shape.of(module, len(support)).words for module, support in zip(modules, supports))
+        afford("solving the program", memory=8 * (words + self.free.words))
         self.columns = np.concatenate([support[order] for support, order in zip(supports, self.free.orders)])
         counts = ([module.dimension, len(module.blocks), len(own)] for module, own in zip(modules, supports))
         edges = np.cumsum([[0, 0, 0], *counts], axis=0)
