@@ -14,9 +14,18 @@ from sosctrl import machine
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from forcing import after_random_moves
-from random_problems import language_case, modes_case, open_case, random_case, violation
+from random_problems import (
+    endless_case,
+    language_case,
+    modes_case,
+    open_case,
+    random_case,
+    singular_case,
+    table_case,
+    violation,
+)
 
-KINDS = (random_case, open_case, language_case, modes_case, after_random_moves)
+KINDS = (random_case, open_case, language_case, modes_case, after_random_moves, singular_case, endless_case, table_case)
 
 
 def outcome(seed: int) -> str:
@@ -29,7 +38,14 @@ def outcome(seed: int) -> str:
         sound = sosctrl.verify(certificate) and certificate.bound <= min(cost, best.cost + 1e-5 * abs(best.cost))
         return "sound, after moves around a false trajectory" if sound else f"UNSOUND at seed {seed}"
     problem, options, cost = KINDS[kind](number)
-    solution = sosctrl.solve(problem, time_limit=20, **options)
+    try:
+        # Only refine proves anything from the floors of a formula that is singular in every box.
+        if KINDS[kind] is singular_case:
+            solution = sosctrl.refine(problem, region=0, time_limit=3)
+        else:
+            solution = sosctrl.solve(problem, time_limit=20, **options)
+    except sosctrl.InputError:
+        return "no bound"
     if violation(solution, cost) > 0 or (solution.certificate and not sosctrl.verify(solution.certificate)):
         return f"UNSOUND at seed {seed}"
     if solution.conditional_bound is not None:
@@ -41,7 +57,7 @@ def outcome(seed: int) -> str:
 
 def main() -> None:
     with loky.ProcessPoolExecutor(machine.requested_threads(), env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
-        counts = Counter(pool.map(outcome, range(int(sys.argv[1]) if sys.argv[1:] else 500)))
+        counts = Counter(pool.map(outcome, range(int(sys.argv[1]) if sys.argv[1:] else 1000)))
     for name, count in counts.most_common():
         print(f"{count:5}  {name}")
     sys.exit(any(name.startswith("UNSOUND") for name in counts))

@@ -5,6 +5,7 @@ import functools
 import json
 
 import numpy as np
+import pytest
 
 from sosctrl.certificate.format import encode
 
@@ -27,3 +28,8 @@ def altered(data, path, change):
 
 def scaled(factor):
     return lambda values: (factor * np.array(values)).tolist()
+
+
+def breaks(hypothesis, *case):
+    """A forgery of one hypothesis that docs/certificates.rst names."""
+    return pytest.param(*case, id=hypothesis)

@@ -7,6 +7,7 @@ from pathlib import Path
 import sosctrl
 
 ROOT = Path(__file__).parent.parent
+FAULTS = ROOT / "tests" / "faults"
 with open(ROOT / "benchmarks" / "references.csv", encoding="utf-8") as file:
     OPTIMA = {row["problem"]: float(row["optimum"]) for row in csv.DictReader(file)}
 
@@ -54,3 +55,8 @@ def assert_brackets(solution, optimum, gap, slack=1e-9):
     if solution.upper_bound is not None:
         assert optimum - max(slack, 1e-6) * scale <= solution.upper_bound <= optimum + gap * scale
     assert sosctrl.verify(solution.certificate)
+
+
+def fault(name):
+    """A problem on which release 0.2 went wrong."""
+    return sosctrl.load(FAULTS / f"{name}.toml")

@@ -1,10 +1,13 @@
 """Random problems in bad units, each built around a trajectory that SciPy integrated, so that it is feasible."""
 
+import math
+
 import numpy as np
 import sympy as sp
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 import sosctrl
+from sosctrl.solution.solution import findings_of
 
 
 def random_case(seed):
@@ -128,7 +131,7 @@ def open_case(seed):
 
 def violation(solution, cost):
     """By how much, relatively, the bound exceeds the known cost or the polished one; infinite if called infeasible."""
-    if solution.status == "infeasible":
+    if solution.status == "infeasible" or findings_of(solution).is_contradictory:
         return np.inf
     if solution.lower_bound is None:
         return -np.inf
@@ -224,3 +227,106 @@ def modes_case(seed):
         max_transitions=len(route) - 1 + int(rng.integers(2)),
     )
     return problem, {"degree": 4, "pieces": int(rng.integers(1, 4))}, cost
+
+
+def singular_case(seed):
+    """The same for poles and the edges of domains. The bounds reach beyond them, and the known run comes near."""
+    rng = np.random.default_rng([seed, 5])
+    x, u = sp.symbols("x u")
+
+    def number(low, high):
+        return sp.Rational(round(rng.uniform(low, high) * 20), 20)
+
+    def term():
+        """It is defined for x between 0 and 1."""
+        terms = [1 / sp.sqrt(x), 1 / x, sp.log(x), x ** -sp.Rational(3, 10), sp.sqrt(x), sp.sqrt(1 - x**2), sp.asin(x)]
+        terms += [sp.atanh(x), 1 / (1 - x), x * sp.log(x), sp.exp(-1 / x), 1 / sp.sqrt(1 - x), sp.tan(sp.pi * x / 2)]
+        terms += [sp.log(1 - x), sp.acos(x), (x - x**2) ** sp.Rational(3, 2), sp.acosh(2 - x), 1 / sp.sqrt(x - x**2)]
+        return terms[rng.integers(len(terms))] * number(-0.3, 1)
+
+    start, last, horizon = number(0.2, 0.8), rng.choice([0.02, 0.1, 0.5, 0.9, 0.98]), number(0.5, 1.5)
+    drift = [0, -x, term() / 10][rng.integers(3)]
+    running = term() + term() + number(0.1, 1) * (u - x * int(rng.integers(2))) ** 2
+    terminal = term() * int(rng.integers(2))
+    # The known trajectory is a straight line, and its input is whatever keeps it there.
+    speed = (last - float(start)) / float(horizon)
+    needed, rate = (sp.lambdify(x, formula.subs(u, speed - drift), "mpmath") for formula in (u, running))
+    cost = quad(lambda t: float(rate(float(start) + speed * t)), 0, float(horizon), epsabs=1e-12, epsrel=1e-12)[0]
+    reach = math.ceil(max(abs(float(needed(at))) for at in np.linspace(float(start), last, 200))) + 1
+    problem = sosctrl.Problem(
+        dynamics={x: u + drift},
+        states=[{}, {x: (-1, 1)}, {x: (0, 1)}, {x: (-1, 2)}, {x: (0.01, 0.99)}][rng.integers(5)],
+        inputs={u: (-reach, reach)},
+        initial=[start],
+        running_cost=running,
+        terminal_cost=terminal,
+        horizon=horizon,
+    )
+    return problem, {"degree": 6, "pieces": int(rng.integers(1, 3))}, cost + float(sp.S(terminal).subs(x, last))
+
+
+def endless_case(seed):
+    """The same for infinite horizons, with a discount or as a regulator. The known run is that of a stable law."""
+    rng = np.random.default_rng([seed, 6])
+    x, u = sp.symbols("x u")
+
+    def number(low, high):
+        return sp.Rational(round(rng.uniform(low, high) * 20), 20)
+
+    discount = number(0.2, 2) if rng.random() < 0.65 else 0
+    drift = number(-1, 0.5) * x + [0, -(x**3) / 2, sp.sin(x) / 4, sp.tanh(x) / 4][rng.integers(4)]
+    running = number(0.3, 1) * x**2 + number(0.1, 1) * u**2
+    if discount:
+        running += number(-1, 1) * [1, x, sp.cos(x), sp.exp(-(x**2)), abs(x - 1), 1 / (2 + x**2)][rng.integers(6)]
+    gain, start = rng.uniform(1.2, 2), number(0.2, 1) * int(rng.choice([-1, 1]))
+    rates = sp.lambdify((x, u), [drift + u, running], "numpy")
+
+    def closed_loop(t, y):
+        speed, paid = rates(y[0], -gain * y[0])
+        return [speed, math.exp(-float(discount) * t) * paid]
+
+    cost = solve_ivp(closed_loop, (0, 150), [float(start), 0], "DOP853", rtol=1e-12, atol=1e-14).y[1, -1]
+    problem = sosctrl.Problem(
+        dynamics={x: drift + u},
+        states={x: (-2, 2)} if rng.random() < 0.6 else {},
+        inputs={u: (-2, 2) if rng.random() < 0.7 else (-np.inf, np.inf)},
+        initial=[start],
+        running_cost=running,
+        horizon=np.inf,
+        discount=discount,
+    )
+    return problem, {"degree": 6}, cost
+
+
+def table_case(seed):
+    """The same for tables that rest at zero, and that hold pulses as narrow as a ten-thousandth of the horizon."""
+    rng = np.random.default_rng([seed, 7])
+    knots = [0.0, *np.round(np.sort(rng.choice(np.arange(0.05, 1, 0.05), rng.integers(1, 5), replace=False)), 2), 1.0]
+    heights = (np.round(rng.uniform(-1, 1, len(knots)), 2) * (rng.random(len(knots)) < 0.6)).tolist()
+    if rng.random() < 0.6:
+        place, width = int(rng.integers(len(knots) - 1)), float(rng.choice([1e-2, 1e-3, 1e-4]))
+        middle = round((knots[place] + knots[place + 1]) / 2, 4)
+        knots[place + 1 : place + 1] = [round(middle + side * width, 6) for side in (-1, 0, 1)]
+        heights[place + 1 : place + 1] = [0, round(rng.uniform(-0.3, 0.3), 2) / width, 0]
+    knots = [float(knot) for knot in knots]
+    a, level, first = np.round(rng.uniform(-1, 1, 3), 2).tolist()
+    pushed, priced = [(1, 0), (0, 1), (1, 1)][rng.integers(3)]
+
+    def rates(t, y):
+        r = np.interp(t, knots, heights)
+        return [a * y[0] + level + pushed * r, y[0] ** 2 + level**2 + priced * r * (y[0] + level)]
+
+    y = [first, 0]
+    for span in zip(knots, knots[1:]):
+        y = solve_ivp(rates, span, y, "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
+    problem = sosctrl.Problem(
+        dynamics={"x": f"{a}*x + u + {pushed}*r"},
+        states={"x": (-9, 9)} if rng.random() < 0.6 else {},
+        inputs={"u": (-1, 1)},
+        initial=[first],
+        target={"x": (round(y[0] - 0.05, 2), round(y[0] + 0.05, 2))} if rng.random() < 0.5 else {},
+        running_cost=f"x^2 + u^2 + {priced}*r*(x + u)",
+        horizon=1,
+        tables={"r": {"time": knots, "values": heights}},
+    )
+    return problem, {"degree": 4}, y[1]

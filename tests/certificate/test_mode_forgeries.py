@@ -3,12 +3,13 @@
 import functools
 
 import pytest
-from forging import LAST, WITNESS, altered, scaled, stored
+from forging import LAST, WITNESS, altered, breaks, scaled, stored
 from networks import gears, language, out_and_back, sawtooth
 
 import sosctrl
 
 STAYS, PASSING, JUMP = [*WITNESS, "stays"], [*WITNESS, "passings", 0], ["problem", "transitions", 0]
+SLOWER = {"states": [[None, None]], "inputs": [[None, 0.9]], "target": [[None, None]], "horizon": None}
 FAILS = "is proved"
 SOLVED = {
     "gears": lambda: sosctrl.solve(gears(), 4, pieces=2, region=0.1),
@@ -49,31 +50,34 @@ FORGERIES = [
     ("gears", ["problem", "modes", "fast", "dynamics", "z"], "2.2*u", "tube"),
     ("gears", [*STAYS, 1], None, "arrival"),
     ("gears", [*STAYS, 0], None, "start first"),
-    ("gears", [*STAYS, 1, "entry", 0, 0], 1.2, "arrival"),
+    breaks("modes-arrivals", "gears", [*STAYS, 1, "entry", 0, 0], 1.2, "arrival"),
     ("gears", [*STAYS, 1, "entry", 1, 1], 1.6, "arrival|tube"),
-    ("gears", [*STAYS, 0, "entry", 1], [0.5, 0.5], "arrival"),
+    breaks("modes-start", "gears", [*STAYS, 0, "entry", 1], [0.5, 0.5], "arrival"),
     ("gears", [*STAYS, 1, "witness", "v", 0, "coefficients", 0], lambda constant: constant - 0.1, FAILS),
-    ("gears", [*STAYS, 1, "witness", "costs"], False, "same cost"),
+    breaks("modes-costs", "gears", [*STAYS, 1, "witness", "costs"], False, "same cost"),
+    breaks("modes-implied", "gears", [*WITNESS, "implied", 0], [SLOWER], "does not follow"),
     ("gears", PASSING, None, "one set for each cell"),
-    ("gears", [*PASSING, "graph", "edges"], lambda edges: edges[:-1], "one set for each cell"),
-    ("gears", [*PASSING, "graph", "edges", -1, 1, "box", 1, 1], 1.2, "every way to take it"),
+    breaks("modes-links", "gears", [*PASSING, "graph", "edges"], lambda edges: edges[:-1], "one set for each cell"),
+    breaks("modes-links", "gears", [*PASSING, "graph", "edges", -1, 1, "box", 1, 1], 1.2, "every way to take it"),
     ("gears", [*PASSING, "proofs"], {}, FAILS),
-    ("gears", [*WITNESS, "cuts", 0], scaled(1.1), "those of the grid"),
-    ("gears", [*WITNESS, "toll"], 0.1, "needs a cap"),
-    ("gears", [*WITNESS, "counted"], True, "only up to a cap"),
-    ("gears", [*LAST, "floors", "terminal"], 0.5, "floor"),
+    breaks("modes-grid", "gears", [*WITNESS, "cuts", 0], scaled(1.1), "those of the grid"),
+    breaks("modes-toll", "gears", [*WITNESS, "toll"], 0.1, "needs a cap"),
+    breaks("modes-counting", "gears", [*WITNESS, "counted"], True, "only up to a cap"),
+    breaks("modes-floors", "gears", [*LAST, "floors", "terminal"], 0.5, "floor"),
     ("gears", [*LAST, "limits", "horizon"], 1.8, "grid|tube|exit"),
     ("gears", [*LAST, "limits", "states", 0], [None, 0.9], "exit"),
-    ("gears", [*LAST, "limits", "inputs", 0], [0, 0.5], "may limit only"),
+    breaks("modes-limits", "gears", [*LAST, "limits", "inputs", 0], [0, 0.5], "may limit only"),
     ("gears", [*LAST, "limits", "transitions"], 1, "may limit only"),
     ("gears", ["theorem", "cutoff"], 5.0, "exit"),
-    ("gears", ["values", 0, "step", "witness", "stays", 1, "entry", 0, 0], 0.5, "entered anywhere"),
+    breaks(
+        "modes-anywhere", "gears", ["values", 0, "step", "witness", "stays", 1, "entry", 0, 0], 0.5, "entered anywhere"
+    ),
     ("gears", ["values", 0, "margin"], -1e-3, "margin"),
     ("tolled", ["problem", "time", "transitions"], "3", FAILS),
     ("tolled", [*WITNESS, "toll"], scaled(2), FAILS),
-    ("tolled", [*WITNESS, "toll"], -0.01, "at least zero"),
+    breaks("modes-toll", "tolled", [*WITNESS, "toll"], -0.01, "at least zero"),
     ("tolled", ["problem", "time"], without("transitions"), "needs a cap"),
-    ("priced", [*JUMP, "cost"], "0.0999", "no loss"),
+    breaks("modes-cycles", "priced", [*JUMP, "cost"], "0.0999", "no loss"),
     ("gates", ["problem", "waypoints", 0, "constraints"], ["x >= 0.9"], "arrival"),
     ("gates", ["problem", "waypoints"], lambda own: own[:1], "one stay for each node"),
     ("waypoint", ["problem", "waypoints", 0, "constraints"], ["x == 0.1"], FAILS),

@@ -1,6 +1,15 @@
 import pytest
 from forcing import after_random_moves, escape
-from random_problems import language_case, modes_case, open_case, random_case, violation
+from random_problems import (
+    endless_case,
+    language_case,
+    modes_case,
+    open_case,
+    random_case,
+    singular_case,
+    table_case,
+    violation,
+)
 
 import sosctrl
 
@@ -37,3 +46,12 @@ def test_nor_with_modes_waypoints_tables_decisions_finite_inputs_and_coupled_end
     solution = sosctrl.solve(problem, time_limit=8, **options)
     assert solution.lower_bound is not None and violation(solution, cost) <= 0
     assert sosctrl.verify(solution.certificate)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("case", [singular_case, endless_case, table_case])
+def test_nor_at_poles_on_infinite_horizons_and_with_pulses_in_tables(case, seed):
+    problem, _, cost = case(seed)
+    solution = sosctrl.refine(problem, gap=0.05, region=0, time_limit=2)
+    assert violation(solution, cost) <= 0
+    assert solution.certificate is None or sosctrl.verify(solution.certificate)
