@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -90,6 +91,21 @@ def test_a_failing_library_is_a_message_and_leaves_the_json_alone(monkeypatch, c
     assert main(["solve", "min_time", "--degree", "4", "--solver", "clarabel", "--json"]) == 1
     figures = json.loads(capfd.readouterr().out)
     assert figures["status"] == "failed" and cause in figures["notes"][0] and "clarabel" in figures["notes"][0]
+
+
+def test_a_back_end_leaves_standard_input_alone_and_ends_with_its_parent(tmp_path):
+    """On Windows, a thread that waits on standard input hangs the loading of any library with Fortran in it."""
+    parent = subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE)
+    (tmp_path / "request").write_bytes(pickle.dumps(("scs", None, None, 0)))
+    waiting = (
+        "from sosctrl.solvers import isolated; isolated.ConicForm = lambda _: (print(flush=True), time.sleep(1e6))"
+    )
+    code = f"import time; {waiting}; {isolated._CHILD}"
+    command = [sys.executable, "-c", code, tmp_path, str(parent.pid), *sys.path]
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as child:
+        assert child.stdout.readline() and child.poll() is None
+        parent.communicate(b"\n")
+        assert child.wait(timeout=100) == 1
 
 
 def test_cvxopt_ends_without_a_traceback(cli):

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 from sosctrl import clock
 from sosctrl.control.breaches import Run
-from sosctrl.control.landmarks import landmarks, may_have_landmarks, table_corners
+from sosctrl.control.landmarks import landmarks, may_be_narrow, table_corners
 from sosctrl.control.system import System
 from sosctrl.control.trajectory import resample
 
@@ -17,6 +17,7 @@ _ACCURACY = 1e-11
 _LEAST_STRETCHES = 20
 _DEEPEST = 8  # times that a stretch is split at landmarks that only its parts show
 _NO_SIZE = 1e-40  # the tolerance of a quantity that has been zero so far
+_HARDLY_A_SIZE = 1e-25  # and of one that has only been touched by the rounding at a kink
 _EVALUATIONS = 20_000  # in one interval, before the dynamics count as stiff
 
 
@@ -84,8 +85,8 @@ class _Replay:
         No step is accurate relative to nothing. So where a quantity leaves zero at a kink, its size is found first,
         by a method that stays stable with no control of its error.
         """
-        given, unsized = (self.system, self.values, stretch, shares), self._floor <= _NO_SIZE
-        if not (unsized.any() and may_have_landmarks(self.system)):
+        given, unsized = (self.system, self.values, stretch, shares), self._floor <= _HARDLY_A_SIZE
+        if not (unsized.any() and may_be_narrow(self.system)):
             return _accurate(*given, self._floor), False
         found = _integrated(*given, "DOP853", _ACCURACY, self._floor, _EVALUATIONS // 20)
         if found is not None and np.isfinite(found).all():
@@ -98,7 +99,7 @@ class _Replay:
     ) -> list[_Stretch]:
         """The parts of a sampled stretch. The rates along it, and at the peaks among its landmarks, give the sizes."""
         system, samples = self.system, np.arange(len(times))
-        if not may_have_landmarks(system):
+        if not may_be_narrow(system):
             return [stretch]
         states = values[: system.n]
         points = np.vstack([times, np.where(np.isfinite(states), states, states[:, :1]), inputs])
@@ -106,9 +107,9 @@ class _Replay:
         if len(places):
             points = np.hstack([points, resample(samples, points, places)])
         rates = system.rates(points[0], points[1 : 1 + system.n], points[1 + system.n :])
-        sizes = np.nan_to_num(np.abs(rates), posinf=0).max(axis=1) * (stretch.end - stretch.start)
-        # Next to a pole the rate says nothing of the size, so it counts only for what has none yet.
-        self._floor = np.where(np.abs(self.values) <= self._floor, np.fmax(self._floor, 1e-16 * sizes), self._floor)
+        # What the largest rate adds within the rounding of the time cannot be resolved.
+        blur = 1e-14 * stretch.end * np.nan_to_num(np.abs(rates), posinf=0).max(axis=1)
+        self._floor = np.where(np.abs(self.values) <= 100 * blur, np.fmax(self._floor, blur), self._floor)
         return stretch.split(places / samples[-1])
 
 

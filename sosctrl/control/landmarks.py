@@ -59,8 +59,9 @@ def table_corners(system: System, initial: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate(times))
 
 
-def may_have_landmarks(system: System) -> bool:
-    return bool(_watches(system))
+def may_be_narrow(system: System) -> bool:
+    """Whether the formulas have a table, or anything that has landmarks."""
+    return bool(system.statement.tables or _watches(system))
 
 
 def landmarks(system: System, points: np.ndarray) -> np.ndarray:

@@ -78,6 +78,8 @@ def _searched(search: BaseSearch, checkpoint: Checkpoint) -> str | None:
             reason = search.begin()
             while not reason and clock.to_deadline() > 0:
                 reason = search.step()
+                if search.solution().is_contradictory:
+                    return "done"
                 checkpoint.save_now_and_then()
         return reason
     except clock.Expired:

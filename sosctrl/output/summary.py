@@ -68,7 +68,7 @@ def _cost_to_go(s: Findings) -> str:
     witness = s.certificate and s.certificate.values[0].step.witness
     multipliers = witness.multipliers if isinstance(witness, Witness) else ()
     integrands = (condition.expression for condition in s.definition.overview.integral)
-    terms = [readable(sp.Float(-m, 6) * integrand) for m, integrand in zip(multipliers, integrands)]
+    terms = [readable(sp.Float(f"{-m:.9g}") * integrand) for m, integrand in zip(multipliers, integrands)]
     if len(s.certificate.values if s.certificate else ()) > 1 and terms:
         return "the cost to go, less each multiplier times the rest of its constrained integral"
     return "the cost to go" + (f" plus the rest of the integral of {' + '.join(terms)}" if terms else "")

@@ -31,7 +31,7 @@ def limits_to_state(statement: Statement, assumed: Limits) -> Iterator[str]:
     if assumed.horizon < math.inf and not statement.horizon.is_finite:
         lacking.append("a cap on the final time, as the horizon under [time]")
     if lacking:
-        yield f"{' and '.join(lacking)}, which the conditional bound assumes"
+        yield f"{' and '.join(lacking)}, without which nothing is proved unconditionally"
     elif narrowed:
         yield f"tighter true bounds on {_listed([name for name, _ in narrowed])}, such as the conditional bound assumes"
 

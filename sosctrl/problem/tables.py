@@ -27,7 +27,9 @@ def with_files_read(raw: Any, folder: Path) -> Any:
         return raw
     tables = dict(raw[section])
     for name, table in tables.items():
-        if isinstance(table, dict) and "file" in (str(key).strip().lower() for key in table):
+        if isinstance(table, dict) and any(
+            str(key).strip().lower() == "file" and given for key, given in table.items()
+        ):
             with located(f"[tables.{name}]"):
                 given = fixed_keys(table, ("file", "column", "time", "values"))
                 if given.keys() - {"file", "column"} or not isinstance(given["file"], str | Path):

@@ -68,7 +68,7 @@ def test_with_an_integral_constraint_v_is_said_to_bound_the_priced_cost_and_does
     """u = -1 costs -1, and v at the start is about -0.55."""
     solution = sosctrl.solve(fault("integral_value"), 4, region=0.15)
     (multiplier,) = solution.certificate.values[0].step.witness.multipliers
-    assert f"below the cost to go plus the rest of the integral of {multiplier:.3f}"[:-1] in str(solution)
+    assert f"below the cost to go plus the rest of the integral of {multiplier:.9g}*u^2" in str(solution)
     assert -1 < solution.v(0, [0]) - solution.value_margin <= -1 + multiplier
     assert "priced" in solution.plot_value(ax=Figure().subplots()).get_title()
 

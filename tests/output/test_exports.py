@@ -135,3 +135,10 @@ def test_a_broken_row_is_not_taken_for_either(tmp_path, text, message):
     (tmp_path / "run.csv").write_text(text)
     with pytest.raises(sosctrl.InputError, match=message):
         sosctrl.assess(regulator(), tmp_path / "run.csv")
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="no C++ compiler")
+def test_a_law_with_abs_in_an_input_constraint_compiles_as_cpp(tmp_path):
+    problem = regulator(path_constraints=["abs(u) + max(u, x) <= 2"])
+    (tmp_path / "law.cpp").write_text(sosctrl.solve(problem, 2, polish=False).controller.to_c("law"))
+    subprocess.run(["c++", "-Wall", "-Werror", "-Wnarrowing", "-c", "law.cpp"], cwd=tmp_path, check=True)

@@ -1,4 +1,4 @@
-"""Every enclosure holds every value, against dense sampling in high precision: at poles, at edges and without bounds."""
+"""Enclosures against dense sampling in high precision: at poles, at the edges of domains and without bounds."""
 
 import math
 from fractions import Fraction
@@ -33,7 +33,7 @@ def random_side(rng):
 def points_in(side, rng, count):
     """The ends, their neighbours, each special number between them, and others on every scale."""
     lower, upper = max(side[0], -HUGE), min(side[1], HUGE)
-    spread = np.sinh(rng.uniform(math.asinh(lower), math.asinh(upper), count).clip(-710, 710))
+    spread = np.sinh(rng.uniform(*sorted(map(math.asinh, (lower + 0.0, upper + 0.0))), count).clip(-710, 710))
     near = [lower, upper, math.nextafter(lower, upper), math.nextafter(upper, lower)]
     candidates = [*near, *SPECIAL, *(-x for x in SPECIAL), *spread.tolist(), *rng.normal(0, 2, count).tolist()]
     return [x for x in candidates if lower <= x <= upper]

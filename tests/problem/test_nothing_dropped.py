@@ -33,7 +33,7 @@ def test_an_entry_that_no_mode_can_use_is_refused(make, message):
 
 
 def test_a_stored_result_with_such_an_entry_still_opens_and_says_so():
-    document = json.loads(json.dumps(definition_of(with_modes()).document))
+    document = json.loads(json.dumps(definition_of(gears()).document))
     document["states"]["X"] = ["-1", "1"]
     solution = pickle.loads(pickle.dumps(sosctrl.solve(problem_from(document), 2, polish=False)))
     assert sosctrl.verify(solution.certificate) and "ignored. [states] X" in solution.notes[0]
