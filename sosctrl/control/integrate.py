@@ -17,7 +17,7 @@ _ACCURACY = 1e-11
 _LEAST_STRETCHES = 20
 _DEEPEST = 8  # times that a stretch is split at landmarks that only its parts show
 _NO_SIZE = 1e-40  # the tolerance of a quantity that has been zero so far
-_HARDLY_A_SIZE = 1e-25  # and of one that has only been touched by the rounding at a kink
+_AT_ZERO = 100  # a quantity within so many times its tolerance has no size yet
 _EVALUATIONS = 20_000  # in one interval, before the dynamics count as stiff
 
 
@@ -38,16 +38,14 @@ class _Stretch:
         times = self.start * (1 - shares) + self.end * shares
         return times, np.outer(self.first, 1 - shares) + np.outer(self.last, shares)
 
-    def split(self, shares: np.ndarray) -> list["_Stretch"]:
-        if not len(shares):
-            return [self]
-        times, inputs = self.at(np.r_[0, shares, 1])
-        parts = map(_Stretch, times, times[1:], inputs.T, inputs.T[1:])
-        return [part for part in parts if part.start < part.end]
-
     def split_at(self, times: np.ndarray) -> list["_Stretch"]:
-        inside = times[(times > self.start) & (times < self.end)]
-        return self.split((inside - self.start) / (self.end - self.start) if len(inside) else inside)
+        """At those of these times that are inside."""
+        inside = np.unique(times[(times > self.start) & (times < self.end)]) if len(times) else times
+        if not len(inside):
+            return [self]
+        edges = np.r_[self.start, inside, self.end]
+        _, inputs = self.at((edges - self.start) / (self.end - self.start))
+        return list(map(_Stretch, edges, edges[1:], inputs.T, inputs.T[1:]))
 
 
 class _Replay:
@@ -85,7 +83,7 @@ class _Replay:
         No step is accurate relative to nothing. So where a quantity leaves zero at a kink, its size is found first,
         by a method that stays stable with no control of its error.
         """
-        given, unsized = (self.system, self.values, stretch, shares), self._floor <= _HARDLY_A_SIZE
+        given, unsized = (self.system, self.values, stretch, shares), np.abs(self.values) <= _AT_ZERO * self._floor
         if not (unsized.any() and may_be_narrow(self.system)):
             return _accurate(*given, self._floor), False
         found = _integrated(*given, "DOP853", _ACCURACY, self._floor, _EVALUATIONS // 20)
@@ -107,10 +105,11 @@ class _Replay:
         if len(places):
             points = np.hstack([points, resample(samples, points, places)])
         rates = system.rates(points[0], points[1 : 1 + system.n], points[1 + system.n :])
-        # What the largest rate adds within the rounding of the time cannot be resolved.
-        blur = 1e-14 * stretch.end * np.nan_to_num(np.abs(rates), posinf=0).max(axis=1)
-        self._floor = np.where(np.abs(self.values) <= 100 * blur, np.fmax(self._floor, blur), self._floor)
-        return stretch.split(places / samples[-1])
+        fastest = np.fmax(np.abs(rates).max(axis=1), 10 * np.ptp(values, axis=1) / (stretch.end - stretch.start))
+        # What that rate adds within the rounding of the time cannot be resolved.
+        blur = 4e-15 * stretch.end * np.nan_to_num(fastest, posinf=0)
+        self._floor = np.where(np.abs(self.values) <= _AT_ZERO * blur, np.fmax(self._floor, blur), self._floor)
+        return stretch.split_at(np.interp(places, samples, times))
 
 
 def replay(system: System, initial: np.ndarray, time: np.ndarray, inputs: np.ndarray) -> tuple[Run, np.ndarray]:
