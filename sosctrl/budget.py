@@ -7,6 +7,10 @@ _FEW_BYTES = 5e7  # asking the system takes longer than allocating this much
 _OPERATIONS_A_SECOND = 1e10  # of one core, on the low side
 
 
+class TooSlow(TooLargeError, clock.Expired):
+    """Whoever has smaller steps to try may go on with those. For anyone else the time is as good as up."""
+
+
 def afford(what: str, *, memory: float = 0.0, operations: float = 0.0) -> None:
     """``memory`` is in bytes. ``operations`` counts those of a single call, which no clock can cut short."""
     clock.check()
@@ -15,6 +19,4 @@ def afford(what: str, *, memory: float = 0.0, operations: float = 0.0) -> None:
             f"{what} needs about {memory / 1e9:.3g} GB of memory, and {max(free, 0) / 1e9:.3g} GB is free"
         )
     if (seconds := operations / _OPERATIONS_A_SECOND) > max(clock.left(), 1.0):
-        raise TooLargeError(
-            f"{what} needs about {seconds:.0f} s in one piece, which is more than the time that is left"
-        )
+        raise TooSlow(f"{what} needs about {seconds:.0f} s in one piece, which is more than the time that is left")

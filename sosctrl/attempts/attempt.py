@@ -12,6 +12,7 @@ import numpy as np
 from sosctrl import clock
 from sosctrl.attempts.bracket import merit
 from sosctrl.attempts.region import Feedback, RegionalProgram
+from sosctrl.budget import TooSlow
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import Theorem
 from sosctrl.control.trajectory import Trajectory
@@ -106,9 +107,9 @@ class BaseAttempt(ABC, Generic[Built]):
         choice.require_room(self._size, self.solution.solver)
         try:
             self._run()
-        except clock.Expired:
-            pass
         except Exception as error:
+            if isinstance(error, clock.Expired) and not isinstance(error, TooSlow):
+                return self.solution
             if self.solution.certificate is None:
                 raise
             note = f"The bound is proved, but no controller came of its program: {cause_of(error)}."

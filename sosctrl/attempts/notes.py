@@ -10,10 +10,6 @@ from sosctrl.native.compiled import why_not_compiled
 from sosctrl.search.local import LocalSearch
 
 NO_REGION = "No program for the region fitted, so v and the controllers are good along one trajectory only."
-CONTRADICTION = (
-    "This is a bug in sosctrl: an admissible trajectory costs less than the proof allows, so one of the two is wrong. "
-    "Trust neither, and please report it with the problem and the certificate."
-)
 UNDERCUT = "The trajectory costs a little less than the lower bound, since it may break constraints within a tolerance."
 _STATUS_NOTES = {
     "infeasible": "No admissible trajectory exists; the certificate proves it.",

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sosctrl import clock, limits
-from sosctrl.attempts.notes import CONTRADICTION
 from sosctrl.control.breaches import TOLERANCE
 from sosctrl.control.integrate import replay
 from sosctrl.control.system import System, system_of
@@ -20,7 +19,7 @@ from sosctrl.drivers.options import positive, seconds_of
 from sosctrl.drivers.refine import refine
 from sosctrl.errors import InputError, SosctrlError, located, shorten, suggest
 from sosctrl.files import PathLike
-from sosctrl.findings.findings import Findings, relative_gap
+from sosctrl.findings.findings import CONTRADICTION, Findings, relative_gap
 from sosctrl.hints import Values
 from sosctrl.output.summary import assessment_text
 from sosctrl.problem.expressions import start_name

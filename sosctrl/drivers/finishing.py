@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from sosctrl import clock
 from sosctrl.attempts.bracket import Bracket
-from sosctrl.attempts.notes import CONTRADICTION, UNDERCUT
+from sosctrl.attempts.notes import UNDERCUT
 from sosctrl.findings.findings import Findings
 from sosctrl.solution.solution import Solution
 
@@ -59,10 +59,10 @@ def keeping(bracket: Bracket) -> Iterator[None]:
 
 def finished(bracket: Bracket, found: Findings, notes: Sequence[str]) -> Solution:
     """With its notes and timings, and as a failure if a trajectory beats the proof."""
-    if found.is_contradictory or (found.status == "infeasible" and bracket.local.trajectory):
-        found = replace(found, status="failed", upper_bound=bracket.local.upper_bound)
-        notes = [CONTRADICTION, *notes]
-    elif (found.gap or 0) < 0:
+    if found.status == "infeasible":  # a trajectory is not shown with that, but must not exist either
+        found = replace(found, upper_bound=bracket.local.upper_bound)
+    if (found.gap or 0) < 0:
         notes = [*notes, UNDERCUT]
     timings = clock.timings()
-    return Solution(replace(found, notes=tuple(notes), timings=timings, seconds=sum(timings.values())))
+    found = replace(found, notes=tuple(notes), timings=timings, seconds=sum(timings.values()))
+    return Solution(found.with_contradiction_reported())

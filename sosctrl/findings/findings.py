@@ -53,6 +53,10 @@ SUMMARY_KEYS = (
     "decisions",
 )
 _EXPLAINED = 100 * TOLERANCE  # of the cost: what a run may gain by breaches within the tolerance
+CONTRADICTION = (
+    "This is a bug in sosctrl: an admissible trajectory costs less than the proof allows, so one of the two is wrong. "
+    "Trust neither, and please report it with the problem and the certificate."
+)
 STATUSES = ("optimal", "inaccurate", "infeasible", "limit", "failed")
 
 
@@ -197,6 +201,11 @@ class Findings(Functions):
     def is_contradictory(self) -> bool:
         """Whether the proof or the trajectory must be wrong."""
         return self.upper_bound is not None and self.is_beaten_by(self.upper_bound)
+
+    def with_contradiction_reported(self) -> "Findings":
+        if not self.is_contradictory:
+            return self
+        return replace(self, status="failed", notes=tuple(dict.fromkeys((CONTRADICTION, *self.notes))))
 
     def is_beaten_by(self, cost: float) -> bool:
         """Whether an admissible trajectory of this cost is further below the proof than its tolerance can explain."""

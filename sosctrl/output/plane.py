@@ -203,10 +203,10 @@ class Plane:
             )
         sides = np.hstack([np.full((2, 1), self.path.final_time), system.target])[:, self.axes]
         corner, opposite = [self.X.min(), self.Y.min()], [self.X.max(), self.Y.max()]
-        margin = 1e-6 * np.subtract(opposite, corner)
-        in_view = np.all(sides[1] >= corner - margin) and np.all(sides[0] <= opposite + margin)
+        size = np.subtract(opposite, corner)
+        in_view = np.all(sides[1] >= corner - 1e-6 * size) and np.all(sides[0] <= opposite + 1e-6 * size)
         if in_view and any(np.isfinite(side).any() for i, side in zip(self.axes, sides.T) if i):
-            (left, bottom), (right, top) = np.clip(sides, corner, opposite)
+            (left, bottom), (right, top) = np.clip(sides, corner - size, opposite + size)  # cut by the frame
             style = {"color": "crimson", "label": "target", "clip_on": False, "zorder": 4}
             if (left, bottom) == (right, top):
                 ax.plot(left, bottom, "*", markersize=13, markeredgecolor="white", **style)

@@ -9,7 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 import sympy as sp
 
+from sosctrl.concurrency import ForkSafeLock
+
 Numbers = tuple[Fraction, ...]
+_LOCK = ForkSafeLock()
 
 
 class Signal(sp.Function):
@@ -56,7 +59,9 @@ class Signal(sp.Function):
 
 
 def signal(name: str, times: Numbers, values: Numbers, time: sp.Expr) -> sp.Expr:
-    return _class_of(name, times, values)(time)
+    with _LOCK:  # two classes for one table would make equal formulas differ
+        table = _class_of(name, times, values)
+    return table(time)
 
 
 @cache

@@ -18,6 +18,7 @@ _REMARK = re.compile(r"#(\s|$)")  # with its space, since a spreadsheet's "#N/A"
 _TIME_UNIT = re.compile(
     r"[(\[].*[)\]]|-|(in )?([mμun]?s|(milli)?sec(ond)?s?|min(ute)?s?|h(ou)?r?s?|d(ays?)?|weeks?|y(ea)?r?s?)\.?", re.I
 )
+_TIME_WORD = re.compile(r"(sec(ond)?|min(ute)?|hour|hr|day|week|month|year|date)s?", re.I)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
 _SAVED_INDEX = "Unnamed: 0"  # what pandas calls its own index column once it has read that back
 _LINES_IN_A_CELL = 100
@@ -66,7 +67,7 @@ def _with_sole_column(text: str, name: str) -> tuple[str, str]:
                 return text, header[1 - header.index("t")]
     raise InputError(
         f'no header line names the columns t and {name}; add one, or name a column with column = "...". '
-        "The column of times must be called t or time; T counts only as the first column"
+        "The column of times must be called t or time; T counts only as the first column, and with no other like it"
     )
 
 
@@ -213,8 +214,9 @@ def _column_names(cells: list[str], names: list[str]) -> list[str]:
     cells = ["" if place == 0 and cell == _SAVED_INDEX else cell for place, cell in enumerate(cells)]
     header = [_column_name(cell, names) for cell in cells]
     capitals = [place for place, cell in enumerate(cells) if header[place] == "t" and _bare(cell) == "T"]
+    has_rival = header.count("t") > len(capitals) or any(_TIME_WORD.fullmatch(_bare(cell)) for cell in cells)
     for place in capitals:
-        if any(header[:place]) or header.count("t") > len(capitals):
+        if has_rival or any(header[:place]):
             header[place] = "T"
     return header
 

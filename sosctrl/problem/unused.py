@@ -58,7 +58,7 @@ def _lost_states(document: Document) -> Iterator[str]:
 
 def _lost_relations(document: Document) -> Iterator[str]:
     modes, start, ends = mode_documents(document)
-    for kind, users in (("path", modes), ("initial", [start]), ("terminal", ends)):
+    for kind, users in (("path", modes), ("integral", modes), ("initial", [start]), ("terminal", ends)):
         for name in (name for name in modes if name in users):
             kept = _listed(modes[name]["constraints"].get(kind, []))
             if lost := [text for text in _listed(document["constraints"].get(kind, [])) if text not in kept]:

@@ -31,13 +31,12 @@ _FAR, _HALVINGS = 1e30, 48
 def by_constraints(scope: Scope) -> Scope:
     for _ in range(_ROUNDS):
         known, box, first_input = scope.known, running_box(scope.known), 1 + len(scope.known.states)
-        horizon = latest_end(known, scope.floors, scope.cutoff)
         final = final_conditions(known, scope.floors, scope.cutoff)
         limits = Limits(
             tuple(_side(known, known.state_path, box, i) for i in range(1, first_input)),
             tuple(_side(known, known.path, box, i) for i in range(first_input, len(box))),
             tuple(_side(known, final, ending_box(known), i) for i in range(1, first_input)),
-            horizon if 0 < horizon < 0.99 * float(known.horizon) else math.inf,
+            cap_on_time(known, scope.floors, scope.cutoff),
         )
         holds_starts = not any(is_empty(tuple(map(meet, start.box, limits.states))) for start in known.starts)
         if (
@@ -48,6 +47,12 @@ def by_constraints(scope: Scope) -> Scope:
             break
         scope = scope.then(Step("constraints", limits, scope.floors))
     return scope
+
+
+def cap_on_time(statement: Statement, floors: Floors, cutoff: float) -> float:
+    """The one that the cut-off implies, if that is lower than the stated one and not absurdly far; else infinite."""
+    end = latest_end(statement, floors, cutoff)
+    return end if 0 < end < min(0.99 * float(statement.horizon), _FAR) else math.inf
 
 
 def energy_of(statement: Statement, u: sp.Symbol, floors: Floors, cutoff: float) -> float | None:

@@ -13,12 +13,12 @@ from sosctrl import limits as caps
 from sosctrl.concurrency import cached_property
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.model.expansion import Singular
-from sosctrl.model.narrowing import Limits, latest_end, narrowed, rest_floor, running_box
+from sosctrl.model.narrowing import Limits, narrowed, rest_floor, running_box
 from sosctrl.model.presence import narrowed_network
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, hull, is_empty, is_finite
 from sosctrl.problem.network import Network
 from sosctrl.problem.statement import Statement
-from sosctrl.search.implied import energy_of, padded
+from sosctrl.search.implied import cap_on_time, energy_of, padded
 from sosctrl.search.mode_scope import NetworkScope
 from sosctrl.search.surroundings import Surroundings
 from sosctrl.search.survey import CUTOFF_MARGIN, HOPELESS, WIDE, free_inputs
@@ -69,9 +69,7 @@ class NetworkSurvey:
         rest = rest_floor(scope.known.first, scope.floors)
         room = abs(self.cost) if rest is None else self.cost - float(rest.subs(scope.known.first.symbols[0], 0))
         cutoff = self.cost + CUTOFF_MARGIN * max(min(room, abs(self.cost) or room), 0) + 1e-9 * abs(self.cost)
-        end = latest_end(scope.known.first, scope.floors, cutoff)
-        horizon = end if 0 < end < 0.99 * float(scope.known.first.horizon) else math.inf
-        limits = replace(scope.limits, horizon=horizon)
+        limits = replace(scope.limits, horizon=cap_on_time(scope.known.first, scope.floors, cutoff))
         capped, energies = narrowed_network(scope.known, limits), []
         for j, u in enumerate(capped.overview.inputs):
             most = [energy_of(own, u, scope.floors, cutoff) or math.inf for _, own in capped.modes if u in own.inputs]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ import sympy as sp
 from sosctrl import clock
 from sosctrl.concurrency import cached_property
 from sosctrl.control.trajectory import Trajectory
+from sosctrl.errors import TooLargeError
 from sosctrl.model.angles import pure_angles
 from sosctrl.model.lifting import divided
 from sosctrl.model.narrowing import Limits, rest_floor, running_box
@@ -143,7 +145,7 @@ class Survey:
             limits = self.surroundings.limits(known, columns)
             return replace(scope, fence=limits) if scope.has_floor and limits != Limits.none(known) else None
         styles = [Style(enveloped, self.logarithms) for enveloped in (False, True)[: 1 + bool(self.logarithms)]]
-        with clock.optional(min(_FENCE_SECONDS, _FENCE_SHARE * clock.to_deadline())):
+        with clock.optional(min(_FENCE_SECONDS, _FENCE_SHARE * clock.to_deadline())), suppress(TooLargeError):
             found = fenced(scope, self.surroundings, columns, styles)
             return found and replace(found, tight=self.tight)
         return None

@@ -142,4 +142,4 @@ def findings_of(solution: Solution) -> Findings:
 
 
 def unpickled(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Solution:
-    return Solution(decode(data, symbols))
+    return Solution(decode(data, symbols).with_contradiction_reported())

@@ -116,6 +116,7 @@ def signal(tmp_path, text, name="r"):
         ("t;r\n0;1.200\n1;950\n", "'1.200' has two readings, since the point may separate thousands"),
         ("t\tr\n0\t950\n1\t-1,200\n", "line 3"),
         ((FAULTS / "hourT.csv").read_text(), "T counts only as the first column"),
+        ("T,hour\n-5,0\n10,12\n", "no other like it"),
         (",t,r\n0,5,0,1\n1,5,1,2\n", "no column name"),
     ],
 )
