@@ -101,9 +101,10 @@ def job_unless_running(seconds: float) -> Iterator[Job]:
             yield running
 
 
-def left_of_last_job() -> float:
-    """Seconds until the second deadline of the job that has just ended."""
-    return (_finished.get() or Job()).last_call - time.monotonic()
+def left_of_last_job(spare: float) -> float:
+    """Seconds until the second deadline of the job that has just ended; and so many more, unless it was interrupted."""
+    last = _finished.get() or Job()
+    return last.last_call - time.monotonic() + (0.0 if last.interrupted else spare)
 
 
 def timings() -> dict[str, float]:

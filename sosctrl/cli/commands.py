@@ -19,7 +19,7 @@ from sosctrl.errors import InputError, suggest
 from sosctrl.files import prepare_folder, write_text
 
 _PICTURE_SECONDS = 1.5  # what a picture that was just begun may still take
-_MOST_FOR_LOADING = 0.1  # of the time limit
+_MOST_FOR_LOADING, _FOR_WRITING = 0.1, 0.05  # of the time limit
 _QUIET_SECONDS = 2.0
 
 
@@ -80,13 +80,15 @@ def _run(arguments: Namespace, job: Callable[..., "sosctrl.Solution"], **options
     folder = None if arguments.out is None else prepare_folder(arguments.out)
     if folder:  # Matplotlib loads slowly, and must not do so after the time is up
         import_module("sosctrl.output.folder")
-    if options.get("time_limit", 0) > 0:  # the limit is on the whole command, of which loading has taken a part
-        loading = time.monotonic() - arguments.began
-        options["time_limit"] -= min(loading, _MOST_FOR_LOADING * options["time_limit"])
+    for_writing = 0.0
+    if 0 < (limit := options.get("time_limit", 0)) < math.inf:  # it is on the whole command, and not only on the job
+        for_loading = min(time.monotonic() - arguments.began, _MOST_FOR_LOADING * limit)
+        for_writing = _FOR_WRITING * limit if folder else 0.0
+        options["time_limit"] = limit - for_loading - for_writing
     try:
         with _quiet():
             solution = job(problem, **options)
-        seconds = clock.left_of_last_job() - _PICTURE_SECONDS
+        seconds = clock.left_of_last_job(for_writing) - _PICTURE_SECONDS
     except Interrupted as interrupted:
         solution, seconds = interrupted.solution, 0.0
     if folder:

@@ -1,7 +1,9 @@
 """A whole solution as versioned JSON."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,7 +23,33 @@ FIGURES = (
 )
 
 
+# A large proof takes seconds to write out, and goes into three files.
+_CERTIFICATE_TEXTS: WeakKeyDictionary[certificates.Certificate, str] = WeakKeyDictionary()
+
+
+def solution_text(solution: Findings) -> str:
+    return json_with(_without_certificate(solution), "certificate", certificate_text(solution) or "null")
+
+
+def certificate_text(solution: Findings) -> str:
+    """Empty if there is none."""
+    certificate = solution.certificate
+    if certificate and certificate not in _CERTIFICATE_TEXTS:
+        _CERTIFICATE_TEXTS[certificate] = json.dumps(certificates.encode(certificate), allow_nan=False)
+    return _CERTIFICATE_TEXTS[certificate] if certificate else ""
+
+
+def json_with(table: dict[str, Any], key: str, text: str) -> str:
+    """The JSON of a table that is not empty, with one more value that is JSON already."""
+    return f"{json.dumps(table, allow_nan=False)[:-1]}, {json.dumps(key)}: {text}}}"
+
+
 def encode(solution: Findings) -> dict[str, Any]:
+    certificate = solution.certificate and certificates.encode(solution.certificate)
+    return _without_certificate(solution) | {"certificate": certificate}
+
+
+def _without_certificate(solution: Findings) -> dict[str, Any]:
     scalars = {key: getattr(solution, key) for key in FIGURES}
     trajectory = solution.trajectory
     return {
@@ -31,7 +59,6 @@ def encode(solution: Findings) -> dict[str, Any]:
         "labels": dict(solution.definition.labels),
         "figures": {key: list(value) if isinstance(value, tuple) else value for key, value in scalars.items()},
         "trajectory": trajectory and _plain(trajectory),
-        "certificate": solution.certificate and certificates.encode(solution.certificate),
         "relaxation": solution.parts and _encode_parts(solution.parts),
         "regional": _encode_regional(solution),
         "constants": list(solution.constants),

@@ -10,17 +10,17 @@ from sosctrl.control.trajectory import Trajectory, to_csv, with_constants
 from sosctrl.failures import dispensable
 from sosctrl.files import Locked, PathLike, prepare_folder, write_files
 from sosctrl.findings.findings import Findings
-from sosctrl.output.encoding import encode
+from sosctrl.output.encoding import certificate_text, solution_text
 from sosctrl.output.report import report_html
 
 
 def write_folder(solution: Findings, path: PathLike, seconds: float = math.inf) -> list[str]:
     """Returns a note on each file that is missing or has another name. After so many seconds, no picture is begun."""
-    deadline, folder, stored = time.monotonic() + seconds, prepare_folder(path), encode(solution)
+    deadline, folder = time.monotonic() + seconds, prepare_folder(path)
     notes: list[str] = []
     contents = dict.fromkeys(("trajectory.csv", "report.html"), "") | {
-        "solution.json": json.dumps(stored, allow_nan=False),
-        "certificate.json": json.dumps(stored["certificate"], allow_nan=False) if stored["certificate"] else "",
+        "solution.json": solution_text(solution),
+        "certificate.json": certificate_text(solution),
         "result.json": json.dumps(solution.to_dict(), indent=2, allow_nan=False) + "\n",
     }
     if solution.is_solved or solution.trajectory:

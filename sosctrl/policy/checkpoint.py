@@ -1,6 +1,5 @@
 """Saving a search as it goes, and going on from where an earlier one stopped."""
 
-import json
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ from sosctrl.failures import cause_of
 from sosctrl.files import PathLike, check_format, prepare_folder, read_json, write_files
 from sosctrl.findings.findings import Findings
 from sosctrl.output.decoding import decode
-from sosctrl.output.encoding import encode
+from sosctrl.output.encoding import json_with, solution_text
 from sosctrl.output.rechecking import checked
 from sosctrl.policy.search import BaseSearch
 from sosctrl.problem.problem import definition_of
@@ -107,8 +106,8 @@ class Checkpoint:
         if not (self.path and self._may_write):
             return
         try:
-            head = {"format": FORMAT, "version": VERSION, "solution": encode(solution)}
-            text = json.dumps(head | {"chatters": search.local.chatters, "state": search.state()}, allow_nan=False)
+            head = {"format": FORMAT, "version": VERSION, "chatters": search.local.chatters, "state": search.state()}
+            text = json_with(head, "solution", solution_text(solution))
             if len(text) > limits.RESULT_BYTES:
                 raise InputError("it is over the limit on the size of a file")
             write_files({self.path: text})

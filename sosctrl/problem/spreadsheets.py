@@ -65,10 +65,10 @@ def _with_sole_column(text: str, name: str) -> tuple[str, str]:
             header = [column for column in _column_names(cells, ["t"]) if column]
             if len(header) == 2 and header.count("t") == 1 and not any(map(_NUMBER.fullmatch, header)):
                 return text, header[1 - header.index("t")]
-    raise InputError(
-        f'no header line names the columns t and {name}; add one, or name a column with column = "...". '
-        "The column of times must be called t or time; T counts only as the first column, and with no other like it"
-    )
+    fix = 'add one, or name a column with column = "..."'
+    if any("T" in map(_bare, _cells(line, delimiter)) for line in lines[:200] for delimiter in ";\t,| "):
+        fix = "call the column of times t or time, since T counts only as the first column, and with no other like it"
+    raise InputError(f"no header line names the columns t and {name}; {fix}")
 
 
 def read_table(path: PathLike, inputs: list[str], states: list[str], open_ended: bool, modes: bool) -> ControlTable:

@@ -1,6 +1,5 @@
 """The one object that a solve returns."""
 
-import json
 from collections.abc import Mapping
 from typing import Any
 from warnings import warn
@@ -16,7 +15,7 @@ from sosctrl.findings.predictive import PredictiveController
 from sosctrl.findings.quality import LawQuality
 from sosctrl.hints import Values
 from sosctrl.output.decoding import decode
-from sosctrl.output.encoding import encode
+from sosctrl.output.encoding import encode, solution_text
 from sosctrl.output.summary import summary_html, summary_text
 from sosctrl.problem.problem import Problem
 from sosctrl.solution.view import Mode, Shown, View
@@ -112,7 +111,7 @@ class Solution(View):
 
     def save(self, path: PathLike) -> None:
         """Write everything to one JSON file, which :func:`sosctrl.load_solution` reads."""
-        write_text(path, json.dumps(encode(self._findings), allow_nan=False))
+        write_text(path, solution_text(self._findings))
 
     def write(self, folder: PathLike) -> None:
         """Write the files of ``--out``: result, certificate, trajectory, solution and report.

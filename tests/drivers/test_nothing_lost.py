@@ -42,7 +42,7 @@ def raising(error):
         ("sosctrl.policy.one_mode.best_feedback", sosctrl.InputError("the limits do not hold the start")),
         ("sosctrl.attempts.region.judged", ZeroDivisionError("a law broke")),
         ("sosctrl.attempts.attempt.fitted_parts", MemoryError()),
-        ("sosctrl.policy.checkpoint.encode", ValueError("a number is not finite")),
+        ("sosctrl.policy.checkpoint.solution_text", ValueError("a number is not finite")),
     ],
 )
 def test_a_failure_after_the_bound_is_a_note(monkeypatch, tmp_path, place, error):
