@@ -54,9 +54,11 @@ class Bracket:
         self.shown = max(self.shown or solution, solution, key=self._rank)
         self._finish = finish if self.shown is solution else self._finish
 
-    def _rank(self, solution: Findings) -> tuple[bool, bool, float]:
+    def _rank(self, solution: Findings) -> tuple[bool, bool, float, float]:
         refuted = solution.conditional_bound is not None and self._is_undercut(solution.conditional_bound)
-        return solution.is_solved or solution.status == "infeasible", not refuted, merit(solution)
+        is_accurate = solution.status in ("optimal", "inaccurate") and solution.dual_value is not None
+        unproved = (solution.dual_value or 0.0) if is_accurate else -math.inf
+        return solution.is_solved or solution.status == "infeasible", not refuted, merit(solution), unproved
 
     def _is_undercut(self, bound: float) -> bool:
         """A conditional bound says nothing of interest once a trajectory that breaks its assumptions costs less."""
@@ -118,10 +120,5 @@ class Bracket:
 
 
 def merit(solution: Findings) -> float:
-    """How high a program's own bound is, conditional or not."""
-    if solution.status == "infeasible":
-        return math.inf
-    value = solution.conditional_bound if solution.lower_bound is None else solution.lower_bound
-    if value is None and solution.status in ("optimal", "inaccurate") and solution.certificate is None:
-        value = solution.dual_value
-    return -math.inf if value is None else value
+    """The bound that a program proves, conditional or not. A solver's value that was not proved counts for nothing."""
+    return solution.theorem.bound if solution.theorem else -math.inf

@@ -20,6 +20,7 @@ _COARSE_INTERVALS = 40
 _ROUNDS = 6  # of corrections and margins on one mesh
 _MESHES = 3  # each twice as fine as the last, before a candidate is given up
 _UNSEEN = 1e-2  # a replay that differs from the optimum by this share met something that the mesh misses
+_BETWEEN_STOPS = 4  # intervals at most
 _SAME = 1e-4  # coarse optima this close in cost are taken to be one
 _ROUNDING = 1e-11  # the tolerance for stopping at once, where nothing is integrated
 
@@ -149,6 +150,7 @@ class Polisher:
                 return True
             if len(unseen):
                 nodes, found = unseen, found or bool(checked.admissible)
+                guess = replace(guess, states=resample(run.time, run.states, guess.time))  # for the scales
                 continue
             # What is left is a breach between nodes, which falls with the square of the step.
             factor = np.clip(1.3 * math.sqrt((checked.violation or 0) / TOLERANCE), 2, 6)
@@ -209,7 +211,7 @@ def breach_depths(program: Collocation, run: Run, inputs: np.ndarray) -> np.ndar
         values[[row.equality for row in rows]] = 0
         lower, upper = np.where(np.diff(system.state_bounds, axis=0) > 0, system.state_bounds, [[-np.inf], [np.inf]])
         values = np.vstack([values, run.states - lower[:, None], upper[:, None] - run.states])
-    interval = np.clip(np.searchsorted(shares, run.time / run.time[-1]), 1, len(shares) - 1)
+    interval = np.clip(np.searchsorted(shares, run.time / (run.time[-1] or 1)), 1, len(shares) - 1)
     depth = np.zeros((len(shares) + 1, len(values)))
     np.maximum.at(depth, interval, np.nan_to_num(np.maximum(-values, 0), posinf=0).T)
     return np.maximum.reduce([depth[:-2], depth[1:-1], depth[2:]]).T
@@ -231,13 +233,18 @@ def adapted_mesh(guess: Trajectory, intervals: int) -> np.ndarray:
 
 
 def unseen_stops(run: Run, solved: Trajectory) -> np.ndarray:
-    """Where the replay had to stop, as shares of the final time, if it came out far from what the mesh foresaw."""
+    """Nodes where the replay had to stop, as shares of the final time, if it came out far from the optimum."""
     if not 0 < len(run.stops) <= MOST_INTERVALS or not np.isfinite(run.values).all():
         return np.zeros(0)
     apart = np.abs(resample(run.time, run.states, solved.time) - solved.states) / run.scales
     costs = run.costs()
     cost_apart = 0.0 if solved.cost is None else abs(costs[-1] - solved.cost) / (np.abs(costs).max() + 1e-300)
-    return np.asarray(run.stops) / run.time[-1] if max(apart.max(), cost_apart) > _UNSEEN else np.zeros(0)
+    if max(apart.max(), cost_apart) <= _UNSEEN:
+        return np.zeros(0)
+    # From one stop to the next a function is tame, and still not a cubic.
+    count = len(run.stops)
+    places = np.linspace(0, count - 1, 1 + (count - 1) * max(min(_BETWEEN_STOPS, INTERVALS // count), 1))
+    return np.interp(places, np.arange(count), run.stops) / run.time[-1]
 
 
 def with_nodes(shares: np.ndarray, nodes: np.ndarray) -> np.ndarray:

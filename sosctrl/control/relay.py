@@ -22,6 +22,7 @@ from sosctrl.problem.network import Network
 _COARSE, _FINE, _LEAST = 48, 180, 8  # intervals over all the legs, and the fewest for one
 _BRIEF = 2e-2  # of the whole time: a shorter leg takes its scales from the whole route
 _ROOM = 5e-10  # in scaled units; less than the least duration of a leg, which so stays above zero
+_INSTANT = 1e-8  # of the whole time
 _ROUNDS = 7
 
 
@@ -125,7 +126,10 @@ class Relay:
         return bool(self._waiting) and self._waiting[0].cost < self._best_coarse
 
     def realised(self, solved: Itinerary) -> list[Trajectory]:
-        return [_helper(leg).realised(part) for leg, part in zip(legs_of(self.network, solved.route), solved.parts)]
+        """A leg that IPOPT has made as short as it may takes no time at all, which a guard may demand exactly."""
+        shortest = _INSTANT * sum(part.final_time for part in solved.parts)
+        parts = [_helper(leg).realised(part) for leg, part in zip(legs_of(self.network, solved.route), solved.parts)]
+        return [replace(part, time=0 * part.time) if part.final_time < shortest else part for part in parts]
 
     def _joint(self, guess: Itinerary, intervals: int, fine: bool, nodes: Sequence[np.ndarray] = ()) -> _Joint:
         """``nodes`` has, for each leg, shares of its time that a fine mesh must hold."""

@@ -33,7 +33,7 @@ def limits_to_state(statement: Statement, assumed: Limits) -> Iterator[str]:
     if lacking:
         yield f"{' and '.join(lacking)}, without which nothing is proved unconditionally"
     elif narrowed:
-        yield f"tighter true bounds on {_listed([name for name, _ in narrowed])}, such as the conditional bound assumes"
+        yield f"tighter true bounds on {_listed([name for name, _ in narrowed])}, such as the search had to assume"
 
 
 def _listed(names: list[str]) -> str:

@@ -88,7 +88,7 @@ class BaseSearch(ABC):
         if track.limit and track.ended in (None, OUT_OF_TIME):
             yield (
                 f"more time, since the gap is limited by {track.limit} and the next move needs about "
-                f"{track.predicted_seconds:.0f} s (with --out or a folder, the same call goes on from here)"
+                f"{max(track.predicted_seconds, 1):.0f} s (with --out or a folder, the same call goes on from here)"
             )
         elif track.limit and "memory" in (track.ended or ""):
             yield f"more memory, since the gap is limited by {track.limit}"

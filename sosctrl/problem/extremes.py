@@ -9,7 +9,7 @@ from functools import lru_cache
 import sympy as sp
 
 from sosctrl.problem.enclosure import Enclosure
-from sosctrl.problem.intervals import Box, Interval, add, enclose, extension, is_empty, is_finite, meet
+from sosctrl.problem.intervals import Box, Interval, add, enclose, extension, is_empty, is_finite, meet, span
 from sosctrl.problem.needs import needs
 
 _SPLITS = 120
@@ -23,7 +23,7 @@ def least(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Int
 
 
 def _within_domains(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> Box:
-    """The part of the box in which each function of a plain symbol, such as sqrt(x), is defined."""
+    """The part of the box in which each function of one symbol to the first degree, as sqrt(2 x - 1), is defined."""
     sides = list(box)
     for symbol, domain in _domains_of_symbols(expression):
         sides[symbols.index(symbol)] = meet(sides[symbols.index(symbol)], domain)
@@ -32,7 +32,14 @@ def _within_domains(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Se
 
 @lru_cache(maxsize=1024)
 def _domains_of_symbols(expression: sp.Expr) -> tuple[tuple[sp.Symbol, Interval], ...]:
-    return tuple((argument, ends) for argument, ends, _ in needs(expression) if ends and argument.is_Symbol)
+    found = []
+    for argument, ends, _ in needs(expression):
+        offset, term = argument.as_coeff_Add(rational=True)
+        slope, symbol = term.as_coeff_Mul(rational=True)
+        if ends and symbol.is_Symbol:
+            edges = [(sp.Rational(end) - offset) / slope if math.isfinite(end) else end * slope for end in ends]
+            found.append((symbol, span(*edges[:: 1 if slope > 0 else -1])))
+    return tuple(found)
 
 
 def _by_parts(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> float:

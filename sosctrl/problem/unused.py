@@ -90,10 +90,10 @@ def _never_used(document: Document, section: str, users: list[Document]) -> Iter
 def _ends(document: Document) -> Iterator[str]:
     modes, _, ends = mode_documents(document)
     passed = [name for name in modes if name not in ends]
-    if passed and not any(modes[name]["target"] for name in ends):
+    if passed and not (document["target"] or any("target" in document["modes"][name] for name in ends)):
         yield (
             f"The trajectory may end only in {' or '.join(name for name in modes if name in ends)}, since a mode's own "
-            f"target or terminal constraint makes it an end. To let it end in {passed[0]}, give that target = {{}}."
+            f"terminal constraint makes it an end. To let it end in {passed[0]}, give that target = {{}}."
         )
     for name in passed:
         if document["modes"][name].get("cost", {}).get("terminal", "0") != "0":

@@ -10,6 +10,7 @@ import sosctrl
 from sosctrl.control.integrate import replay
 from sosctrl.control.system import system_of
 from sosctrl.problem.problem import definition_of
+from sosctrl.search.local import LocalSearch
 
 # Each is a function of z, with the area that it has.
 PULSES = {
@@ -81,3 +82,11 @@ def test_neither_a_reset_nor_the_motion_after_it_excuses_a_missed_guard(rate, tm
 
     assert is_admissible(0.5, 2) and is_admissible(1, 1)
     assert not is_admissible(0.46, 2) and not is_admissible(0.92, 1)
+
+
+def test_the_best_trajectory_through_a_pulse_in_a_formula_is_found():
+    kicked = {"x": "u + 1000*exp(-((t - 1.234)*1000)^2)"}
+    problem = regulator(dynamics=kicked, initial=[0], target=[0], horizon=4, running_cost="u^2")
+    local = LocalSearch(definition_of(problem).model)
+    local.improve()
+    assert local.upper_bound == pytest.approx(math.pi / 4, rel=1e-6)

@@ -35,6 +35,24 @@ def test_the_bracket_closes_on_the_optimum(name, optimum):
     assert_brackets(solution, optimum, 1e-3)
 
 
+def test_a_guard_on_a_state_may_leave_a_mode_no_time():
+    modes = {"a": {"initial": {"x": 0}}, "b": {"target": {"x": 2.5}}}
+    at_once = {"from": "a", "to": "b", "guard": ["x <= 0"], "reset": {"x": "x + 1"}}
+    problem = out_and_back(
+        inputs={"u": (0.5, 1)}, horizon=5, initial={}, target={}, waypoints=[], modes=modes, transitions=[at_once]
+    )
+    solution = sosctrl.refine(problem, region=0)
+    assert solution.trajectory.modes[0].end == 0
+    assert_brackets(solution, 1.5, 1e-3)
+
+
+def test_a_value_that_was_not_proved_closes_no_gap(monkeypatch):
+    monkeypatch.setattr("sosctrl.search.scope.Scope.theorem", lambda *_: None)
+    solution = sosctrl.refine(regulator(states={}, terminal_cost="-x"), region=0, time_limit=4)
+    assert solution.status == "limit" and solution.conditional_bound is None
+    assert "conditional" not in solution.notes[0] and "undercut" not in solution.notes[0]
+
+
 def test_a_waypoint_at_the_cap_of_a_free_time_makes_the_trajectory_last():
     problem = out_and_back(horizon=2, target={}, waypoints=[{"time": (2, 3), "constraints": ["x >= 0.5"]}])
     assert_brackets(sosctrl.refine(problem, region=0), 2, 1e-3)

@@ -148,7 +148,12 @@ def test_floors_and_extents_of_random_formulas_hold_every_value(seed):
 
 @pytest.mark.parametrize(
     ("text", "side", "floor"),
-    [("1/sqrt(x) + 1/x", (-1, 1), 2), ("1/sqrt(x) + x", (-1, 1), 1.88988), ("x^(-0.3) - log(x)", (-5, 1), 1)],
+    [
+        ("1/sqrt(x) + 1/x", (-1, 1), 2),
+        ("1/sqrt(x) + x", (-1, 1), 1.88988),
+        ("x^(-0.3) - log(x)", (-5, 1), 1),
+        ("1/sqrt(1 - 2*x) + 1/(1 - 2*x)", (0, 9), 2),
+    ],
 )
 def test_a_floor_is_that_of_the_part_where_the_formula_is_defined(text, side, floor):
     assert floor - 2e-2 <= least(exact_form(parse(text, {"x": X})), (X,), [side]) <= floor
