@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from sosctrl import clock
 from sosctrl.concurrency import cached_property
 from sosctrl.errors import InputError
 from sosctrl.findings.piecewise import ChartMap, Sheets
@@ -14,6 +15,7 @@ from sosctrl.sos import basis
 from sosctrl.sos.polynomial import Polynomial
 
 _FREE_REACH = 5  # of its units, within which an input without bounds is searched
+_TABLE = 2_000_000  # values of the inputs' powers that are held at a time
 
 
 class Law:
@@ -96,7 +98,7 @@ class ValueLaw(Law):
 
     def _inputs(self, t: Any, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         if not self._closed:
-            return self._search(t, x, values)
+            return self._search_in_parts(t, x, values)
         b, c = np.split(values, 2)  # b z + c (2 z^2 - 1)
         inside = 4 * c > np.abs(b) * ~self.free[:, None]
         z = np.where(inside, -b / np.where(c > 0, 4 * c, 1), np.where((b == 0) & (c == 0), 0, -np.copysign(1, b)))
@@ -106,6 +108,18 @@ class ValueLaw(Law):
     def _grid(self) -> np.ndarray:
         m = self.geometry.system.m
         return np.array(list(product(np.linspace(-1, 1, max(3, int(100 ** (1 / m)) | 1)), repeat=m))).T
+
+    def _search_in_parts(self, t: Any, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A picture asks for many thousands of states, and each has a whole grid of inputs."""
+        count, most = x.shape[1], max(_TABLE // (self._grid.shape[1] * len(self._powers)), 1)
+        if count <= most:
+            return self._search(t, x, values)
+        times, found = np.broadcast_to(t, count), []
+        for first in range(0, count, most):
+            clock.check()
+            part = slice(first, first + most)
+            found.append(self._search(times[part], x[:, part], values[:, part]))
+        return np.hstack(found)
 
     def _search(self, t: Any, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The best point of a grid moved into the input set, and then of ever finer grids around it."""

@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from sosctrl import clock
 from sosctrl.concurrency import cached_property
 from sosctrl.control.system import system_of, vectorise
 from sosctrl.errors import InputError
@@ -140,6 +141,8 @@ class ChartMap:
         for piece in np.unique(pieces):
             members = np.flatnonzero(pieces == piece)
             for part in np.split(members, range(_CHUNK, len(members), _CHUNK)):
+                if len(members) > _CHUNK:
+                    clock.check()
                 values[:, part] = self._on(tables, piece, lifted[part])
         return values
 

@@ -157,3 +157,15 @@ def test_a_program_that_turns_out_too_large_ends_the_search_with_the_reason(monk
     monkeypatch.setattr("sosctrl.solvers.structured.sampled.afford", raising(sosctrl.TooLargeError("it needs 99 GB")))
     solution = sosctrl.refine(regulator(), region=0)
     assert "too large (it needs 99 GB)" in solution.notes[0] and solution.upper_bound is not None
+
+
+def test_a_law_that_searches_its_inputs_takes_many_states_in_parts_and_heeds_the_clock(monkeypatch):
+    stated = {"dynamics": {"x": "u"}, "states": {"x": (-2, 2)}, "inputs": {"u": (-1, 1)}, "initial": {"x": 1}}
+    problem = sosctrl.Problem(**stated, running_cost="x^2 + u^4", horizon=1)
+    law, states = sosctrl.solve(problem, 4, polish=False).value_controller, np.linspace(-1, 1, 50)[None]
+    whole = law(0.5, states)
+    monkeypatch.setattr("sosctrl.findings.laws._TABLE", 4000)
+    assert law(0.5, states) == pytest.approx(whole) and np.ptp(whole) > 0.1
+    with clock.optional(-1):
+        law(0.5, states)
+        pytest.fail("the law went on after the deadline")
