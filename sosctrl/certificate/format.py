@@ -85,7 +85,11 @@ class Certificate:
         """Write the certificate as JSON."""
         write_text(path, json.dumps(encode(self), allow_nan=False))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return decode, (encode(self),)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of releases 0.1 and 0.2 hold the attributes."""
         self.__dict__.update(vars(_from_version_1(**state)) if "cells" in state else state)
 
     def __repr__(self) -> str:

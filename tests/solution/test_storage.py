@@ -97,6 +97,20 @@ def test_pickles_of_format_version_1_still_open():
     assert sosctrl.solve(problem, 4).lower_bound == pytest.approx(np.sin(0.2), rel=1e-4)
 
 
+@pytest.mark.parametrize("kind", ["", "-modes"])
+def test_certificates_pickled_by_release_0_2_open_and_are_now_pickled_as_their_json(kind):
+    folder = ROOT / "tests" / "formats" / "2"
+    certificate = pickle.loads((folder / f"certificate{kind}.pickle").read_bytes())
+    again, bound = pickle.dumps(certificate), sosctrl.load_solution(folder / f"solution{kind}.json").lower_bound
+    assert sosctrl.verify(certificate).lower_bound == sosctrl.verify(pickle.loads(again)).lower_bound == bound
+    assert b"sosctrl.model" not in again and b"certificate.parts" not in again
+
+
+def test_a_trajectory_pickled_by_release_0_2_still_opens():
+    trajectory = pickle.loads((ROOT / "tests" / "formats" / "2" / "trajectory.pickle").read_bytes())
+    assert trajectory.cost == pytest.approx(1.85, rel=1e-3) and trajectory.modes[1].mode == "fast"
+
+
 def test_an_edited_trajectory_loses_its_upper_bound(solved, tmp_path):
     solved("min_time", 4).save(path := tmp_path / "s.json")
     data = json.loads(path.read_text())
