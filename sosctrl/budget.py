@@ -1,6 +1,6 @@
 """Refusing a step before it is taken, if it would not fit in memory or could not be stopped in time."""
 
-from sosctrl import clock, machine
+from sosctrl import clock, machine, meter
 from sosctrl.errors import TooLargeError
 
 _FEW_BYTES = 5e7  # asking the system takes longer than allocating this much
@@ -18,5 +18,9 @@ def afford(what: str, *, memory: float = 0.0, operations: float = 0.0) -> None:
         raise TooLargeError(
             f"{what} needs about {memory / 1e9:.3g} GB of memory, and {max(free, 0) / 1e9:.3g} GB is free"
         )
-    if (seconds := operations / _OPERATIONS_A_SECOND) > max(clock.left(), 1.0):
+    seconds = operations / _OPERATIONS_A_SECOND
+    over_its_block = seconds > max(meter.left_in_block(), 1.0)
+    if over_its_block or seconds > max(clock.left(), 1.0):
+        if not over_its_block:
+            clock.note_cut_short()
         raise TooSlow(f"{what} needs about {seconds:.0f} s in one piece, which is more than the time that is left")

@@ -3,6 +3,8 @@
 A job has two deadlines. At the first, whatever only improves a result stops. What makes a result of the work so
 far, such as certifying it, may go on until the second. Ctrl-C brings both forward. Every long loop calls
 :func:`check`, so nothing is ever interrupted halfway through a change.
+
+The clock only stops a job, and the job notes that it did. What a job does until then goes by :mod:`sosctrl.meter`.
 """
 
 import math
@@ -13,6 +15,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
+
+from sosctrl import meter
 
 _GRACE_SECONDS, _GRACE_SHARE = 3.0, 0.06  # from the first deadline to the second, whichever is more
 _GRACE_AFTER_INTERRUPT = 1.5
@@ -30,6 +34,7 @@ class Job:
         self.deadline = self._since + seconds
         self.last_call = self.deadline + max(_GRACE_SECONDS, _GRACE_SHARE * seconds)
         self.presses = 0  # of Ctrl-C
+        self.cut_short = False  # whether a deadline has stopped anything
         self.blind = False  # whether code is running that does not look at the clock, but stops on an exception
         self._stage, self._timings = "build", dict[str, float]()
 
@@ -66,11 +71,14 @@ def _current() -> Job:
 
 
 @contextmanager
-def job(seconds: float) -> Iterator[Job]:
-    """In the main thread, the first Ctrl-C ends the job early, and a second one raises as usual."""
+def job(seconds: float, work: float | None = None) -> Iterator[Job]:
+    """In the main thread, the first Ctrl-C ends the job early, and a second one raises as usual.
+
+    ``work`` is its allowance, where that is not the one that its seconds give.
+    """
     token = _job.set(running := Job(seconds))
     try:
-        with _heeding_ctrl_c(running):
+        with _heeding_ctrl_c(running), meter.running(seconds if work is None else work):
             yield running
     finally:
         _job.reset(token)
@@ -92,12 +100,12 @@ def _heeding_ctrl_c(running: Job) -> Iterator[None]:
 
 
 @contextmanager
-def job_unless_running(seconds: float) -> Iterator[Job]:
+def job_unless_running(seconds: float, work: float) -> Iterator[Job]:
     """For work that may be part of a job here, or be sent to another process."""
     if running := _job.get():
         yield running
     else:
-        with job(seconds) as running:
+        with job(seconds, work) as running:
             yield running
 
 
@@ -126,17 +134,39 @@ def left() -> float:
     return _current().last_call - time.monotonic() if _own_deadline.get() is None else to_deadline()
 
 
+def is_late() -> bool:
+    """Whether the first deadline has passed. Whoever asks is about to leave something out if so."""
+    if late := to_deadline() <= 0:
+        note_cut_short()
+    return late
+
+
+def note_cut_short() -> None:
+    _current().cut_short = True
+
+
+def was_cut_short() -> bool:
+    """Whether the time limit, and not Ctrl-C, has kept the job from something."""
+    return _current().cut_short and not _current().interrupted
+
+
 def check() -> None:
+    if meter.left_in_block() < 0:
+        raise Expired
     if (_job.get() or _own_deadline.get()) and left() < 0:
+        note_cut_short()
         raise Expired
 
 
 @contextmanager
-def optional(seconds: float = math.inf) -> Iterator[None]:
-    """A block that ends quietly after this long, or at the first deadline."""
+def optional(work: float = math.inf, *, seconds: float = math.inf) -> Iterator[None]:
+    """A block that ends quietly after this much work, or at the first deadline.
+
+    ``seconds`` is for what follows a job and is no part of its result.
+    """
     token = _own_deadline.set(min(time.monotonic() + seconds, _own_deadline.get() or math.inf))
     try:
-        with suppress(Expired):
+        with meter.block(work), suppress(Expired):
             yield
     finally:
         _own_deadline.reset(token)

@@ -12,6 +12,8 @@ import psutil
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _ADDRESS_SPACE_RESERVE = 300e6  # for the stacks and buffers that threads and BLAS map once work begins
+_MAPPED_AT_START = 500e6  # by the libraries, beyond what they keep resident
+_SHARE_OF_MACHINE = 0.75  # of its memory, which leaves some for the system and for other programs
 _DASK_SHARE = 0.8  # of a worker's limit, at which Dask pauses it
 
 
@@ -32,20 +34,35 @@ def requested_threads() -> int:
     return int(min(cores(), *map(_setting, THREAD_SETTINGS)))
 
 
+def usable_memory() -> float:
+    """Bytes that this process may plan with, whatever is free just now."""
+    mapped = _ADDRESS_SPACE_RESERVE + _MAPPED_AT_START
+    limits = [_SHARE_OF_MACHINE * psutil.virtual_memory().total, _job_limit(), *map(_limit_of, _groups("memory"))]
+    return min(*limits, _mapping_limit("RLIMIT_AS") - mapped, _mapping_limit("RLIMIT_DATA") - mapped)
+
+
 def free_memory() -> float:
     """Bytes that this process can still take."""
     held = psutil.Process().memory_info()
-    rooms = [float(psutil.virtual_memory().available), *map(_room_in, _groups("memory"))]
-    slurm = min(
-        _setting("SLURM_MEM_PER_NODE"),
-        _setting("SLURM_MEM_PER_CPU") * min(_setting("SLURM_CPUS_ON_NODE"), os.cpu_count() or 1),
-    )
-    rooms += [slurm * 2**20 - held.rss, _dask_limit() - held.rss]
+    rooms = [float(psutil.virtual_memory().available), _job_limit() - held.rss, *map(_room_in, _groups("memory"))]
     for name, used in (("RLIMIT_AS", held.vms), ("RLIMIT_DATA", getattr(held, "data", held.rss))):
-        if hasattr(psutil, name):  # these limit what is mapped, and not what is resident
-            limit = psutil.Process().rlimit(getattr(psutil, name))[0]
-            rooms.append(math.inf if limit == psutil.RLIM_INFINITY else limit - used - _ADDRESS_SPACE_RESERVE)
+        rooms.append(_mapping_limit(name) - used - _ADDRESS_SPACE_RESERVE)
     return min(rooms)
+
+
+def _job_limit() -> float:
+    """What Slurm or Dask allows."""
+    cpus = min(_setting("SLURM_CPUS_ON_NODE"), os.cpu_count() or 1)
+    slurm = min(_setting("SLURM_MEM_PER_NODE"), _setting("SLURM_MEM_PER_CPU") * cpus)
+    return min(slurm * 2**20, _dask_limit())
+
+
+def _mapping_limit(name: str) -> float:
+    """A limit on what is mapped, and not on what is resident."""
+    if not hasattr(psutil, name):
+        return math.inf
+    limit = psutil.Process().rlimit(getattr(psutil, name))[0]
+    return math.inf if limit == psutil.RLIM_INFINITY else limit
 
 
 def _groups(controller: str) -> Iterator[Path]:
@@ -58,15 +75,18 @@ def _groups(controller: str) -> Iterator[Path]:
                 yield from (root / part for part in (path, *path.parents))
 
 
+def _limit_of(group: Path) -> float:
+    return min(_number(group / "memory.max"), _number(group / "memory.limit_in_bytes"))
+
+
 def _room_in(group: Path) -> float:
     """The limit less the usage. Cached files count as usage, but are given back on demand."""
-    limit = min(_number(group / "memory.max"), _number(group / "memory.limit_in_bytes"))
     usage = min(_number(group / "memory.current"), _number(group / "memory.usage_in_bytes"))
     cached = 0
     with suppress(OSError, ValueError):
         counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
         cached = sum(int(counts.get(f"total_{key}", counts.get(key, 0))) for key in ("inactive_file", "active_file"))
-    return limit - (max(usage - cached, 0) if usage < math.inf else 0)
+    return _limit_of(group) - (max(usage - cached, 0) if usage < math.inf else 0)
 
 
 def _dask_limit() -> float:

@@ -157,6 +157,7 @@ def test_a_nested_cgroup_is_read_with_its_usage(cgroups):
         files | {"job/step/memory.max": "max", "job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"},
     )
     assert (machine.free_memory(), machine.cores()) == (3e8, 3)
+    assert machine.usable_memory() == 9e8
 
 
 def test_and_so_is_one_of_the_first_version(cgroups):

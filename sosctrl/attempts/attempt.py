@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from sosctrl import clock
+from sosctrl import clock, machine
 from sosctrl.attempts.bracket import merit
 from sosctrl.attempts.region import Feedback, RegionalProgram
 from sosctrl.budget import TooSlow
@@ -131,7 +131,7 @@ class BaseAttempt(ABC, Generic[Built]):
         if outcome.error > USABLE and not too_high and self.options.solver == "auto" and self._clarabel_fits():
             outcome = min(outcome, self._solve("clarabel", form, self.settings), key=lambda found: found.error)
         if (result := outcome.result) is None:
-            self._update(status="limit" if clock.to_deadline() <= 0 else "failed", solver=outcome.solver)
+            self._update(status="limit" if clock.is_late() else "failed", solver=outcome.solver)
             return None
         self._update(
             solver=outcome.solver,
@@ -163,13 +163,13 @@ class BaseAttempt(ABC, Generic[Built]):
         return Outcome(solver, result, quality, quality.error(settings.unit))
 
     def _clarabel_fits(self) -> bool:
-        room = min(_FALLBACK_BYTES, choice.available_memory())
-        return clock.to_deadline() > 0 and choice.memory(self._size, "clarabel") <= room
+        room = min(_FALLBACK_BYTES, machine.usable_memory())
+        return choice.memory(self._size, "clarabel") <= room and not clock.is_late()
 
     def _refute(self, solver: str) -> bool:
         """Seek a proof that there is no admissible trajectory. No solver's word is taken for that."""
         scope = self._scope
-        if clock.to_deadline() <= 0 or scope.assumed or scope.units or scope.cutoff < math.inf or self.solution.notes:
+        if clock.is_late() or scope.assumed or scope.units or scope.cutoff < math.inf or self.solution.notes:
             return False
         relaxation = self._relaxation(costs=False, goal=1.0)
         result = self._solve(solver, ConicForm(relaxation.program), replace(self.settings, ceiling=0.5)).result

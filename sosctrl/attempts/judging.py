@@ -1,4 +1,4 @@
-"""Running each feedback law from a sample of starts, within a fixed time."""
+"""Running each feedback law from a sample of starts, within a fixed amount of work."""
 
 from collections.abc import Callable, Iterable
 
@@ -9,8 +9,8 @@ from sosctrl.control.trajectory import Trajectory
 from sosctrl.findings.quality import LawQuality
 
 SAMPLE = 4  # starts from which each law is judged
-_SECONDS = 12  # a law whose runs are not done by then is left out
-_ONE_RUN = 0.45  # of that time: after so slow a run, the others would not be done either
+_WORK = 12  # a law whose runs are not done by then is left out
+_ONE_RUN = 0.45  # of that work: after so long a run, the others would not be done either
 
 
 def judged(
@@ -22,11 +22,11 @@ def judged(
 ) -> dict[str, LawQuality]:
     """The starts are columns, and ``values`` has v at each. ``size`` is that of the cost."""
     found = dict[str, LawQuality]()
-    with clock.optional(_SECONDS):
+    with clock.optional(_WORK):
         for law in laws:
             runs = list[Trajectory]()
             for count, start in enumerate(starts.T, 1):
-                with clock.optional(_SECONDS * (_ONE_RUN if starts.shape[1] > 2 else 1)):
+                with clock.optional(_WORK * (_ONE_RUN if starts.shape[1] > 2 else 1)):
                     runs.append(run(law, start))
                 if len(runs) < count:
                     return found

@@ -10,6 +10,7 @@ from sosctrl.native.compiled import why_not_compiled
 from sosctrl.search.local import LocalSearch
 
 NO_REGION = "No program for the region fitted, so v and the controllers are good along one trajectory only."
+CUT_SHORT = "The clock stopped this run, so another one may get further or less far."
 UNDERCUT = "The trajectory costs a little less than the lower bound, since it may break constraints within a tolerance."
 _STATUS_NOTES = {
     "infeasible": "No admissible trajectory exists; the certificate proves it.",
@@ -52,7 +53,7 @@ def _notes(solution: Findings, local: LocalSearch, options: Options, refined: bo
             "There is no upper bound, since no finite set of trajectories covers an infinite horizon or this "
             "initial distribution; the controller's cost is an estimate of one."
         )
-    elif polished and solution.upper_bound is None and clock.to_deadline() < 0:
+    elif polished and solution.upper_bound is None and clock.is_late():
         yield "The time ran out before an admissible trajectory was found."
     elif polished and solution.upper_bound is None:
         yield "No admissible trajectory was found. There may be none; a higher degree could find one, or prove that."

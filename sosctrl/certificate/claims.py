@@ -13,7 +13,7 @@ import re
 import sympy as sp
 from flint import arb, fmpq, fmpq_mpoly
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.certificate import exact
 from sosctrl.certificate.parts import Proof, Series, Witness
 from sosctrl.errors import InputError
@@ -107,6 +107,8 @@ def least_of(claim: Enclosed, chart: Chart, proof: Proof, name: str) -> fmpq:
     """A lower bound on the claimed function over the chart's set."""
     for square in proof.squares:
         clock.check()
+        meter.charge("checked square")
+        meter.charge("checked entry", len(square.basis) ** 2)
         term = claim.exactly(exact.sum_of_squares(chart.ring, square.basis, square.factor))
         for weight in square.weights:
             term *= claim.exactly(_weight(weight, chart))

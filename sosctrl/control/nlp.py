@@ -12,10 +12,11 @@ from typing import Any
 import casadi
 import numpy as np
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.concurrency import ForkSafeLock
 
 _LOCK = ForkSafeLock()
+_TRIALS_AN_ITERATION = 8
 _CASADI: dict[str, Any] = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -55,6 +56,7 @@ class Kernel:
         self.functions = [
             casadi.Function("kernel", [unknowns, parameters, weights], [o], {"cse": True}) for o in outputs
         ]
+        self.instructions = sum(function.n_instructions() for function in self.functions)
 
 
 @dataclass(frozen=True)
@@ -86,9 +88,29 @@ def solver(program: dict[str, Any], options: dict[str, Any], derivatives: dict[s
 
 def run(ipopt: Any, **arguments: Any) -> dict[str, Any]:
     found = ipopt(**arguments)
-    if ipopt.stats()["return_status"] == "NonIpopt_Exception_Thrown":
+    stats = ipopt.stats()
+    if stats["return_status"] == "NonIpopt_Exception_Thrown":
         raise KeyboardInterrupt  # CasADi caught it
+    if stats["return_status"] == "Maximum_WallTime_Exceeded":
+        clock.note_cut_short()
+    meter.charge("IPOPT call")
+    iterations = _iterations(ipopt)
+    for kind, count in _of_an_iteration(ipopt.get_function("nlp_jac_g"), ipopt.get_function("nlp_hess_l")).items():
+        meter.charge(kind, count * iterations)
     return found
+
+
+def _iterations(ipopt: Any) -> float:
+    """An iteration that shifts its matrix factors it again, and some trial points cost as much as one."""
+    stats = ipopt.stats()
+    shifted = sum(shift > 0 for shift in stats.get("iterations", {}).get("regularization_size", ()))
+    return stats["n_call_nlp_hess_l"] + shifted + stats["n_call_nlp_g"] / _TRIALS_AN_ITERATION
+
+
+def _of_an_iteration(jacobian: Any, hessian: Any) -> dict[str, float]:
+    """What an iteration is charged for, given the functions for the program's derivatives."""
+    rows = sum(jacobian.size_out(1))
+    return {"IPOPT iteration": 1, "IPOPT row": rows, "IPOPT entry": jacobian.nnz_out(1) + hessian.nnz_out(0)}
 
 
 def minimise(
@@ -107,11 +129,17 @@ def minimise(
         options |= {"warm_start_init_point": "yes", **{f"warm_start_{name}": 1e-9 for name in pushes}}
     with using_casadi():
         program, derivatives = _assembled(blocks, len(guess), row_bounds.shape[1] + 1)
+        each = _of_an_iteration(derivatives["jac_g"], derivatives["hess_lag"])
+        instructions = sum(len(block.rows) * block.kernel.instructions for block in blocks)
+        meter.charge("IPOPT setup entry", each["IPOPT entry"])
+        affordable = meter.left_in_block() / meter.price_of(each | {"IPOPT instruction": instructions})
+        options["max_iter"] = int(np.clip(affordable + 1, 1, options["max_iter"]))
         ipopt = solver(program, options, derivatives)
         limits = dict(zip(("lbx", "ubx", "lbg", "ubg"), (*bounds, *row_bounds)))
         found = run(ipopt, x0=guess, **limits, **(earlier.multipliers if earlier else {}))
         point, rows = found["x"].full()[:, 0], np.r_[float(found["f"]), found["g"].full()[:, 0]]
         multipliers = {"lam_x0": found["lam_x"].full(), "lam_g0": found["lam_g"].full()}
+        meter.charge("IPOPT instruction", instructions * _iterations(ipopt))
         status = ipopt.stats()["return_status"]
         del ipopt, program, derivatives  # freeing them is a use too
     breach = np.maximum(row_bounds[0] - rows[1:], rows[1:] - row_bounds[1]).max(initial=0)

@@ -10,7 +10,7 @@ from sosctrl.control.finders import polisher_for
 from sosctrl.control.system import system_of
 from sosctrl.problem.statement import Statement
 
-_DOUBLINGS, _GUESSES, _SECONDS = 14, 3, 10
+_DOUBLINGS, _GUESSES, _WORK = 14, 3, 10
 _SETTLED = 3e-4  # the share of the cost that may fall in the second half of the time
 
 
@@ -21,7 +21,7 @@ def settling_time(statement: Statement) -> float:
         A = system.jacobian(np.float64(0), np.clip(0, *system.start_bounds[0]), system.input_middle)
     speed = np.abs(np.linalg.eigvals(np.nan_to_num(A, posinf=0, neginf=0).reshape(system.n, system.n))).max()
     horizon = 2.0 ** round(-np.log2(speed)) if speed > 1e-9 else 1.0
-    with clock.optional(_SECONDS):
+    with clock.optional(_WORK):
         for _ in range(_DOUBLINGS):
             polisher = polisher_for(system_of(replace(statement, horizon=sp.Rational(horizon))), 0)
             polisher.explore(_GUESSES)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from sosctrl import meter
 from sosctrl.concurrency import cached_property
 from sosctrl.model.angles import base_frequencies, pure_angles
 from sosctrl.problem.elementary import Abs
@@ -22,9 +23,13 @@ _DISCOUNTED_SPAN = 14  # time constants: the rest of an infinite horizon weighs 
 
 def vectorise(statement: Statement, expressions: Sequence[sp.Expr]) -> Function:
     formulas = compiled(tuple(expressions), statement.symbols)
+    terms = sum(1 for expression in expressions for _ in sp.preorder_traversal(expression))
 
     def function(t: Any, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         values = np.empty((len(expressions), *x.shape[1:]))
+        meter.charge("formula call")
+        meter.charge("formula", terms)
+        meter.charge("formula point", terms * values.size / max(len(values), 1))
         for i, value in enumerate(formulas(t, *x, *u)):
             values[i] = value
         return values

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from sosctrl import clock
 from sosctrl.attempts.bracket import Bracket
-from sosctrl.attempts.notes import UNDERCUT
+from sosctrl.attempts.notes import CUT_SHORT, UNDERCUT
 from sosctrl.findings.findings import Findings
 from sosctrl.solution.solution import Solution
 
@@ -63,6 +63,8 @@ def finished(bracket: Bracket, found: Findings, notes: Sequence[str]) -> Solutio
         found = replace(found, upper_bound=bracket.local.upper_bound)
     if (found.gap or 0) < 0:
         notes = [*notes, UNDERCUT]
+    if clock.was_cut_short():
+        notes = [*notes, CUT_SHORT]
     timings = clock.timings()
     found = replace(found, notes=tuple(notes), timings=timings, seconds=sum(timings.values()))
     return Solution(found.with_contradiction_reported())

@@ -76,7 +76,7 @@ def _searched(search: BaseSearch, checkpoint: Checkpoint) -> str | None:
         with located(definition_of(search.bracket.problem).source):
             checkpoint.restore()
             reason = search.begin()
-            while not reason and clock.to_deadline() > 0:
+            while not (reason or clock.is_late()):
                 reason = search.step()
                 if search.solution().is_contradictory:
                     return "done"

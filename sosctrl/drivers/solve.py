@@ -113,7 +113,7 @@ def _solve(
         bracket.feedback = attempt.feedback or bracket.feedback
         if options.polish and attempt.solution.status != "infeasible":
             bracket.local.improve(attempt.suggestions())
-        following, survey = _repair(bracket, attempt, survey) if clock.to_deadline() > 0 else (None, None)
+        following, survey = (None, None) if clock.is_late() else _repair(bracket, attempt, survey)
         if following is None:
             return
         planner = following

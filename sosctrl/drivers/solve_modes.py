@@ -75,7 +75,7 @@ def solve_network(
         # A region goes with the trajectory that it was laid around.
         bracket.feedback = attempt.feedback if regional and regional.path is local.trajectory else None
         outdated = request and local.trajectory and not (regional and regional.path is local.trajectory)
-        if not (attempt.leaks.max() > LEAK or outdated) or clock.to_deadline() <= 0:
+        if not (attempt.leaks.max() > LEAK or outdated) or clock.is_late():
             break
         survey.margins *= growth_for(attempt.leaks)
     if plan.first.form != form:

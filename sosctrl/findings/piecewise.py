@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.concurrency import cached_property
 from sosctrl.control.system import system_of, vectorise
 from sosctrl.errors import InputError
@@ -147,6 +147,8 @@ class ChartMap:
         return values
 
     def _on(self, tables: Sequence[Table], piece: int, lifted: np.ndarray) -> np.ndarray:
+        meter.charge("table call")
+        meter.charge("table entry", tables[piece].coefficients.size * len(lifted))
         z = (lifted - self.frames[piece].centres) * self.slopes[piece]
         return tables[piece].coefficients @ tables[piece].basis_at(z)
 

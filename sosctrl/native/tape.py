@@ -4,7 +4,7 @@ from array import array
 
 import numpy as np
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.concurrency import cached_property
 from sosctrl.native.interpreted import ARGUMENTS
 from sosctrl.native.team import Team
@@ -42,9 +42,12 @@ class Tape:
 
     def run(self, owners: np.ndarray | None = None) -> None:
         """All tasks, or those whose owners are true in the mask."""
-        for table in self._all if owners is None else self._tables(self._sorted[owners[self._sorted[:, 3]]]):
+        tasks = self._sorted if owners is None else self._sorted[owners[self._sorted[:, 3]]]
+        for table in self._all if owners is None else self._tables(tasks):
             clock.check()
             self.team.run(table)
+        meter.charge("solver task", len(tasks))
+        meter.charge("solver operation", float(tasks[:, 4].sum()))
 
     @cached_property
     def _sorted(self) -> np.ndarray:

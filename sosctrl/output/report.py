@@ -43,7 +43,7 @@ def report_html(solution: Findings, seconds: float) -> str:
 def _drawn(solution: Findings, seconds: float) -> list[tuple[str, str]]:
     """Each heading with its HTML. A picture that fails is replaced by the reason, and costs no other."""
     sections, failures, complete = list[tuple[str, str]](), list[str](), False
-    with clock.optional(seconds), dispensable("No more pictures could be drawn", failures):
+    with clock.optional(seconds=seconds), dispensable("No more pictures could be drawn", failures):
         for heading, draw in _sections(solution):
             with dispensable(f"{heading} could not be drawn", failures):
                 sections.append((escape(heading), draw()))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sosctrl import clock
+from sosctrl import clock, machine, meter
 from sosctrl.attempts.attempt import Attempt, Options
 from sosctrl.attempts.bracket import merit
 from sosctrl.control.trajectory import Trajectory
@@ -21,7 +21,6 @@ from sosctrl.problem.problem import Problem, definition_of
 from sosctrl.search.branching import best_split
 from sosctrl.search.climb import Climb
 from sosctrl.search.track import Track
-from sosctrl.solvers import choice
 from sosctrl.threads import single_threaded_blas
 
 
@@ -32,11 +31,11 @@ def rise_of(solution: Findings, earlier: float) -> float:
     return relative_gap(earlier, max(merit(solution), earlier), solution.gap_floor) or 0.0
 
 
-def take_in(track: Climb[Any], solution: Findings, seconds: float, width: Callable[[float], float]) -> None:
+def take_in(track: Climb[Any], solution: Findings, spent: float, width: Callable[[float], float]) -> None:
     """``width`` gives the gap that a bound leaves."""
     before, bound = width(track.bound), merit(solution)
     ladder.learn(track, before, width(bound))
-    track.record(solution.theorem, bound, seconds, before, rise_of(solution, track.bound))
+    track.record(solution.theorem, bound, spent, before, rise_of(solution, track.bound))
 
 
 class Advance:
@@ -54,18 +53,18 @@ class Advance:
         self.track = track
         self.name = track.rung.move
         self.earlier = track.bound
-        began = clock.elapsed()
+        began = meter.spent()
         if move := ladder.MOVES.get(self.name):
             move.prepare(track, path)
         fitted = path if bracket and not definition_of(problem).overview.distributed else None
         options = Options("structured", bracket=bracket)
         self.attempt = Attempt(problem, track.planner, track.plan, options, rest, enough=enough, path=fitted)
         self.solution = self.attempt.run()
-        self.seconds, self.bound = clock.elapsed() - began, merit(self.solution)
+        self.spent, self.bound = meter.spent() - began, merit(self.solution)
         self.rise = rise_of(self.solution, self.earlier)
 
     def record(self, width: Callable[[float], float]) -> None:
-        take_in(self.track, self.solution, self.seconds, width)
+        take_in(self.track, self.solution, self.spent, width)
 
     def climb(self, path: Trajectory | None, shortfall: float, memory: float) -> None:
         """``shortfall`` is the gap that was asked for over the track's own."""
@@ -74,7 +73,7 @@ class Advance:
         if path and solution.parts:
             split = best_split(track.planner.scope.known, self.attempt.spreads, path)
             evidence = Evidence(evidence.shares, state_weights(solution, track.rung.layout.linear, path), split)
-        ladder.climb(track, evidence, AIM * shortfall, clock.to_deadline(), memory)
+        ladder.climb(track, evidence, AIM * shortfall, meter.left(), memory)
 
 
 @dataclass(frozen=True)
@@ -87,6 +86,7 @@ class Task:
     gap: float
     gap_floor: float
     seconds: float
+    work: float
     memory_share: float
 
 
@@ -99,7 +99,7 @@ def advance_branch(task: Task) -> tuple[Track, list[Trajectory]]:
         return relative_gap(bound, upper, task.gap_floor) or 0.0 if math.isfinite(bound) else math.inf
 
     guesses: Iterator[Trajectory] = iter(())
-    with clock.job_unless_running(task.seconds), single_threaded_blas():
+    with clock.job_unless_running(task.seconds, task.work), single_threaded_blas():
         enough = upper - PRUNING * task.gap * max(abs(upper), task.gap_floor)
         move = Advance(task.problem, track, task.path, enough=enough, bracket=(enough, upper))
         if move.solution.status == "limit" and move.bound < enough:  # a later call makes this move again
@@ -108,5 +108,5 @@ def advance_branch(task: Task) -> tuple[Track, list[Trajectory]]:
         if width(track.bound) > task.gap and not track.ended:
             with suppress(clock.Expired):
                 guesses = next(iter(move.attempt.suggestions()), guesses)
-                move.climb(task.path, task.gap / width(track.bound), task.memory_share * choice.available_memory())
+                move.climb(task.path, task.gap / width(track.bound), task.memory_share * machine.usable_memory())
         return track, list(guesses)

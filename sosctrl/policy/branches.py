@@ -3,7 +3,7 @@
 from copy import copy
 from dataclasses import replace
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.attempts.bracket import Bracket
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import InputError, shorten
@@ -20,17 +20,20 @@ def advance_branches(root: Track, bracket: Bracket, gap: float, workers: Workers
 
     A branch whose bound is within the gap of the best trajectory is pruned. One that is lost keeps the bound it had.
     """
-    began, path, shown = clock.elapsed(), bracket.local.path, bracket.shown
+    began, path, shown = meter.spent(), bracket.local.path, bracket.shown
     assert shown is not None
     worst = copy(min(root.leaves(), key=lambda leaf: leaf.bound))
     least = max(gap, BEHIND * bracket.width(worst.bound))
     leaves = [leaf for leaf in root.leaves() if bracket.width(leaf.bound) >= least and not leaf.ended]
     share = workers.memory_share(len(leaves))
-    tasks = [
-        Task(bracket.problem, copy(leaf), path, gap, shown.gap_floor, clock.to_deadline(), share) for leaf in leaves
-    ]
+    budgets = clock.to_deadline(), meter.left(), share
+    tasks = [Task(bracket.problem, copy(leaf), path, gap, shown.gap_floor, *budgets) for leaf in leaves]
+    outcomes = workers.map(advance_branch, tasks)
+    workers.charge(
+        [own[0].spent - leaf.spent for leaf, own in zip(leaves, outcomes) if isinstance(own, tuple)], len(tasks)
+    )
     guesses: list[Trajectory] = []
-    for leaf, outcome in zip(leaves, workers.map(advance_branch, tasks)):
+    for leaf, outcome in zip(leaves, outcomes):
         if isinstance(outcome, tuple):
             try:
                 _adopt(leaf, outcome[0])
@@ -52,7 +55,7 @@ def advance_branches(root: Track, bracket: Bracket, gap: float, workers: Workers
     if bracket.width(root.bound) > gap:
         bracket.local.improve([guesses])
     now = min(root.leaves(), key=lambda leaf: leaf.bound)
-    root.spent, root.limit = root.spent + clock.elapsed() - began, now.limit
+    root.spent, root.limit = root.spent + meter.spent() - began, now.limit
     root.ended = now.ended or (None if leaves else "no branch can go on")
     return worst
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sosctrl import clock
+from sosctrl import clock, machine, meter
 from sosctrl.attempts.region import Feedback, RegionalProgram, Request, Sheet, regional_of
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.build import Plan
@@ -28,7 +28,7 @@ _RUNGS_WITHOUT_END = tuple((degree, 1) for degree in (2, 4, 6, 8, 12, 16, 18, 20
 _FIRST_DEGREE = 6
 # A program for a tube may have this work, or this many times the bracket's up to the third figure.
 _TUBE_WORK, _BESIDE, _MOST_TUBE_WORK = 6e9, 1.6, 1.5e10
-_PATIENCE = 60  # seconds of the whole job, after which a tube gets no further program
+_PATIENCE = 60  # the work of the whole job, after which a tube gets no further program
 _BOX_WORK = 6e10  # of all the programs for a box together
 _WITHOUT_END = 4  # times as much where there is no end, since no pieces help there and the degree must do it all
 _TIGHT, _SLOW = 8e-3, 0.75  # the search ends once v is this close to local optima, or gains less than this factor
@@ -93,7 +93,7 @@ def _climb(problem: Problem, regional: Regional, track: Track) -> Iterator[_Solv
             if place < len(rungs)
             else None
         )
-        fits = plan and work(plan) <= most and choice.memory(plan.size, "structured") < choice.available_memory()
+        fits = plan and work(plan) <= most and choice.memory(plan.size, "structured") < machine.usable_memory()
         return plan if fits else None
 
     wanted = (
@@ -102,7 +102,7 @@ def _climb(problem: Problem, regional: Regional, track: Track) -> Iterator[_Solv
     place = next((k for k, rung in enumerate(rungs) if rung >= wanted or not plan_at(k + 1)), 0)
     while planner and (plan := plan_at(place)) and (solved := _solve(problem, regional, planner, plan)):
         yield solved
-        if not boxed and clock.elapsed() > _PATIENCE:
+        if not boxed and meter.spent() > _PATIENCE:
             return
         shortfall = solved.program.shortfall(solved.result)
         leaks = leaks_of(solved.program.relaxation, solved.result)

@@ -38,7 +38,7 @@ def learn(track: Climb[Any], before: float, after: float) -> None:
         gains[other] = min(gains[other], math.sqrt(gains[other] * _PRIORS[other]))
 
 
-def climb(track: Climb[Any], evidence: Evidence, wanted: float, seconds: float, memory: float) -> None:
+def climb(track: Climb[Any], evidence: Evidence, wanted: float, work_left: float, memory: float) -> None:
     """Choose the next move. ``wanted`` is the factor by which the gap should still shrink."""
     track.gains, options = _PRIORS | track.gains, []
     for move in MOVES.values():
@@ -49,7 +49,7 @@ def climb(track: Climb[Any], evidence: Evidence, wanted: float, seconds: float, 
     ranked = [option[1:] for option in sorted(options, key=lambda option: option[0])]
     track.limit = ranked[0][0].cause(track, ranked[0][1], evidence) if ranked else ""
     fitting = [own for own in ranked if choice.memory(own[2].size, "structured") * own[0].repeats ** 0.8 < memory]
-    affordable = constants.OVERRUN * seconds / track.seconds_per_work
+    affordable = constants.OVERRUN * work_left / track.work_per_effort
     in_time = [own for own in fitting if effort(own[2]) * own[0].repeats < affordable]
     if not in_time:
         track.ended = OUT_OF_TIME if fitting else "no larger program fits in memory"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from sosctrl import clock, limits
+from sosctrl import clock, limits, machine, meter
 from sosctrl.attempts.attempt import Options
 from sosctrl.attempts.bracket import Bracket, merit
 from sosctrl.attempts.mode_attempt import NetworkAttempt
@@ -33,7 +33,6 @@ from sosctrl.search.fences import LEAK, growth_for
 from sosctrl.search.mode_scope import NetworkScope
 from sosctrl.search.mode_survey import NetworkSurvey
 from sosctrl.search.mode_track import NetworkTrack
-from sosctrl.solvers import choice
 
 
 class NetworkSearch(BaseSearch):
@@ -76,7 +75,7 @@ class NetworkSearch(BaseSearch):
 
     def _next_track(self) -> NetworkTrack | None:
         alive = [track for track in self.tracks if not track.ended]
-        late = not alive or clock.elapsed() > ASSUMPTIONS[1][0] * self.seconds
+        late = not alive or meter.spent() > ASSUMPTIONS[1][0] * self.allowance
         if late and not self._assumed and self.tracks:
             self._assumed, scope = True, self.survey.capped_assuming()
             if scope and all(scope.assumed != track.scope.assumed for track in self.tracks):
@@ -85,7 +84,7 @@ class NetworkSearch(BaseSearch):
 
         def claim(track: NetworkTrack) -> float:
             best = max(own.bound for own in alive if bool(own.scope.assumed) == bool(track.scope.assumed))
-            return track.spent and (track.spent + track.predicted_seconds) * (HANDICAP if track.bound < best else 1)
+            return track.spent and (track.spent + track.predicted_work) * (HANDICAP if track.bound < best else 1)
 
         return min(alive, key=claim, default=None)
 
@@ -100,26 +99,26 @@ class NetworkSearch(BaseSearch):
         return None
 
     def _move(self, track: NetworkTrack) -> str | None:
-        began, name, earlier = clock.elapsed(), track.rung.move, track.bound
+        began, name, earlier = meter.spent(), track.rung.move, track.bound
         options = Options("structured", bracket=self.bracket.aim(self.gap))
         attempt = NetworkAttempt(self.bracket.problem, track.scope, track.plan, options, self.local.path)
         self.bracket.offer(solution := attempt.run())
         try:
             if solution.status in ("infeasible", "limit"):
                 return "done" if solution.status == "infeasible" else None
-            seconds, bound, width = clock.elapsed() - began, merit(solution), self.bracket.width
-            self.improve_upper_bound(attempt.suggestions(), earlier, bound, seconds > QUICK, track.idle)
-            take_in(track, solution, seconds, width)
+            spent, bound, width = meter.spent() - began, merit(solution), self.bracket.width
+            self.improve_upper_bound(attempt.suggestions(), earlier, bound, spent > QUICK, track.idle)
+            take_in(track, solution, spent, width)
             track.limit = ""
             if width(track.bound) <= self.gap:
                 self._assumed = True
                 for own in self.tracks:
                     own.ended = CLOSED if own.scope.assumed else own.ended
                 return None if track.scope.assumed else "done"
-            if clock.to_deadline() > 0 and not self._rescoped(track, attempt) and not track.ended:
+            if not (clock.is_late() or self._rescoped(track, attempt) or track.ended):
                 evidence = Evidence(attempt.gap_shares(self.local.trajectory))
                 wanted = self.gap / width(track.bound)
-                ladder.climb(track, evidence, AIM * wanted, clock.to_deadline(), choice.available_memory())
+                ladder.climb(track, evidence, AIM * wanted, meter.left(), machine.usable_memory())
         finally:
             self.record(name, solution.degree, solution.pieces, track.limit)
         return None

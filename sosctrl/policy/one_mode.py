@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from sosctrl import clock, fields, limits
+from sosctrl import clock, fields, limits, machine, meter
 from sosctrl.attempts.bracket import Bracket
 from sosctrl.attempts.region import Feedback, Request
 from sosctrl.concurrency import cached_property
@@ -38,7 +38,6 @@ from sosctrl.search.survey import HOPELESS, Survey
 from sosctrl.search.track import Track
 from sosctrl.search.turns import counting_turns
 from sosctrl.search.variables import Style
-from sosctrl.solvers import choice
 
 
 class Search(BaseSearch):
@@ -112,7 +111,7 @@ class Search(BaseSearch):
         return bool(tracks)
 
     def _has_lost(self, style: Style) -> bool:
-        """Whether the other style has done far better for its time. Envelopes get a new chance in narrower boxes."""
+        """Whether the other style has done far better for its work. Envelopes get a new chance in narrower boxes."""
         tried = [track for track in self.tracks if track.solved and (track.assumptions or not style.enveloped)]
         return any(
             own.planner.style == style and own.spent >= other.spent / HANDICAP and self._lag(own, other) > HANDICAP
@@ -161,16 +160,16 @@ class Search(BaseSearch):
             leader = max(rivals, key=lambda other: other.bound)
             handicap = max(HANDICAP, self._lag(track, leader)) if track.bound < leader.bound else 1
             return (
-                (track.spent + track.predicted_seconds) * handicap
+                (track.spent + track.predicted_work) * handicap
                 if track.spent
-                else track.predicted_seconds * (leader.spent > 0)
+                else track.predicted_work * (leader.spent > 0)
             )
 
         track = min(alive, key=claim, default=None)
         if self.assumptions < len(ASSUMPTIONS):
-            then = clock.elapsed() + track.predicted_seconds * bool(track.spent) / 2 if track else math.inf
+            then = meter.spent() + track.predicted_work * bool(track.spent) / 2 if track else math.inf
             near = any(self.bracket.width(own.bound) < NEAR * self.gap for own in alive)
-            if then > (ASSUMPTIONS[self.assumptions][0] + RESPITE * near) * self.seconds:
+            if then > (ASSUMPTIONS[self.assumptions][0] + RESPITE * near) * self.allowance:
                 self._assume()
                 return self._next_track()
         return track
@@ -194,14 +193,14 @@ class Search(BaseSearch):
                 return "done"
             if solution.status == "limit":  # a later call makes this move again
                 return None
-            thorough = move.seconds > QUICK or track.idle > 0 or not self.local.trajectory
+            thorough = move.spent > QUICK or track.idle > 0 or not self.local.trajectory
             self.improve_upper_bound(move.attempt.suggestions(thorough), move.earlier, move.bound, thorough, track.idle)
             move.record(self.bracket.width)
             track.limit = ""
             done = self._is_narrow(track, move.rise) and move.attempt.leaks.max() < LEAK and self._closed(track)
-            if not (done or track.ended == CLOSED or (clock.to_deadline() > 0 and self._rescoped(move)) or track.ended):
+            if not (done or track.ended == CLOSED or (not clock.is_late() and self._rescoped(move)) or track.ended):
                 shortfall = self.gap / self.bracket.width(track.bound)
-                move.climb(self.local.trajectory, shortfall, choice.available_memory())
+                move.climb(self.local.trajectory, shortfall, machine.usable_memory())
         finally:
             self.record(move.name, solution.degree, solution.pieces, track.limit)
         return "done" if done else None

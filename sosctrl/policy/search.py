@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from sosctrl import clock
+from sosctrl import meter
 from sosctrl.attempts.bracket import Bracket, Improvement
 from sosctrl.attempts.region import Request
 from sosctrl.control.trajectory import Trajectory
@@ -26,8 +26,8 @@ class BaseSearch(ABC):
 
     def __init__(self, bracket: Bracket, gap: float, progress: Callable[[str], None] | None) -> None:
         self.bracket, self.local, self.gap, self.progress = bracket, bracket.local, gap, progress
-        #: The time of which the policy's shares are taken.
-        self.seconds = min(clock.to_deadline(), constants.USUAL_SECONDS)
+        #: The work of which the policy's shares are taken.
+        self.allowance = min(meter.left(), constants.USUAL_WORK)
         self.history: list[dict[str, Any]] = []
         self._earlier_seconds = 0.0
 
@@ -88,7 +88,7 @@ class BaseSearch(ABC):
         if track.limit and track.ended in (None, OUT_OF_TIME):
             yield (
                 f"more time, since the gap is limited by {track.limit} and the next move needs about "
-                f"{max(track.predicted_seconds, 1):.0f} s (with --out or a folder, the same call goes on from here)"
+                f"{max(track.predicted_work, 1):.0f} s (with --out or a folder, the same call goes on from here)"
             )
         elif track.limit and "memory" in (track.ended or ""):
             yield f"more memory, since the gap is limited by {track.limit}"

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import loky
 
-from sosctrl import clock, machine
+from sosctrl import clock, machine, meter
 from sosctrl.errors import InputError, shorten
 
 Given = TypeVar("Given")
@@ -43,19 +43,29 @@ class Workers:
         self._own = None
 
     def memory_share(self, count: int) -> float:
-        """Of a worker's free memory, for each of so many jobs."""
+        """Of a worker's memory, for each of so many jobs."""
         return 1.0 if self._given else 1 / min(count, self._cores)
+
+    def _runs_here(self, count: int) -> bool:
+        return not self._given and min(self._cores, count) < 2
+
+    def charge(self, works: Sequence[float], count: int) -> None:
+        """Jobs side by side count as much as the busiest worker. Those that ran here are counted already."""
+        if works and not self._runs_here(count):
+            meter.charge_work(max(works) if self._given else max(*works, sum(works) / self._cores))
 
     def map(self, function: Callable[[Given], Found], tasks: Sequence[Given]) -> list[Found | Exception | None]:
         """For each task its result, or why it was lost; None if the time ran out first."""
-        if not self._given and min(self._cores, len(tasks)) < 2:
-            return [function(task) if clock.to_deadline() > 0 else None for task in tasks]
+        if self._runs_here(len(tasks)):
+            return [None if clock.is_late() else function(task) for task in tasks]
         futures = [self._submit(function, task) for task in tasks]
         try:
             with clock.stage("solve"):
                 while wait(futures, _POLL).not_done and clock.left() > _TO_CONCLUDE:
                     pass
             found = [self._outcome(future) if future.done() else None for future in futures]
+            if not all(future.done() for future in futures):
+                clock.note_cut_short()
         finally:
             for future in futures:
                 future.cancel()

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
+from sosctrl import machine
 from sosctrl.certificate.parts import Theorem
 from sosctrl.concurrency import cached_property
 from sosctrl.relaxation.build import Plan
@@ -23,7 +24,7 @@ _FIRST_WORK = 3e9
 _PATIENCE = 4  # programs in a row that narrow nothing; two more where other moves are still to come
 _LARGE = 2e9
 _IDLE = 0.03  # of the gap: a program that gains less narrows nothing
-_SECONDS_PER_WORK = 1e-9  # until it is measured
+_WORK_PER_EFFORT = 1e-9  # until it is counted
 
 
 def usual_gain(factor: float) -> float:
@@ -61,7 +62,7 @@ class Climb(ABC, Generic[AnyPlan]):
     spent: float
     limit: str
     effort: float
-    seconds_per_work: float
+    work_per_effort: float
 
     def __init__(self, horizon: float, starts: Iterable[Rung]) -> None:
         self.horizon = horizon
@@ -74,13 +75,13 @@ class Climb(ABC, Generic[AnyPlan]):
         self.ended: str | None = None
         self.limit = ""
         self.solved: Solved | None = None
-        self.seconds_per_work = _SECONDS_PER_WORK
+        self.work_per_effort = _WORK_PER_EFFORT
         for rung in starts:
             self.stand_on(rung, self.plan_of(rung))
             if work(self.plan) < _FIRST_WORK * max(len(rung.layout.groups), 1):
                 break
         self.first = Solved(self.rung, work(self.plan))
-        if choice.memory(self.plan.size, "structured") > choice.available_memory():
+        if choice.memory(self.plan.size, "structured") > machine.usable_memory():
             self.ended = f"the smallest program ({self.plan.size}) does not fit in memory"
 
     @abstractmethod
@@ -103,14 +104,14 @@ class Climb(ABC, Generic[AnyPlan]):
         return {name: value for name, value in vars(self).items() if name != "plan"}
 
     @property
-    def predicted_seconds(self) -> float:
-        return self.effort * self.seconds_per_work * self.repeats
+    def predicted_work(self) -> float:
+        return self.effort * self.work_per_effort * self.repeats
 
-    def record(self, theorem: Theorem | None, bound: float, seconds: float, width: float, rise: float) -> None:
+    def record(self, theorem: Theorem | None, bound: float, spent: float, width: float, rise: float) -> None:
         """Take in a program, given the width of the bracket before it, and how much it raised this bound."""
-        self.spent, self.solved = self.spent + seconds, Solved(self.rung, work(self.plan))
+        self.spent, self.solved = self.spent + spent, Solved(self.rung, work(self.plan))
         if self.repeats == 1:
-            self.seconds_per_work = seconds / self.effort
+            self.work_per_effort = spent / self.effort
         self.idle = 0 if self.rung.move in ("first", "again") or rise > _IDLE * min(width, 0.1) else self.idle + 1
         self.rung, self.repeats = replace(self.rung, move="again"), 1.0  # if nothing else is chosen
         self.bound = max(self.bound, bound)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import sympy as sp
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.certificate.parts import Step
 from sosctrl.model.narrowing import (
     Floors,
@@ -102,6 +102,7 @@ def _side(statement: Statement, conditions: Sequence[Condition], box: Box, index
 
     def excluded(slab: Interval) -> bool:
         clock.check()
+        meter.charge("slab", len(relevant))
         return is_excluded(relevant, statement.symbols, (*box[:index], slab, *box[index + 1 :]))
 
     side = (

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.control.finders import RoutePolisher, polisher_for
 from sosctrl.control.mixtures import MixingPolisher, may_chatter
 from sosctrl.control.polish import MOST_INTERVALS, Polisher
@@ -23,13 +23,13 @@ _SURROGATE_SPAN = 4  # time constants of the discount, over which an infinite ho
 _CLEARLY = 1e-4
 _ERROR, _CHATTERING_ERROR = 20, 1000  # the most that a mesh may cost, relatively, times its intervals squared
 _FIRST_GUESSES = 24  # at most, until one gives a local optimum
-# The local search may take this share of the time so far, or this share of the limit, but these seconds at any rate.
-_SHARE, _SHARE_OF_LIMIT, _LEAST_SECONDS, _MOST_FIRST_SECONDS = 0.4, 0.25, 1.0, 30.0
+# The local search may take this share of the work so far, or this share of the allowance, but some at any rate.
+_SHARE, _SHARE_OF_LIMIT, _LEAST_WORK, _MOST_FIRST_WORK = 0.4, 0.25, 1.0, 30.0
 _TIRING, _LEAST_ZEAL = 0.7, 0.2  # each round that finds nothing better cuts both shares by the first, to the second
 
 
 class LocalSearch:
-    """Keeps the best trajectories, and its own share of the time."""
+    """Keeps the best trajectories, and its own share of the work."""
 
     def __init__(self, model: Statement | Network) -> None:
         self.statement = statement = overview_of(model)
@@ -53,22 +53,19 @@ class LocalSearch:
         )
         #: For each start, one for controls that switch quickly, where the problem may need those.
         self.mixers = [MixingPolisher(own.system, own.start) for own in self.polishers if may_chatter(statement)]
-        self._least, self._fruitless = _LEAST_SECONDS, 0
+        self._least, self._fruitless, self._used = _LEAST_WORK, 0, 0.0
         self._chattering: Trajectory | None = None
-        self._allowance = max(min(_SHARE_OF_LIMIT * clock.to_deadline(), _MOST_FIRST_SECONDS), _LEAST_SECONDS)
+        self._allowance = max(min(_SHARE_OF_LIMIT * meter.left(), _MOST_FIRST_WORK), _LEAST_WORK)
 
     @contextmanager
     def _turn(self, share: float = 1.0) -> Iterator[None]:
-        """However hard trajectories are to find, the lower bound keeps most of the time."""
-        timings = clock.timings()
-        used = timings.get("polish", 0.0)
-        zeal = max(_TIRING**self._fruitless, _LEAST_ZEAL)
-        allowed = zeal * (self._allowance + _SHARE / (1 - _SHARE) * (sum(timings.values()) - used))
-        with (
-            clock.stage("polish"),
-            clock.optional(share * max(allowed - used, min(self._least, _SHARE * clock.to_deadline()))),
-        ):
+        """However hard trajectories are to find, the lower bound keeps most of the work."""
+        began, zeal = meter.spent(), max(_TIRING**self._fruitless, _LEAST_ZEAL)
+        allowed = zeal * (self._allowance + _SHARE / (1 - _SHARE) * (began - self._used))
+        least = min(self._least, _SHARE * meter.left())
+        with clock.stage("polish"), clock.optional(share * max(allowed - self._used, least)):
             yield
+        self._used += meter.spent() - began
 
     def sketch(self, more: int = 0) -> Trajectory:
         """The best trajectory known, checked or not, after some more guesses; failing all, a mere guess."""

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.model.atlas import Atlas, Cell
 from sosctrl.model.chart import Chart, values_of, waypoint_at
 from sosctrl.model.envelopes import as_function_of
@@ -103,6 +103,7 @@ class _Builder:
 
     def chart(self, states: Box, kind: str) -> Chart:
         clock.check()
+        meter.charge("chart")
         lifting, box = self.lifting, (*states, *self.statement.input_box)
         conditions = list(self._conditions(kind, box[0]))
         if (

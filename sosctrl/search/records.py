@@ -17,7 +17,7 @@ from sosctrl.search.variables import Style
 
 _FIGURES = {
     **dict.fromkeys(("idle", "splits", "assumptions"), fields.whole),
-    **dict.fromkeys(("spent", "depth", "seconds_per_work", "repeats"), fields.number),
+    **dict.fromkeys(("spent", "depth", "repeats"), fields.number),
     "bound": schema.optional(fields.number, -math.inf),
     "limit": fields.text,
 }
@@ -35,6 +35,7 @@ def encoded(track: Track) -> dict[str, Any]:
         "stalled": track.ended == STALLED,
         "proof": track.theorem.steps if track.theorem and track.splits else (),
         "split": track.split,
+        "seconds_per_work": track.work_per_effort,  # a unit of work stands for a second
     }
     figures = {key: getattr(track, key) for key in _FIGURES}
     return schema.encoded(own | figures) | {"children": list(map(encoded, track.children))}
@@ -51,13 +52,17 @@ def encoded_rung(own: Rung) -> dict[str, Any]:
 
 def decoded(data: Any, base: Scope) -> Track:
     """``base`` is the scope before any step: the whole problem, or the part of it that a branch has."""
-    fields.table(data, ("scope", "style", "rung", "gains", "stalled", "proof", "split", "children", *_FIGURES))
+    fields.table(
+        data,
+        ("scope", "style", "rung", "gains", "stalled", "proof", "split", "children", "seconds_per_work", *_FIGURES),
+    )
     own, inputs = _scope(data["scope"]), {u.name: u for u in base.statement.inputs}
     own["units"] = {inputs[name]: side for name, side in own["units"].items()}
     scope = replace(base, **own)
     _check_steps(scope)
     track = Track(Planner(scope, _style(data["style"])), rung(data["rung"]))
     vars(track).update({key: read(data[key]) for key, read in _FIGURES.items()})
+    track.work_per_effort = fields.number(data["seconds_per_work"])
     track.gains = {move: usual_gain(fields.number(gain)) for move, gain in fields.table(data["gains"]).items()}
     track.ended = track.ended or (STALLED if data["stalled"] is True else None)
     if proof := schema.steps(data["proof"]):

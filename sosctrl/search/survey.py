@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.concurrency import cached_property
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import TooLargeError
@@ -34,7 +34,7 @@ CUTOFF_MARGIN = 0.02  # of the distance from the cost's floor to the trajectory'
 _TIGHT_MARGIN = 2e-4  # where a mixture of early and late ends could make use of any more
 _FOLLOWER_WIDE = 1e5  # a state that enters v linearly needs its box only as a scale
 _FENCE_MARGIN, _ASSUMED_MARGIN = 0.75, 0.3  # of the motion, on each side
-_FENCE_SECONDS, _FENCE_SHARE = 25.0, 0.25  # of the time left, whichever is less
+_FENCE_WORK, _FENCE_SHARE = 25.0, 0.25  # of the work left, whichever is less
 _STEEP = 8  # a state that spans this factor, and grows in proportion to itself, is better known by its logarithm
 
 
@@ -145,7 +145,7 @@ class Survey:
             limits = self.surroundings.limits(known, columns)
             return replace(scope, fence=limits) if scope.has_floor and limits != Limits.none(known) else None
         styles = [Style(enveloped, self.logarithms) for enveloped in (False, True)[: 1 + bool(self.logarithms)]]
-        with clock.optional(min(_FENCE_SECONDS, _FENCE_SHARE * clock.to_deadline())), suppress(TooLargeError):
+        with clock.optional(min(_FENCE_WORK, _FENCE_SHARE * meter.left())), suppress(TooLargeError):
             found = fenced(scope, self.surroundings, columns, styles)
             return found and replace(found, tight=self.tight)
         return None

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.model.presence import Landing, Presence, Tour, flow_from
 from sosctrl.model.reach import Tubes
 from sosctrl.problem.intervals import Box, Interval, holds, hull, is_point, meet
@@ -55,6 +55,7 @@ def touring(tour: Tour, anywhere: bool) -> Touring:
     growths = dict.fromkeys(nodes, 0)
     while stale := [n for n in nodes if n in entries and (n not in found.nodes or found.nodes[n].entry != entries[n])]:
         clock.check()
+        meter.charge("mode visit")
         node, entry = stale[0], entries[stale[0]]
         tubes = Tubes() if anywhere else Tubes(tube_of(flow_from(tour.inner[node.mode], entry, STEPS))[0])
         found.nodes[node] = Visited(entry, tubes, presence := tour.presence(node, entry, tubes))

@@ -48,7 +48,7 @@ class Track(Climb[Plan]):
         rung = (self.solved or self.first).rung
         cuts = tuple(cut * min(planner.horizon / self.planner.horizon, 1) for cut in rung.cuts)
         track = Track(planner, replace(rung, move="first", cuts=cuts))
-        track.seconds_per_work = self.seconds_per_work
+        track.work_per_effort = self.work_per_effort
         return track
 
     def move_to(self, planner: Planner) -> None:
@@ -56,9 +56,9 @@ class Track(Climb[Plan]):
         vars(self).pop("plan", None)
 
     @property
-    def predicted_seconds(self) -> float:
+    def predicted_work(self) -> float:
         lowest = min(self.leaves(), key=lambda leaf: leaf.bound)
-        return lowest.predicted_seconds if self.children else super().predicted_seconds
+        return lowest.predicted_work if self.children else super().predicted_work
 
     @property
     def can_prune(self) -> bool:
@@ -81,7 +81,7 @@ class Track(Climb[Plan]):
             child = Track(planner, replace(self.rung, cuts=tuple(cuts)))
             child.gains = dict(self.gains)
             child.bound = self.bound
-            child.seconds_per_work = self.seconds_per_work
+            child.work_per_effort = self.work_per_effort
             child.splits = self.splits + 1
             child.limit, child.ended = self.limit, self.ended
             self.children.append(child)

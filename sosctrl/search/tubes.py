@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.model import reach
 from sosctrl.model.angles import pure_angles
 from sosctrl.model.atlas import Cell
@@ -74,6 +74,7 @@ def tube_of(flow: Flow) -> tuple[tuple[Box, ...], tuple[Box, ...]]:
     claims, boxes = [], []
     for _ in range(flow.steps):
         clock.check()
+        meter.charge("tube side", len(flow.state))
         claim = swept = flow.sweep(flow.state)
         for attempt in range(7 + len(claim)):
             grown = [_inflated(side) for side in hull([swept, flow.state])]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from sosctrl import meter
 from sosctrl.budget import afford
 from sosctrl.concurrency import cached_property
 from sosctrl.sos import basis
@@ -48,7 +49,10 @@ class Polynomial:
     def sum(cls, parts: Iterable["Polynomial"]) -> "Polynomial":
         """Like terms are merged, and a term that cancels to rounding error is dropped."""
         parts = list(parts)
-        _afford_terms(sum(len(part.values) for part in parts), parts[0].size)
+        terms = sum(len(part.values) for part in parts)
+        _afford_terms(terms, parts[0].size)
+        meter.charge("polynomial")
+        meter.charge("polynomial term", terms)
         exponents, columns, values = map(np.concatenate, zip(*((p.exponents, p.columns, p.values) for p in parts)))
         if not len(values):
             return cls(exponents, columns, values)

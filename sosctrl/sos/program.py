@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.budget import afford
 from sosctrl.concurrency import cached_property
 from sosctrl.sos import basis
@@ -47,6 +47,7 @@ class SOSProgram:
     def require(self, name: str, expression: Polynomial, module: Module) -> int:
         """Returns the index of the new constraint."""
         clock.check()
+        meter.charge("constraint")
         multipliers = []
         for label, equality in module.loose:
             degrees = [top - equality.degree(group) for top, (group, _) in zip(module.degrees, module.limited)]

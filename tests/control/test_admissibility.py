@@ -60,8 +60,7 @@ def test_touching_zero_is_no_crossing():
 
 
 @pytest.mark.parametrize("wall", ["x^4 >= 0.02^4", "x^2 >= 1e-14"])
-def test_no_upper_bound_comes_from_a_run_through_a_wall(wall, monkeypatch):
-    monkeypatch.setattr("sosctrl.search.local._MOST_FIRST_SECONDS", 600.0)  # however slow the machine
+def test_no_upper_bound_comes_from_a_run_through_a_wall(wall):
     solution = sosctrl.solve(walled(wall), 4)
     assert solution.upper_bound is not None and solution.upper_bound > -1e-5
 

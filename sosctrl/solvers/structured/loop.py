@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.native.dense import eigen_room
 from sosctrl.native.storage import padded
 from sosctrl.native.team import Team
@@ -78,11 +78,14 @@ class _Best:
 
 def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> Result:
     sampled, best, iteration = point.sampled, _Best(point, settings), 0
+    entries = sum(block.P.shape[1] ** 2 for block in sampled.blocks)
     best.offer(point)
     with clock.optional(), suppress(np.linalg.LinAlgError):
         while not best.finished(point) and iteration < settings.iterations:
             clock.check()
             point = step(point, kkt)
+            meter.charge("solver iteration")
+            meter.charge("solver eigen entry", entries)
             iteration += 1
             best.offer(point)
             if settings.progress:
@@ -93,5 +96,5 @@ def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> Result:
             best.z, factors = projected(sampled, best.z, factors)
     z = np.zeros(sampled.program.width)
     z[0], z[sampled.unknowns] = 1, best.z
-    late = clock.to_deadline() <= 0 and not best.finished(point)
+    late = not best.finished(point) and (meter.left_in_block() < 0 or clock.is_late())
     return Result(z, sampled.factors(factors), sampled.moments(best.y), late)

@@ -15,7 +15,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg, sparse
 
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.budget import afford
 from sosctrl.native import dense
 from sosctrl.native.storage import matrices
@@ -64,6 +64,7 @@ class Sampled:
         # A plan could only estimate the unknowns of each constraint. Now they are known.
         words = sum(Shape.of(module, len(support)).words for module, support in zip(modules, supports))
         afford("solving the program", memory=8 * (words + self.free.words))
+        meter.charge("sampled number", words + self.free.words)
         self.columns = np.concatenate([support[order] for support, order in zip(supports, self.free.orders)])
         counts = ([module.dimension, len(module.blocks), len(own)] for module, own in zip(modules, supports))
         edges = np.cumsum([[0, 0, 0], *counts], axis=0)
