@@ -11,7 +11,7 @@ from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.files import UNDECODABLE, PathLike, read_text
 from sosctrl.problem.printing import Literal
 from sosctrl.problem.problem import Problem, definition_of, problem_from
-from sosctrl.problem.tables import with_files_read
+from sosctrl.problem.table_files import with_files_read
 from sosctrl.problem.unused import refuse_mistakes
 
 _FOLDER = resources.files("sosctrl.problem") / "examples"

@@ -21,7 +21,7 @@ from sosctrl.problem.modes import read
 from sosctrl.problem.notation import problem_html
 from sosctrl.problem.printing import name_of, to_text, to_toml
 from sosctrl.problem.statespace import linear_problem, signal_labels
-from sosctrl.problem.tables import with_files_read
+from sosctrl.problem.table_files import with_files_read
 from sosctrl.problem.unused import every_mode_has_its_cost, refuse_mistakes
 
 if TYPE_CHECKING:

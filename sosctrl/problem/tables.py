@@ -1,45 +1,20 @@
-"""The section ``[tables]``: rows that are given inline, or read from a file and then kept inline."""
+"""The section ``[tables]``: rows of times and values, as a function of time."""
 
 import re
 from collections.abc import Callable
 from fractions import Fraction
-from pathlib import Path
 from typing import Any
 
 import sympy as sp
 
 from sosctrl import limits
-from sosctrl.errors import InputError, located, shorten
+from sosctrl.errors import InputError, shorten
 from sosctrl.problem.document import fixed_keys
 from sosctrl.problem.expressions import TIME
-from sosctrl.problem.printing import Literal
 from sosctrl.problem.signals import signal
-from sosctrl.problem.spreadsheets import read_signal
 
 _ROUNDING = Fraction(1, 10**9)
 _DECIMAL = re.compile(r"[-+]?\d{1,30}(\.\d{1,30})?([eE][-+]?\d\d?)?")
-
-
-def with_files_read(raw: Any, folder: Path) -> Any:
-    """A file's name is taken from the folder. Only a problem that a user loads may name a file: no result does."""
-    section = next((key for key in raw if key.strip().lower() == "tables"), None)
-    if section is None or not isinstance(raw[section], dict):
-        return raw
-    tables = dict(raw[section])
-    for name, table in tables.items():
-        if isinstance(table, dict) and any(
-            str(key).strip().lower() == "file" and given for key, given in table.items()
-        ):
-            with located(f"[tables.{name}]"):
-                given = fixed_keys(table, ("file", "column", "time", "values"))
-                if given.keys() - {"file", "column"} or not isinstance(given["file"], str | Path):
-                    raise InputError("give either the name of a file, or time and values")
-                with located(str(given["file"])):
-                    times, values = read_signal(
-                        folder / given["file"], str(given.get("column", name)), "column" in given
-                    )
-                tables[name] = {"time": list(map(Literal, times)), "values": list(map(Literal, values))}
-    return raw | {section: tables}
 
 
 def table_of(name: str, table: Any, number: Callable[[Any], sp.Expr], horizon: sp.Expr) -> sp.Expr:
