@@ -29,7 +29,7 @@ PROBLEMS = "lqr van_der_pol rayleigh fishing double_well obstacle"
 _ROOM = 0.05  # of a box's width: a grid trajectory is not quite a true one
 
 
-def transcription(problem: sosctrl.Problem, best: sosctrl.Trajectory, steps: int):
+def transcription(problem: sosctrl.Problem, best: sosctrl.Trajectory, steps: int):  # noqa: C901, for its inner functions
     from pyscipopt import Model, quicksum
 
     statement, model = definition_of(problem).statement, Model()

@@ -97,18 +97,9 @@ def write_files(contents: Mapping[Path, str]) -> None:
         for path in staged:
             if path.is_file() and (len(staged) > 1 or path.stat().st_nlink > 1):
                 earlier[path] = _beside(path)
-                try:
-                    shutil.copy2(path, earlier[path])
-                except OSError as error:
-                    raise _refusal(path, error) from None
+                _copy(path, earlier[path])
         for path, temporary in staged.items():
-            placed.append(path)
-            try:
-                _put(temporary, path)
-            except OSError as error:
-                if _is_locked(error):  # so it is as it was
-                    placed.pop()
-                raise _refusal(path, error) from None
+            _place(temporary, path, placed)
         for path, text in streams.items():
             path.write_text(text, encoding="utf-8", newline="\n")
         placed.clear()
@@ -122,6 +113,24 @@ def write_files(contents: Mapping[Path, str]) -> None:
         for temporary in (*staged.values(), *earlier.values()):
             with suppress(OSError, ValueError):
                 temporary.unlink()
+
+
+def _copy(path: Path, spare: Path) -> None:
+    try:
+        shutil.copy2(path, spare)
+    except OSError as error:
+        raise _refusal(path, error) from None
+
+
+def _place(temporary: Path, path: Path, placed: list[Path]) -> None:
+    """``placed`` lists the files that may have changed."""
+    placed.append(path)
+    try:
+        _put(temporary, path)
+    except OSError as error:
+        if _is_locked(error):  # so it is as it was
+            placed.pop()
+        raise _refusal(path, error) from None
 
 
 def _is_locked(error: OSError) -> bool:

@@ -119,7 +119,7 @@ def sum_of_squares(size, basis, factor):
     return Poly(size, {row: Fraction(value, unit**2) for row, value in total.items()})
 
 
-def parse(text, names, zero):
+def parse(text, names, zero):  # noqa: C901, for its inner functions
     """Numbers, names, brackets, + - *, division by a number, and whole powers."""
     tokens = re.findall(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[A-Za-z_]\w*|\*\*|\S", text, re.ASCII)[::-1]
 

@@ -21,10 +21,13 @@ _STATUS_NOTES = {
 
 
 def notes_for(solution: Findings, local: LocalSearch, options: Options, refined: bool = False) -> tuple[str, ...]:
-    return (*solution.notes, *solution.definition.notes, *_notes(solution, local, options, refined))
+    notes = [*solution.notes, *solution.definition.notes, *_on_the_proof(solution, local, options, refined)]
+    if solution.status != "infeasible":
+        notes += [*_on_missing_bounds(solution, local, options), *_on_the_laws(solution, local)]
+    return tuple(notes)
 
 
-def _notes(solution: Findings, local: LocalSearch, options: Options, refined: bool) -> Iterator[str]:
+def _on_the_proof(solution: Findings, local: LocalSearch, options: Options, refined: bool) -> Iterator[str]:
     statement = local.statement
     if solution.solver == "structured" and solution.pieces and (cause := why_not_compiled()):
         yield f"No machine code could be generated ({cause}), so the solver ran from Python, more slowly."
@@ -45,8 +48,9 @@ def _notes(solution: Findings, local: LocalSearch, options: Options, refined: bo
         yield "The margin of v is conditional: it holds for trajectories in a box, which the certificate states."
     if not options.certify and solution.certificate is None:
         yield "Certification was turned off, so there is no lower bound."
-    if solution.status == "infeasible":
-        return
+
+
+def _on_missing_bounds(solution: Findings, local: LocalSearch, options: Options) -> Iterator[str]:
     polished = options.polish
     if polished and not local.has_upper_bounds:
         yield (
@@ -62,6 +66,10 @@ def _notes(solution: Findings, local: LocalSearch, options: Options, refined: bo
             "Nothing shows that the cost is bounded below, and it may be unbounded. If ever lower costs are not "
             "meant, a bound on a state or an input, or a target, is missing."
         )
+
+
+def _on_the_laws(solution: Findings, local: LocalSearch) -> Iterator[str]:
+    statement = local.statement
     if solution.region and statement.inputs and (unjudged := _unjudged(solution)):
         yield (
             f"Not judged, for want of time: the {' and the '.join(unjudged)} law. "

@@ -113,10 +113,7 @@ def step_bound(known: Statement, step: Step, cutoff: float, anywhere: bool = Fal
         _confirm_tubes(known, inner, step)
         return math.inf, {}
     if step.witness is None:
-        floor = rest_floor(known, step.floors)
-        if floor is None:
-            raise InputError("the cost has no floor")
-        return enclose(floor.xreplace({TIME: sp.S.Zero}))[0], {}
+        return _bound_by_floors(known, step), {}
     if isinstance(step.witness, NetworkWitness):
         raise InputError("the witness is one for modes, and the problem has none")
     atlas = Atlas.of(known, step.witness.graph)
@@ -130,6 +127,13 @@ def step_bound(known: Statement, step: Step, cutoff: float, anywhere: bool = Fal
     if not step.witness.costs:
         bound = math.inf if bound > 0 else -math.inf
     return bound, losses
+
+
+def _bound_by_floors(known: Statement, step: Step) -> float:
+    floor = rest_floor(known, step.floors)
+    if floor is None:
+        raise InputError("the cost has no floor")
+    return enclose(floor.xreplace({TIME: sp.S.Zero}))[0]
 
 
 def _confirm_tubes(known: Statement, inner: Statement, step: Step) -> None:

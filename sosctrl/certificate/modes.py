@@ -57,11 +57,7 @@ def network_bound(
     if (len(witness.stays), len(witness.passings)) != (len(nodes), len(links)) or not (nodes and witness.stays[0]):
         raise InputError("there must be one stay for each node, that of the start first, and one passing for each link")
     stays = {node: stay for node, stay in zip(nodes, witness.stays) if stay}
-    if not anywhere:
-        _confirm_entry(tour, stays, nodes[0], tour.start)
-    for node in nodes if anywhere else ():
-        if node not in stays or stays[node].tubes.forward or not holds(stays[node].entry, tour.everywhere(node)):
-            raise InputError("a claim about v needs every node to be entered anywhere, and no tube")
+    _confirm_starts(tour, stays, anywhere)
     bound, losses, held = arb(0), dict[str, float](), dict[Node, _Held]()
     for node, stay in stays.items():
         with located(label := node.label):
@@ -108,6 +104,15 @@ def _confirm_floors(network: Network, floors: Floors) -> None:
     proved = network_floors(network)
     if floors.running > proved.running or floors.terminal > proved.terminal or floors.integrands:
         raise InputError("a cost is not shown to stay above its floor")
+
+
+def _confirm_starts(tour: Tour, stays: Mapping[Node, Stay], anywhere: bool) -> None:
+    nodes = tour.unfolded[0]
+    if not anywhere:
+        _confirm_entry(tour, stays, nodes[0], tour.start)
+    for node in nodes if anywhere else ():
+        if node not in stays or stays[node].tubes.forward or not holds(stays[node].entry, tour.everywhere(node)):
+            raise InputError("a claim about v needs every node to be entered anywhere, and no tube")
 
 
 def _confirm_entry(tour: Tour, stays: Mapping[Node, Stay], node: Node, arrival: Box) -> None:

@@ -27,6 +27,7 @@ from sosctrl.problem.network import Network, overview_of
 from sosctrl.problem.printing import name_of
 from sosctrl.problem.problem import Problem, definition_of
 from sosctrl.problem.spreadsheets import ControlTable, read_table
+from sosctrl.problem.statement import Statement
 from sosctrl.solution.solution import Solution, findings_of
 
 _JUMP = 1e-4  # of a state's range: a smaller step at a repeated time is rounding
@@ -110,12 +111,7 @@ def assess(
     known, problem = (problem, problem.problem) if isinstance(problem, Solution) else (None, problem)
     statement = overview_of(model := definition_of(problem).model)
     network = model if isinstance(model, Network) else None
-    if modes is not None and not network:
-        raise InputError("modes: the problem has none")
-    if statement.infinite or statement.distributed:
-        raise InputError("one trajectory cannot be assessed against an infinite horizon or an initial distribution")
-    if hold not in ("linear", "previous"):
-        raise InputError(f"hold: expected 'linear' or 'previous', not {hold!r}")
+    _check_request(statement, modes is not None and not network, hold)
     first = system_of(network.first if network else statement)
     system, tolerance, notes = system_of(statement), positive("tolerance", tolerance), []
     source = os.fspath(time) if isinstance(time, str | os.PathLike) else None
@@ -152,6 +148,15 @@ def assess(
         strays = (trajectory.violation or 0) > TOLERANCE
         notes.insert(0, _BEATEN_WITHIN_TOLERANCE if strays else CONTRADICTION)
     return Assessment(first_states(trajectory, statement.visible), solution, (*notes, *solution.notes))
+
+
+def _check_request(statement: Statement, stray_modes: bool, hold: str) -> None:
+    if stray_modes:
+        raise InputError("modes: the problem has none")
+    if statement.infinite or statement.distributed:
+        raise InputError("one trajectory cannot be assessed against an infinite horizon or an initial distribution")
+    if hold not in ("linear", "previous"):
+        raise InputError(f"hold: expected 'linear' or 'previous', not {hold!r}")
 
 
 def _beats_the_proof(run: Trajectory, found: Findings) -> bool:

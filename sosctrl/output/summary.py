@@ -74,6 +74,24 @@ def _cost_to_go(s: Findings) -> str:
     return "the cost to go" + (f" plus the rest of the integral of {' + '.join(terms)}" if terms else "")
 
 
+def _feedback_rows(s: Findings) -> list[tuple[str, str]]:
+    table = []
+    if s.controller_cost is not None:
+        miss = f", misses the target by {s.controller_miss:.2g}" if s.controller_miss else ""
+        breach = breach_text(s.controller_violation, s.controller_breach)
+        table.append(("controller", f"costs {s.controller_cost:.6g}{breach}{miss}"))
+    if s.value_margin is not None:
+        table.append(
+            (
+                "value function",
+                f"v - {upper_text(s.value_margin, 2)} is below {_cost_to_go(s)}  (proved{_value_condition(s)})",
+            )
+        )
+    for name, law in s.laws.items():
+        table.append((f"{name} law", law_text(law) + (f"  ({recommendation(law)})" if name == s.best_law else "")))
+    return table
+
+
 def _lower_rows(s: Findings) -> list[tuple[str, str]]:
     standing = "  (contradicted)" if s.is_contradictory else "  (proved)"
     table = [("lower bound", "none" if s.lower_bound is None else lower_text(s.lower_bound) + standing)]
@@ -105,19 +123,7 @@ def rows(solution: Findings) -> list[tuple[str, str]]:
         table.append(("modes", ", ".join(f"{visit.mode} until {visit.end:.6g}" for visit in s.trajectory.modes)))
     if s.definition.overview.free_time and s.final_time is not None:
         table.append(("final time", f"{s.final_time:.6g}"))
-    if s.controller_cost is not None:
-        miss = f", misses the target by {s.controller_miss:.2g}" if s.controller_miss else ""
-        breach = breach_text(s.controller_violation, s.controller_breach)
-        table.append(("controller", f"costs {s.controller_cost:.6g}{breach}{miss}"))
-    if s.value_margin is not None:
-        table.append(
-            (
-                "value function",
-                f"v - {upper_text(s.value_margin, 2)} is below {_cost_to_go(s)}  (proved{_value_condition(s)})",
-            )
-        )
-    for name, law in s.laws.items():
-        table.append((f"{name} law", law_text(law) + (f"  ({recommendation(law)})" if name == s.best_law else "")))
+    table += _feedback_rows(s)
     if not s.pieces:
         return [*table, ("relaxation", f"none was solved; {s.seconds:.1f} s")]
     pieces = f"{s.pieces} piece{'s' * (s.pieces > 1)}"

@@ -44,18 +44,7 @@ def canonical(raw: Any) -> Document:
         raise InputError("name: expected text in quotes")
     document: Document = {"version": "1", "name": top.get("name", "")}
     document |= {section: _section(section, top.get(section, {})) for section in _SECTIONS}
-    for section, (kind, most) in _ADDED.items():
-        head = f"[[{section}]]" if kind is list else f"[{section}]"
-        with located(head):
-            given = to_text(top.get(section, kind()))
-            if not (isinstance(given, list | dict) and isinstance(given, kind)) or len(given) > most:
-                raise InputError(f"expected entries under the heading {head}, up to the limit of {most}")
-        document |= {section: given} if given else {}
-    for number, table in enumerate(document.get("waypoints", ())):
-        with located(f"[[waypoints]] {number + 1}"):
-            document["waypoints"][number] = table = fixed_keys(table, ("time", "constraints"))
-            if len(table) < 2:
-                raise InputError('expected a time, and constraints such as ["x == 1"]')
+    _add_later_sections(document, top)
     for entry in (*document.get("transitions", ()), *document.get("tables", {}).values()):
         for key in [key for key, value in entry.items() if value is None] if isinstance(entry, dict) else ():
             del entry[key]  # as if it were left out, which a file can say
@@ -168,6 +157,22 @@ def fixed_keys(table: Any, known: tuple[str, ...]) -> dict[str, Any]:
     return {key: value for key, value in folded.items() if value is not None}
 
 
+def _add_later_sections(document: Document, top: dict[str, Any]) -> None:
+    """Those of version 2, which a document has only if they hold something."""
+    for section, (kind, most) in _ADDED.items():
+        head = f"[[{section}]]" if kind is list else f"[{section}]"
+        with located(head):
+            given = to_text(top.get(section, kind()))
+            if not (isinstance(given, list | dict) and isinstance(given, kind)) or len(given) > most:
+                raise InputError(f"expected entries under the heading {head}, up to the limit of {most}")
+        document |= {section: given} if given else {}
+    for number, table in enumerate(document.get("waypoints", ())):
+        with located(f"[[waypoints]] {number + 1}"):
+            document["waypoints"][number] = table = fixed_keys(table, ("time", "constraints"))
+            if len(table) < 2:
+                raise InputError('expected a time, and constraints such as ["x == 1"]')
+
+
 def _check_names(document: Document) -> None:
     states = document["states"] or document["dynamics"]
     if not states:
@@ -186,6 +191,10 @@ def _check_names(document: Document) -> None:
             if name in seen:
                 raise InputError(f"[{section}] {name}: already declared under [{seen[name]}]; rename one")
             seen[name] = section
+    _check_states(document, states)
+
+
+def _check_states(document: Document, states: dict[str, Any]) -> None:
     for section in ("dynamics", "initial", "target"):
         for name in document[section]:
             if name not in states:

@@ -308,7 +308,9 @@ class _Parser:
             return self.number(token)
         if not re.fullmatch(rf"{NAME}|`[^`]+`", token):
             raise self.unexpected(token)
-        name = token.strip("`")
+        return self.named(token.strip("`"))
+
+    def named(self, name: str) -> sp.Expr:
         function = _ALIASES.get(name.lower(), name.lower())
         if self.peek() == "(" and function in _CALLS and name not in self.names:
             return self.call(function, self.arguments(function))

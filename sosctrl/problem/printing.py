@@ -56,6 +56,10 @@ def to_text(value: Any, depth: int = 0) -> Any:
         return [to_text(item, depth + 1) for item in value]
     if isinstance(value, sp.MatrixBase) and value.shape == (1, 1):
         return to_text(value[0, 0], depth + 1)
+    return _scalar_text(value)
+
+
+def _scalar_text(value: Any) -> str:
     if isinstance(value, sp.Basic):
         return Literal(formula(value))
     if isinstance(value, Integral | Fraction):

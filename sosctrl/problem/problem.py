@@ -203,15 +203,7 @@ class Problem:
         }
         changes = {"parameters": to_text(parameters or {}), "inputs": to_text(inputs or {})}
         for section, given in (changes | {"states": _by_state("states", states, names)}).items():
-            if not isinstance(given, dict):
-                raise InputError(f"{section}: expected a dictionary by name")
-            for name, value in given.items():
-                holders = [own[section] for own in homes if name in own.get(section, ())]
-                if not holders:
-                    known = dict.fromkeys(name for own in homes for name in own.get(section, ()))
-                    raise InputError(f"unknown {section[:-1]} '{name}'; {suggest(name, known)}")
-                for holder in holders:
-                    holder[name] = value
+            _overwrite(homes, section, given)
         for section, changed in (("initial", initial), ("target", target)):
             for own in [own for own in homes[:-1] if section in own] or [document]:
                 own[section] |= _by_state(section, changed, list(own.get(section, ())) if len(homes) > 1 else names)
@@ -266,6 +258,19 @@ def definition_of(problem: Problem) -> Definition:
     if not isinstance(problem, Problem):
         raise InputError(f"expected a sosctrl.Problem, not {shorten(problem)}; see sosctrl.load and sosctrl.example")
     return problem._definition
+
+
+def _overwrite(homes: Sequence[Document], section: str, given: Any) -> None:
+    """In the document and in each of its modes, wherever the name is declared."""
+    if not isinstance(given, dict):
+        raise InputError(f"{section}: expected a dictionary by name")
+    for name, value in given.items():
+        holders = [own[section] for own in homes if name in own.get(section, ())]
+        if not holders:
+            known = dict.fromkeys(name for own in homes for name in own.get(section, ()))
+            raise InputError(f"unknown {section[:-1]} '{name}'; {suggest(name, known)}")
+        for holder in holders:
+            holder[name] = value
 
 
 def _by_state(section: str, given: Any, names: list[str]) -> dict[str, Any]:

@@ -165,11 +165,16 @@ class _Builder:
         for i, (state, (lower, upper)) in enumerate(zip(statement.states, statement.state_ranges)):
             if lower == upper and state in lifting.places:  # its box is wider, to serve as a scale
                 yield "fixed", i, one
-        for u, (lower, upper) in self.units.items() if chart.kind == "running" else ():
-            place = statement.symbols.index(u)
+        if chart.kind == "running":
+            yield from self._near_ends(chart)
+
+    def _near_ends(self, chart: Chart) -> Iterator[tuple[str, int, sp.Expr]]:
+        """The bounds of unconfined inputs that are near enough to matter."""
+        for u, (lower, upper) in self.units.items():
+            place = self.statement.symbols.index(u)
             for source, end in zip(("lower", "upper"), chart.box[place]):
                 if abs(end - (lower + upper) / 2) < _NEAR * (upper - lower) / 2:
-                    yield source, place, one
+                    yield source, place, sp.S.One
 
 
 @lru_cache(maxsize=256)
