@@ -1,6 +1,7 @@
 import functools
 import json
 import os
+import signal
 
 import matplotlib
 import pytest
@@ -14,6 +15,7 @@ matplotlib.use("Agg")
 def pytest_configure(config):
     """Workers already share the cores, and inherit this. A failure that users would get a note on fails a test."""
     os.environ["SOSCTRL_TRACEBACK"] = "1"
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore Ctrl-C
     if config.getoption("numprocesses", None):
         os.environ.setdefault("OMP_NUM_THREADS", "1")
 

@@ -72,8 +72,8 @@ class Enclosure:
 
     def __mul__(self, other: "Enclosure") -> "Enclosure":
         a, b, c, d = self.lower, self.upper, other.lower, other.upper
-        if a == b == -1:
-            return Enclosure(-d, -c)
+        if a == b and abs(math.frexp(a)[0]) == 0.5 and a * c / a == c and a * d / a == d:
+            return Enclosure(*sorted((a * c, a * d)))  # a power of two, with no overflow and no underflow, is exact
         if a and b and c and d:
             corners = [a * c, a * d, b * c, b * d]
             return Enclosure(down(min(corners)), up(max(corners)))

@@ -67,7 +67,7 @@ def test_importing_is_silent_and_light(code):
 
 
 def test_a_run_that_is_out_of_time_writes_its_files_without_the_pictures(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("sosctrl.clock.left_of_last_job", lambda: -1.0)
+    monkeypatch.setattr("sosctrl.clock.left_of_last_job", lambda spare: -1.0)
     assert cli("solve", "lqr", "--degree", 2, "--out", tmp_path)[0] == 0
     report = (tmp_path / "report.html").read_text("utf-8")
     assert "no time left" in report and "<img" not in report and sosctrl.verify(tmp_path / "certificate.json")

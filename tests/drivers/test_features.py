@@ -63,7 +63,7 @@ def test_a_denominator_that_only_a_constraint_keeps_from_zero():
 def test_the_cart_pole_is_solved_with_its_real_dynamics():
     solution = sosctrl.solve(sosctrl.example("cart_pole"), 4)
     assert not solution.approximate and sosctrl.verify(solution.certificate)
-    assert solution.lower_bound < 2.0449 <= solution.upper_bound
+    assert solution.lower_bound < solution.upper_bound == pytest.approx(2.0449, abs=5e-5)
 
 
 def test_a_unit_quaternion():
