@@ -17,10 +17,9 @@ import measure
 import numpy as np
 
 import sosctrl
-from sosctrl.findings.predictive import predictive_loop
+from sosctrl.bounds.surroundings import Surroundings
+from sosctrl.feedback.predictive import predictive_loop
 from sosctrl.problem.problem import definition_of
-from sosctrl.search.regional import ranges_of
-from sosctrl.search.surroundings import Surroundings
 
 PROBLEMS = "van_der_pol rayleigh lqr dubins double_well fishing fuller obstacle bryson_denham min_time pendulum"
 
@@ -61,7 +60,8 @@ def job(name: str, count: int, folder: str | None) -> dict:
     solution = sosctrl.refine(problem)
     brackets = Brackets(problem, folder and Path(folder, f"{name}.json"))
     statement = definition_of(problem).statement
-    ranges = np.round(ranges_of(statement, Surroundings.of(statement, solution.trajectory, 0)), 2)
+    motions = Surroundings.of(definition_of(problem).model, solution.trajectory, 0).lengths[1 : 1 + len(problem.states)]
+    ranges = np.round(np.minimum(np.diff(statement.state_box)[:, 0], 2 * motions), 2)
     rows, after, seconds, samples = [], [], 0.0, 0
     for _ in range(count):
         x = solution.trajectory.states[:, 0] + 0.05 * ranges * random.uniform(-1, 1, len(ranges))

@@ -21,10 +21,11 @@ import peer_forms
 import scaling
 
 import sosctrl
-from sosctrl.drivers.relax import first_planner, plan_for
+from sosctrl.control.local import LocalSearch
+from sosctrl.drivers.relax import first_builder, plan_for
+from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.problem import definition_of
 from sosctrl.relaxation.build import Relaxation
-from sosctrl.search.local import LocalSearch
 from sosctrl.solvers import choice, through_sumofsquares
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.residuals import quality_of
@@ -42,11 +43,11 @@ def problem_of(name: str) -> sosctrl.Problem:
 
 def timed(problem: str, degree: int, pieces: int, solver: str, eliminate: bool, cap: float) -> dict:
     statement = definition_of(problem_of(problem)).statement
-    planner, _ = first_planner(statement, LocalSearch(statement))
-    plan = plan_for(planner, degree, "compact" if pieces else "paper", pieces or 1)
+    builder, _ = first_builder(LocalSearch.of(HybridSystem.of(statement)))
+    plan = plan_for(builder, degree, "compact" if pieces else "paper", pieces or 1)
     if solver in ("clarabel", "sumofsquares") and choice.memory(plan.size, solver) > 1e9 * GIGABYTES:
         return {"failure": f"needs about {choice.memory(plan.size, solver) / 1e9:.0f} GB"}
-    relaxation = Relaxation(plan)
+    relaxation = Relaxation.of(plan)
     form, report = ConicForm(relaxation.program), {}
     if solver in ("structured", "sumofsquares"):
         signal.setitimer(signal.ITIMER_REAL, cap)
@@ -57,7 +58,7 @@ def timed(problem: str, degree: int, pieces: int, solver: str, eliminate: bool, 
             return {"failure": "no answer"}
         quality = quality_of(form, result)
         values = quality.sos_value, quality.moment_value
-        report["proved"] = planner.scope.theorem(relaxation, result).bound
+        report["proved"] = builder.domain.theorem(relaxation, result).bound
         report["optimum"] = measure.OPTIMA.get(problem) or max(values) * relaxation.cost_scale
     else:
         program = peer_forms.best_form(form, eliminate)

@@ -20,10 +20,10 @@ import numpy as np
 import sympy as sp
 
 import sosctrl
+from sosctrl.bounds.tubes import tubes_from_the_starts
 from sosctrl.control.trajectory import resample
 from sosctrl.model import reach
 from sosctrl.problem.problem import definition_of
-from sosctrl.search.tubes import flowpipe
 
 PROBLEMS = "lqr van_der_pol rayleigh fishing double_well obstacle"
 _ROOM = 0.05  # of a box's width: a grid trajectory is not quite a true one
@@ -34,7 +34,7 @@ def transcription(problem: sosctrl.Problem, best: sosctrl.Trajectory, steps: int
 
     statement, model = definition_of(problem).statement, Model()
     times, step = np.linspace(0, problem.horizon, steps + 1, retstep=True)
-    boxes, rows = flowpipe(statement, tight=True).boxes, []
+    boxes, rows = tubes_from_the_starts(statement, tight=True, backward=True, fine=False, forward=True)[0], []
 
     def variables(box):
         return [model.addVar(lb=a if a > -math.inf else None, ub=b if b < math.inf else None) for a, b in box]

@@ -7,11 +7,15 @@ import numpy as np
 import pytest
 
 
-def assert_same_in_c(controller, tmp_path, horizon, n, m):
-    (tmp_path / "law.c").write_text(controller.to_c("law"))
+def compiled(source, tmp_path):
+    (tmp_path / "law.c").write_text(source)
     flags = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-shared", "-fPIC"]
     subprocess.run(["cc", *flags, "law.c", "-o", "law.so", "-lm"], cwd=tmp_path, check=True)
-    function, rng = ctypes.CDLL(str(tmp_path / "law.so")).law, np.random.default_rng(0)
+    return ctypes.CDLL(str(tmp_path / "law.so"))
+
+
+def assert_same_in_c(controller, tmp_path, horizon, n, m):
+    function, rng = compiled(controller.to_c("law"), tmp_path).law, np.random.default_rng(0)
     for t in rng.uniform(0, horizon, 200):
         x, u = rng.uniform(-1.5, 1.5, n), np.zeros(m)
         function(ctypes.c_double(t), x.ctypes, u.ctypes)

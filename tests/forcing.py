@@ -5,50 +5,68 @@ from dataclasses import replace
 
 import numpy as np
 
+from sosctrl.bounds.builder import Builder
+from sosctrl.bounds.domain import Domain
+from sosctrl.bounds.tightening import Tightening
 from sosctrl.certificate.format import Certificate
+from sosctrl.control.local import LocalSearch
 from sosctrl.control.trajectory import resample
 from sosctrl.model.narrowing import Limits
-from sosctrl.policy.advance import Advance
+from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.intervals import EVERYTHING
 from sosctrl.problem.problem import definition_of
 from sosctrl.relaxation.layout import Layout
-from sosctrl.search.local import LocalSearch
-from sosctrl.search.planner import Planner
-from sosctrl.search.survey import Survey
-from sosctrl.search.track import Track
+from sosctrl.search.advance import advance
+from sosctrl.search.hierarchy import Hierarchy
+from sosctrl.search.settings import SearchSettings
 
 
 def best_path(problem):
-    local = LocalSearch(definition_of(problem).statement)
+    local = LocalSearch.of(definition_of(problem).model)
     local.sketch(4)
     local.improve()
     return local.trajectory
 
 
-def first_track(problem, path, degree=4, pieces=4, layout=None):
+def flowpipe_of(statement, tight):
+    (flowpipe,) = Domain(HybridSystem.of(statement), tight).reachability.nodes.values()
+    return flowpipe
+
+
+def first_hierarchy(problem, path, degree=4, pieces=4, layout=None):
     """None if the boxes that need no program will not do."""
-    survey = Survey(definition_of(problem).statement, path, True, 0.0)
-    for style in survey.styles(survey.wide)[:1]:
-        planner = Planner(survey.wide, style)
-        rung = Track(planner).rung
-        return Track(planner, replace(rung, degree=degree, cuts=planner.even_cuts(pieces), layout=layout or Layout()))
+    tightening = Tightening.of(Domain(definition_of(problem).model, True), path)
+    for style in tightening.styles(tightening.wide)[:1]:
+        builder = Builder(tightening.wide, style)
+        level = Hierarchy.of(builder, SearchSettings()).level
+        return Hierarchy.of(
+            builder,
+            SearchSettings(),
+            replace(level, degree=degree, cuts=builder.even_cuts(pieces), layout=layout or Layout()),
+        )
 
 
-def make(problem, track, path, move="first"):
-    track.rung = replace(track.rung, move=move)
-    made = Advance(problem, track, path)
-    made.record(lambda bound: 1.0)
-    return made
+def make(problem, hierarchy, path, move="first"):
+    """The hierarchy after that move."""
+    return advance(problem, replace(hierarchy, level=replace(hierarchy.level, move=move)), path).recorded(
+        lambda bound: 1.0
+    )
+
+
+def with_branches(problem, hierarchy, path, split):
+    """With one program for each branch, and no proof of its own, so that the branches' is the one that is tried."""
+    hierarchy = hierarchy.branched(split)
+    return replace(hierarchy, theorem=None, children=tuple(make(problem, child, path) for child in hierarchy.children))
 
 
 def at_instant(problem, time, state, value):
     box = tuple((-math.inf, value) if i == state else EVERYTHING for i in range(len(problem.states)))
-    return replace(Limits.none(definition_of(problem).statement), corridor=(((time, time), box),))
+    return replace(Limits.none(definition_of(problem).overview), corridor=(((time, time), box),))
 
 
-def certificate_of(problem, track):
-    scope = track.planner.scope
-    return Certificate(definition_of(problem).document, replace(scope, steps=()).concluded(track.steps()[1]))
+def certificate_of(problem, hierarchy):
+    domain = hierarchy.builder.domain
+    return Certificate(definition_of(problem).document, replace(domain, steps=()).concluded(hierarchy.steps()[1]))
 
 
 def escape(path, steps):
@@ -73,18 +91,18 @@ def after_random_moves(problem, seed):
     drift = rng.normal(0, 0.5, (len(names), 1)) * np.ptp(best.states, axis=1)[:, None] * best.time / best.final_time
     path = replace(best, states=best.states + drift, cost=best.cost + rng.uniform(0, 0.2) * abs(best.cost))
     layouts = [Layout(), Layout(quadratic=frozenset(names[:1])), Layout(groups=tuple(frozenset([x]) for x in names))]
-    if (track := first_track(problem, path, 4, int(rng.integers(2, 4)), layouts[rng.integers(3)])) is None:
+    if (hierarchy := first_hierarchy(problem, path, 4, int(rng.integers(2, 4)), layouts[rng.integers(3)])) is None:
         return None
     for move in ("first", "shrink", "shrink"):
-        make(problem, track, path, move)
-    none, state, time = Limits.none(definition_of(problem).statement), int(rng.integers(len(names))), track.rung.cuts[0]
+        hierarchy = make(problem, hierarchy, path, move)
+    none, state, time = (
+        Limits.none(definition_of(problem).overview),
+        int(rng.integers(len(names))),
+        hierarchy.level.cuts[0],
+    )
     splits = [at_instant(problem, time, state, float(np.interp(time, path.time, path.states[state])))]
     sooner = best.final_time * rng.uniform(0.5, 1.2)
     splits += [replace(none, horizon=sooner)] * bool(
-        definition_of(problem).statement.free_time and sooner < track.planner.horizon
+        definition_of(problem).overview.free_time and sooner < hierarchy.builder.horizon
     )
-    track.branch(splits[-1])
-    for child in track.children:
-        make(problem, child, path)
-    track.theorem = None  # so that the branches' proof is the one that is tried
-    return certificate_of(problem, track), best
+    return certificate_of(problem, with_branches(problem, hierarchy, path, splits[-1])), best

@@ -16,6 +16,7 @@ from sosctrl.model.chart import values_of
 from sosctrl.model.graph import Graph, Patch, Scale, Variable
 from sosctrl.model.lifting import Lifting
 from sosctrl.model.narrowing import Floors, Limits, discounted, narrowed
+from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.problem import definition_of
 
 
@@ -26,7 +27,7 @@ class Draft:
         stated = {"dynamics": {"x": "u"}, "states": {"x": (-2, 2)}, "inputs": {"u": (-1, 1)}, "initial": [0]}
         self.definition = definition_of(sosctrl.Problem(**stated | {"horizon": 1} | changes))
         self.cutoff, self.discount, self.steps = cutoff, given_discount, []
-        self.known = discounted(self.definition.statement, given_discount)
+        self.known = discounted(self.definition.model, given_discount).first
 
     def step(self, kind, floors=(-math.inf, -math.inf), tubes=None, witness=None, **limits):
         limits = replace(Limits.none(self.known), **limits)
@@ -34,17 +35,20 @@ class Draft:
             *floors[:2], floors[2] if len(floors) > 2 else ((-math.inf, math.inf),) * len(self.known.integral)
         )
         self.steps.append(Step(kind, limits, floors, tubes or reach.Tubes(), witness))
-        self.known = self.known if kind == "bound" else narrowed(self.known, limits)
+        self.known = self.known if kind == "bound" else narrowed(HybridSystem.of(self.known), limits).first
         return self
 
     def graph(self, kind, v, start, floors=(-math.inf, -math.inf), spans=None, tubes=None, limits=None, **shape):
         """One more step with a graph. ``v`` has a formula for each cell, and ``start`` is the floor under the first."""
         limits = limits or {}
-        inner = narrowed(self.known, replace(Limits.none(self.known), **limits))
+        inner = narrowed(HybridSystem.of(self.known), replace(Limits.none(self.known), **limits)).first
         spans = spans or [(0.0, 0.0 if inner.infinite else float(inner.horizon))]
         cells = [Cell(span, self.known.state_box if kind == "shrink" else inner.state_box) for span in spans]
         if kind == "shrink":
-            cells, edges = cells * 2, cover.layered(self.known, cells, limits["corridor"])
+            cells, edges = (
+                cells * 2,
+                cover.layered(self.known, cells, cover.slabs(cells, limits["corridor"], False), True),
+            )
         else:
             edges = cover.passages(self.known, inner, [inner.state_box], cells, endings=kind == "bound")
         witness = self._witness(cells, list(edges), v, start, **shape)

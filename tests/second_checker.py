@@ -290,7 +290,7 @@ def needed_edges(problem, cells):
 
 def proved_bound(data):
     """What the certificate proves: infinity if there is no trajectory."""
-    require((data["format"], data["version"]) == ("sosctrl-certificate", 2), "another format")
+    require((data["format"], data["version"]) == ("sosctrl-certificate", 3), "another format")
     problem, theorem = Problem(data["problem"]), data["theorem"]
     require(theorem and len(theorem["steps"]) == 1, "only one step is supported")
     require(not (theorem["assumed"] or theorem["discount"]), "assumptions are not supported")

@@ -1,42 +1,42 @@
 """One program from plan to solution: solve it, judge it, certify it, and recover the controller."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
 from sosctrl import clock, machine
 from sosctrl.attempts.bracket import merit
 from sosctrl.attempts.region import Feedback, RegionalProgram
+from sosctrl.bounds.barriers import leaks_of
+from sosctrl.bounds.builder import Builder
+from sosctrl.bounds.domain import Domain
 from sosctrl.budget import TooSlow
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import Theorem
+from sosctrl.control.itineraries import lines
+from sosctrl.control.routes import is_complete, route_of
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.failures import cause_of
+from sosctrl.feedback.likely_route import Use, likeliest_route, uses_of
+from sosctrl.feedback.piecewise import ChartMap
+from sosctrl.feedback.spreads import Spread, spreads_of
 from sosctrl.findings.findings import Findings
 from sosctrl.findings.functions import LARGEST_GAP_FLOOR
-from sosctrl.findings.piecewise import ChartMap
+from sosctrl.findings.modes import closed_loop
 from sosctrl.findings.recovery import Recovered, fitted_parts, recover
-from sosctrl.findings.spreads import Spread, spreads_of
+from sosctrl.problem.hybrid import Link
 from sosctrl.problem.problem import Problem, definition_of
-from sosctrl.relaxation.build import Plan, Relaxation
-from sosctrl.relaxation.modes import NetworkRelaxation
-from sosctrl.search.fences import leaks_of
-from sosctrl.search.mode_scope import NetworkScope
-from sosctrl.search.planner import Planner
-from sosctrl.search.scope import Scope
+from sosctrl.relaxation.build import Relaxation
+from sosctrl.relaxation.plan import Plan
 from sosctrl.solvers import choice
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.program import SOSProgram
 from sosctrl.sos.residuals import Quality, quality_of
 from sosctrl.sos.result import BackEndFailure, Result, Settings
-from sosctrl.sos.size import Size
-
-Built = TypeVar("Built", Relaxation, NetworkRelaxation)
 
 OPTIMAL, USABLE = 2e-4, 2e-2  # the largest errors that count as optimal and as inaccurate
 GAP_FLOOR = 1e-5  # of the cost's size on the box
@@ -66,45 +66,55 @@ class Outcome:
     error: float = math.inf
 
 
-class BaseAttempt(ABC, Generic[Built]):
+@dataclass(eq=False)
+class Attempt:
     """``solution`` is always the best that can be said so far, so the clock may end the work at any stage."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        scope: Scope | NetworkScope,
-        plan: Plan,
-        size: Size,
-        pieces: int,
-        scale: float,
-        options: Options,
-    ) -> None:
-        self.problem, self.options, self._scope, self._size = problem, options, scope, size
-        self.settings = Settings(project=plan.scaled.regulator, progress=options.progress)
-        #: The mass that left by each face, where the graph has exits.
-        self.leaks = np.zeros(1)
-        self.solution = Findings(
-            problem=problem,
-            status="limit",
-            degree=plan.degree,
-            form=plan.form,
-            pieces=pieces,
-            solver="structured" if options.solver == "auto" else options.solver,
-            gap_floor=min(GAP_FLOOR * scale, LARGEST_GAP_FLOOR),
-        )
+    problem: Problem
+    builder: Builder
+    plan: Plan
+    options: Options
+    #: The best trajectory so far. If it is given, the controller is fitted to it, and closed loops wait until needed.
+    path: Trajectory | None = None
+    #: The state at which a regulator settles.
+    rest: np.ndarray | None = None
+    #: Adds a region's relaxation to the program.
+    beside: Callable[[SOSProgram], RegionalProgram] | None = None
+    #: The solver stops at this bound.
+    enough: float = math.inf
 
-    @abstractmethod
-    def _relaxation(self, costs: bool = True, goal: float | None = None) -> Built: ...
+    solution: Findings = field(init=False)
+    feedback: Feedback | None = field(init=False, default=None)
+    #: The mass that left by each face, where the graph has exits.
+    leaks: np.ndarray = field(init=False, default_factory=lambda: np.zeros(1))
+    #: How widely the moments are spread on each edge.
+    spreads: list[Spread] = field(init=False, default_factory=list)
+    #: What the toll on the transitions that the cap allows took off the bound.
+    tolls: float = field(init=False, default=0.0)
+    _uses: dict[Link, list[Use]] = field(init=False, default_factory=dict)
+    _runs: list[Trajectory] = field(init=False, default_factory=list)
+    _recover: Callable[[], Recovered] | None = field(init=False, default=None)
 
-    @abstractmethod
-    def _theorem(self, relaxation: Built, result: Result) -> Theorem | None: ...
+    @property
+    def domain(self) -> Domain:
+        return self.builder.domain
 
-    @abstractmethod
-    def _run(self) -> None: ...
+    @property
+    def settings(self) -> Settings:
+        return Settings(project=self.plan.scaled.first.regulator, progress=self.options.progress)
 
     def run(self) -> Findings:
         """Everything but the upper bound."""
-        choice.require_room(self._size, self.solution.solver)
+        self.solution = Findings(
+            problem=self.problem,
+            status="limit",
+            degree=self.plan.degree,
+            form=self.plan.form,
+            pieces=self.plan.pieces,
+            solver="structured" if self.options.solver == "auto" else self.options.solver,
+            gap_floor=min(GAP_FLOOR * self.builder.cost_size, LARGEST_GAP_FLOOR),
+        )
+        choice.require_room(self.plan.size, self.solution.solver)
         try:
             self._run()
         except Exception as error:
@@ -119,7 +129,7 @@ class BaseAttempt(ABC, Generic[Built]):
     def _update(self, **found: Any) -> None:
         self.solution = replace(self.solution, **found)
 
-    def _solved(self, relaxation: Built, form: ConicForm, ceiling: float) -> tuple[Result, str] | None:
+    def _solved(self, relaxation: Relaxation, form: ConicForm, ceiling: float) -> tuple[Result, str] | None:
         """Solve and certify. Returns the point and the status that it earns, unless that is the end of it."""
         settings, scale = replace(self.settings, ceiling=ceiling), relaxation.cost_scale
         if bracket := self.options.bracket:
@@ -140,7 +150,7 @@ class BaseAttempt(ABC, Generic[Built]):
             error=outcome.error,
         )
         with clock.stage("certify"):
-            self._adopt(self._theorem(relaxation, result) if self.options.certify else None)
+            self._adopt(self.domain.theorem(relaxation, result) if self.options.certify else None)
         status = "optimal" if outcome.error <= OPTIMAL else "inaccurate" if outcome.error <= USABLE else "failed"
         return result, "limit" if result.cut_short and status != "optimal" else status
 
@@ -164,75 +174,51 @@ class BaseAttempt(ABC, Generic[Built]):
 
     def _clarabel_fits(self) -> bool:
         room = min(_FALLBACK_BYTES, machine.usable_memory())
-        return choice.memory(self._size, "clarabel") <= room and not clock.is_late()
+        return choice.memory(self.plan.size, "clarabel") <= room and not clock.is_late()
 
     def _refute(self, solver: str) -> bool:
         """Seek a proof that there is no admissible trajectory. No solver's word is taken for that."""
-        scope = self._scope
-        if clock.is_late() or scope.assumed or scope.units or scope.cutoff < math.inf or self.solution.notes:
+        domain = self.domain
+        if clock.is_late() or domain.assumed or domain.units or domain.cutoff < math.inf or self.solution.notes:
             return False
-        relaxation = self._relaxation(costs=False, goal=1.0)
+        relaxation = Relaxation.of(self.plan, costs=False, goal=1.0)
         result = self._solve(solver, ConicForm(relaxation.program), replace(self.settings, ceiling=0.5)).result
         with clock.stage("certify"):
-            theorem = self._theorem(relaxation, result) if result else None
+            theorem = self.domain.theorem(relaxation, result) if result else None
         if theorem:
             self._adopt(theorem)
             self._update(status="infeasible")
         return theorem is not None
 
-
-class Attempt(BaseAttempt[Relaxation]):
-    """``rest`` is the state at which a regulator settles, and ``beside`` adds a region's relaxation to the program.
-
-    The solver stops at a bound that is ``enough``. Given a ``path``, the controller is fitted to that, and its closed
-    loops are left until they are asked for.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        planner: Planner,
-        plan: Plan,
-        options: Options,
-        rest: np.ndarray | None = None,
-        beside: Callable[[SOSProgram], RegionalProgram] | None = None,
-        enough: float = math.inf,
-        path: Trajectory | None = None,
-    ) -> None:
-        super().__init__(problem, planner.scope, plan, plan.size, len(plan.forms), planner.cost_size, options)
-        self.planner, self.scope, self.plan = planner, planner.scope, plan
-        self.rest, self.beside, self.enough, self.path = rest, beside, enough, path
-        self.feedback: Feedback | None = None
-        self.runs: list[Trajectory] = []
-        self._recover: Callable[[], Recovered] | None = None
-        #: How widely the moments are spread on each edge.
-        self.spreads: list[Spread] = []
-
-    def _relaxation(self, costs: bool = True, goal: float | None = None) -> Relaxation:
-        rest = None if self.rest is None or not costs else ChartMap(self.problem, self.plan.scaled).point(self.rest)
-        return Relaxation(self.plan, costs, goal, rest=rest)
-
-    def _theorem(self, relaxation: Relaxation, result: Result) -> Theorem | None:
-        return self.scope.theorem(relaxation, result)
+    def _goal(self, highest: float) -> float | None:
+        """Where the tubes reach no end, nothing else would hold the bound down."""
+        if self.enough < math.inf:
+            return self.enough + _BEYOND * abs(self.enough)
+        ends = any(edge.way.target is None for graph in self.plan.scaled.nodes.values() for edge in graph.edges)
+        endless = not (ends or self.domain.statement.infinite)
+        return 4 * (highest + self.plan.scaled.cost_scale) if endless and highest < math.inf else None
 
     def _run(self) -> None:
-        relaxation = self._relaxation(goal=self.enough + _BEYOND * abs(self.enough) if self.enough < math.inf else None)
-        form = ConicForm(relaxation.program)
-        regional = self.beside and self.beside(form.program)
+        hybrid, scaled = self.domain.hybrid, self.plan.scaled
         # A cut-off may be below the optimum, which leaves no trajectory; then a bound above it is enough.
-        ceiling = 2 * min(self.plan.scaled.ceiling, abs(self.scope.cutoff)) / relaxation.cost_scale + 1
-        ceiling += 2 * regional.relaxation.scaled.ceiling / regional.relaxation.cost_scale if regional else 0
-        if not (solved := self._solved(relaxation, form, min(ceiling, self.enough / relaxation.cost_scale))):
+        highest = min(scaled.ceiling, abs(self.domain.cutoff))
+        rest = None if self.rest is None else ChartMap(self.problem, scaled.first).point(self.rest)
+        relaxation = Relaxation.of(self.plan, goal=self._goal(highest), rest=rest)
+        form, ceiling = ConicForm(relaxation.program), 2 * highest / scaled.cost_scale + 1
+        if regional := self.beside and self.beside(form.program):
+            ceiling += 2 * regional.relaxation.plan.scaled.ceiling / regional.relaxation.cost_scale
+        if not (solved := self._solved(relaxation, form, min(ceiling, self.enough / scaled.cost_scale))):
             return
         result, status = solved
-        self.leaks = leaks_of(relaxation, result)
+        self.leaks = leaks_of(hybrid, relaxation, result)
+        self.tolls = relaxation.number_at(relaxation.toll, result.z) * (scaled.cap or 0)
         if merit(self.solution) >= self.enough:
             return
-        self.spreads = spreads_of(relaxation, result)
-        self._recover = partial(recover, self.problem, relaxation, form, result)
+        self.spreads, self._uses = spreads_of(hybrid, relaxation, result), uses_of(hybrid, relaxation, result)
+        self._recover = partial(recover, self.problem, relaxation, form, result) if hybrid.plain else None
         with clock.stage("controller"):
             if self.path:
-                self._update(parts=fitted_parts(self.problem, relaxation, form, result, self.path))
+                self._update(nodes=fitted_parts(self.problem, relaxation, form, result, self.path))
             else:
                 self.with_closed_loops()
         self._update(status=status)
@@ -243,18 +229,32 @@ class Attempt(BaseAttempt[Relaxation]):
         if self._recover:
             with clock.stage("controller"):
                 recovered = self._recover()
-            self.runs, self._recover = recovered.runs, None
-            self._update(**recovered.figures)
+            self._runs, self._recover = recovered.runs, None
+            self._update(nodes=recovered.nodes, **recovered.figures)
         return self.solution
 
     def suggestions(self, thorough: bool = True) -> list[Iterator[Trajectory]]:
         """For each start, where the relaxation says that good trajectories are."""
 
-        def own(start: int) -> Iterator[Trajectory]:
+        def from_start(start: int) -> Iterator[Trajectory]:
             if thorough:
                 self.with_closed_loops()
-            yield from (run for run in self.runs[start : start + 1] if run.cost is not None)
-            if not self.scope.statement.distributed:
+            yield from (run for run in self._runs[start : start + 1] if run.cost is not None)
+            if not self.domain.statement.distributed:
                 yield from (self.solution.moment_trajectory, *self.solution.mean.branches)
 
-        return [own(start) for start in range(len(self.runs) or bool(self.solution.parts))]
+        if self.solution.modes:
+            return [self._along_the_likeliest_route()]
+        return [from_start(start) for start in range(len(self._runs) or self.solution.is_solved)]
+
+    def _along_the_likeliest_route(self) -> Iterator[Trajectory]:
+        """A run under the value law, and lines through the means of the links' measures."""
+        hybrid = self.domain.hybrid
+        if (likeliest := likeliest_route(hybrid, self._uses)) is None:
+            return
+        (route, uses), first = likeliest, self.solution.drawn.solved.initial
+        times = np.maximum.accumulate([0, *(use.time for use in uses)])[1:].tolist()
+        run = closed_loop(hybrid, self.solution.modes, "value", first, list(zip(route, times)), self.path, 200)
+        if run.cost is not None and is_complete(hybrid, route_of(run)):
+            yield run
+        yield lines(hybrid, route, [*times, self.domain.horizon], [use.state for use in uses])

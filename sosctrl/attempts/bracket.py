@@ -4,35 +4,33 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Protocol
 
 from sosctrl import clock
+from sosctrl.attempts.region import Feedback
 from sosctrl.certificate.format import Certificate
 from sosctrl.certificate.parts import Theorem
+from sosctrl.control.local import LocalSearch
 from sosctrl.findings.findings import Findings, relative_gap
 from sosctrl.findings.functions import LARGEST_GAP_FLOOR
 from sosctrl.problem.problem import Problem, definition_of
-from sosctrl.search.local import LocalSearch
-
-
-class Improvement(Protocol):
-    """A value function and controllers that are good over a region."""
-
-    def added_to(self, solution: Findings) -> Findings: ...
 
 
 class Bracket:
     """The best theorem, the best trajectory, and the program that is shown with them."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.statement = problem, definition_of(problem).overview
-        self.local = LocalSearch(definition_of(problem).model)
+    def __init__(self, problem: Problem, local: LocalSearch) -> None:
+        self.problem, self.local = problem, local
+        self.hybrid, self.statement = local.hybrid, local.statement
         self.theorem: Theorem | None = None
         self.conditional: Theorem | None = None
         #: The program whose value function and controller are shown.
         self.shown: Findings | None = None
-        self.feedback: Improvement | None = None
+        self.feedback: Feedback | None = None
         self._finish: Callable[[], Findings] | None = None
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Bracket":
+        return cls(problem, LocalSearch.of(definition_of(problem).model))
 
     @property
     def has_results(self) -> bool:
@@ -111,12 +109,20 @@ class Bracket:
         )
         if shown.status != "infeasible":
             shown = replace(shown, upper_bound=self.local.upper_bound, trajectory=self.local.trajectory)
-        parts, hidden = shown.parts or next(iter(shown.nodes.values()), None), self.statement.hidden
+        parts, hidden = next(iter(shown.nodes.values()), None), self.statement.hidden
         if hidden and shown.trajectory:
             shown = shown.pinned(shown.trajectory.states[-hidden:, 0].tolist())
         elif hidden and parts:  # one from an earlier search has its constants already
             shown = shown.pinned(shown.constants or parts.initial[-hidden:].tolist())
         return replace(shown, certificate=certificate, timings=timings, seconds=sum(timings.values()))
+
+
+def with_closed_loop(solution: Findings) -> Findings:
+    """With modes, the moment controller can run only once the best trajectory has given it its jumps."""
+    with clock.stage("controller"), suppress(clock.Expired):
+        if solution.modes and not solution.sheets:
+            return solution.with_controller_run()
+    return solution
 
 
 def merit(solution: Findings) -> float:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from sosctrl import clock
 from sosctrl.attempts.attempt import Options
+from sosctrl.control.local import LocalSearch
 from sosctrl.findings.findings import Findings
 from sosctrl.findings.quality import LAWS
 from sosctrl.native.compiled import why_not_compiled
-from sosctrl.search.local import LocalSearch
 
 NO_REGION = "No program for the region fitted, so v and the controllers are good along one trajectory only."
 CUT_SHORT = "The clock stopped this run, so another one may get further or less far."
@@ -70,7 +70,7 @@ def _on_missing_bounds(solution: Findings, local: LocalSearch, options: Options)
 
 def _on_the_laws(solution: Findings, local: LocalSearch) -> Iterator[str]:
     statement = local.statement
-    if solution.region and statement.inputs and (unjudged := _unjudged(solution)):
+    if solution.region and statement.inputs and (unjudged := [law for law in LAWS if law not in solution.laws]):
         yield (
             f"Not judged, for want of time: the {' and the '.join(unjudged)} law. "
             f'solution.simulate(law="{unjudged[-1]}") still runs it, and it may do better than those listed.'
@@ -99,10 +99,6 @@ def _on_the_laws(solution: Findings, local: LocalSearch) -> Iterator[str]:
             "The moment controller does not follow the best trajectory closely. Try the predictive controller, "
             "and a region, which makes v and every law good around it."
         )
-
-
-def _unjudged(solution: Findings) -> list[str]:
-    return [law for law in LAWS if law not in solution.laws and not (law == "predictive" and solution.nodes)]
 
 
 def _controller_is_near(solution: Findings, best: float) -> bool:

@@ -11,24 +11,25 @@ import numpy as np
 
 from sosctrl import clock
 from sosctrl.attempts.judging import SAMPLE, judged
+from sosctrl.attempts.regional import Regional
+from sosctrl.bounds.builder import Builder
 from sosctrl.certificate.format import Certificate
-from sosctrl.certificate.parts import ValueClaim, Witness
+from sosctrl.certificate.parts import ValueClaim
+from sosctrl.control.routes import stays_of
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import InputError, shorten, suggest
-from sosctrl.findings.extraction import Starts
+from sosctrl.feedback.extraction import Starts
+from sosctrl.feedback.piecewise import ChartMap, Function
 from sosctrl.findings.findings import Findings
-from sosctrl.findings.functions import SolvedParts
-from sosctrl.findings.piecewise import ChartMap, Function
+from sosctrl.findings.functions import Nodes
 from sosctrl.findings.quality import LAWS
-from sosctrl.findings.recovery import recover
+from sosctrl.findings.recovery import as_proved, fitted_parts, recover
 from sosctrl.problem.intervals import Interval
 from sosctrl.problem.printing import name_of
 from sosctrl.problem.problem import Problem
 from sosctrl.problem.statement import Statement
-from sosctrl.relaxation.build import Plan, Relaxation
-from sosctrl.search.local import LocalSearch
-from sosctrl.search.planner import Planner
-from sosctrl.search.regional import Regional, region_around
+from sosctrl.relaxation.build import Relaxation
+from sosctrl.relaxation.plan import Plan
 from sosctrl.sos.conic import ConicForm
 from sosctrl.sos.program import SOSProgram
 from sosctrl.sos.result import Result
@@ -71,62 +72,52 @@ def _side(statement: Statement, name: str, side: Any) -> tuple[int, Interval]:
     return names.index(name), (lower, upper)
 
 
-def regional_of(local: LocalSearch, request: Request) -> Regional:
-    region = region_around(local.statement, local.path, request.share, request.box)
-    return Regional(
-        local.statement,
-        local.polishers[0].system,
-        local.path,
-        region,
-        local.discount,
-        local.rest,
-        request.box is not None,
-    )
-
-
 class RegionalProgram:
     """The region's relaxation. It may be added to another's program, with which it then shares only the solve."""
 
     def __init__(
-        self, problem: Problem, regional: Regional, planner: Planner, plan: Plan, program: SOSProgram | None = None
+        self, problem: Problem, regional: Regional, builder: Builder, plan: Plan, program: SOSProgram | None = None
     ) -> None:
-        self.problem, self.regional, self.scope = problem, regional, planner.scope
-        self.geometry = ChartMap(problem, plan.scaled)
-        self.relaxation = Relaxation(
+        self.problem, self.regional, self.domain = problem, regional, builder.domain
+        geometries = {node: ChartMap(problem, graph, mode=node.mode) for node, graph in plan.scaled.nodes.items()}
+        self.geometry = next(iter(geometries.values()))
+        self.relaxation = Relaxation.of(
             plan,
             program=program,
-            seeds=regional.seeds(self.geometry),
-            start_weight=regional.start_weight,
+            seeds=regional.seeds(geometries, plan.scaled.cuts),
+            start_weight=regional.weights[0],
             rest=None if regional.rest is None else self.geometry.point(regional.rest),
         )
 
     def shortfall(self, result: Result, probes: Sequence[Trajectory] = ()) -> float:
         """How far v is below the probes' costs, at worst."""
-        v = Function(
-            self.geometry, [own.at(result.z * self.relaxation.cost_scale) for own in self.relaxation.v.values()]
-        )
+        v = Function(self.geometry, [own.at(result.z * self.relaxation.cost_scale) for own in self.relaxation.first.v])
         runs = probes or self.regional.probes or [self.regional.path]
-        return max(((run.cost or 0.0) - v(0, run.states[:, 0])) / self.regional.scale for run in runs)
+        starts = (stays_of(self.regional.hybrid, run)[0][1].states[:, 0] for run in runs)
+        return max(((run.cost or 0.0) - v(0, x)) / self.regional.scale for run, x in zip(runs, starts))
 
     def sheet(self, form: ConicForm, result: Result, certify: bool = True) -> "Sheet | None":
         with clock.stage("certify"):
-            claim = self.scope.value_claim(self.relaxation, result) if certify else None
+            claim = self.domain.value_claim(self.relaxation, result) if certify else None
         if certify and claim is None:
             return None
-        points = [self.regional.path, *self.regional.probes]
-        weights = np.r_[self.regional.start_weight, np.full(len(points) - 1, 0.1)]
-        starts = Starts(np.array([run.states[:, 0] for run in points]).T, weights / weights.sum())
+        solved, path = (self.problem, self.relaxation, form, result), self.regional.path
         with clock.stage("controller"):
-            witness = claim.step.witness if claim and isinstance(claim.step.witness, Witness) else None
-            recovered = recover(self.problem, self.relaxation, form, result, starts, witness)
-        return Sheet(replace(recovered.figures["parts"], measures={}), claim)
+            if self.regional.hybrid.plain:
+                points = [path, *self.regional.probes]
+                weights = np.r_[self.regional.weights[0], np.full(len(points) - 1, 0.1)]
+                starts = Starts(np.array([run.states[:, 0] for run in points]).T, weights / weights.sum())
+                nodes = recover(*solved, starts).nodes
+            else:
+                nodes = fitted_parts(*solved, path)
+        return Sheet(as_proved(nodes, claim.step.witness if claim else None), claim)
 
 
 @dataclass(frozen=True)
 class Sheet:
     """One v over a region or a tile, and the claim that proves it."""
 
-    parts: SolvedParts
+    nodes: Nodes
     claim: ValueClaim | None
 
 
@@ -145,18 +136,18 @@ class Feedback:
             solution,
             certificate=replace(certificate, values=claims) if claims else solution.certificate,
             region=self.regional.region,
-            regional_parts=tuple(sheet.parts for sheet in self.sheets),
+            sheets=tuple(sheet.nodes for sheet in self.sheets),
         ).pinned(solution.constants)
         with clock.stage("controller"), suppress(clock.Expired):
-            if not solution.definition.statement.distributed:
-                regional = regional.with_controller_run(regional.simulate())
-            probes = self.regional.probes[:SAMPLE] or [self.regional.path]
-            starts = np.array([probe.states[: len(solution.problem.states), 0] for probe in probes]).T
+            regional = regional.with_controller_run()
+            probes = [probe.states[:, 0] for probe in self.regional.probes[:SAMPLE]]
+            starts = np.array(probes).T if probes else self.regional.starts(SAMPLE)
+            starts = starts[: solution.definition.model.first.visible]
             laws = judged(
-                LAWS if solution.problem.inputs else (),
-                lambda law, start: regional.simulate(start, law=law),
+                LAWS if solution.problem.inputs and starts.size else (),
+                lambda law, start: regional.closed_loop(start, law),
                 starts,
-                regional.v(0, starts),
+                regional.drawn.v(0, starts),
                 self.regional.scale,
             )
             return replace(regional, laws=laws)

@@ -1,4 +1,4 @@
-"""The bound that a graph proves.
+"""The bound that the graph of one node proves.
 
 Along a trajectory, with the discount left out,
 
@@ -9,6 +9,7 @@ each residual is found exactly, and what is negative is taken off the bound.
 """
 
 import re
+from collections.abc import Sequence
 
 import sympy as sp
 from flint import arb, fmpq, fmpq_mpoly
@@ -27,8 +28,8 @@ from sosctrl.problem.intervals import around, ball
 from sosctrl.problem.statement import Start, Statement
 
 
-def witnessed_bound(atlas: Atlas, witness: Witness, floors: Floors) -> tuple[float, dict[str, float]]:
-    """The bound on every trajectory that the graph covers, and what each residual cost it."""
+def stay_bound(atlas: Atlas, witness: Witness, floors: Floors) -> tuple[arb, dict[str, float]]:
+    """What one node adds to the bound: the floor at its starts, less what each of its residuals costs."""
     statement, names = atlas.statement, witness.graph.edge_names
     _check_shapes(statement, witness)
     v = [polynomial_on(series, chart) for series, chart in zip(witness.v, atlas.running)]
@@ -44,7 +45,7 @@ def witnessed_bound(atlas: Atlas, witness: Witness, floors: Floors) -> tuple[flo
         slack, floor = _slack(chart, v[i], witness)
         losses[f"running {i}"] = shortfall(f"running {i}", slack, chart, floor) * duration
 
-    bound = sum((ball(c.level) * rational(m) for c, m in zip(statement.integral, witness.multipliers)), arb(0))
+    bound = arb(0)
     last: dict[str, arb] = {}
     crossings: dict[str, arb] = {}
     for name, (way, chart) in zip(names, atlas.edges):
@@ -68,19 +69,20 @@ def witnessed_bound(atlas: Atlas, witness: Witness, floors: Floors) -> tuple[flo
         losses[worst] = arb(around(own[worst])[1])
     for name in witness.proofs.keys() - losses.keys() - last.keys() - crossings.keys():
         raise InputError(f"the proof '{name[:40]}' belongs to no part of this problem")
-    return around(bound - sum(losses.values()))[0], {name: around(loss)[1] for name, loss in losses.items()}
+    return bound - sum(losses.values()), {name: around(loss)[1] for name, loss in losses.items()}
+
+
+def paid_for_integrals(statement: Statement, multipliers: Sequence[float]) -> arb:
+    """The multipliers times the levels, which count once for the whole trajectory."""
+    return sum((ball(c.level) * rational(m) for c, m in zip(statement.integral, multipliers)), arb(0))
 
 
 def _slack(chart: Chart, v: fmpq_mpoly, witness: Witness) -> tuple[Enclosed, fmpq]:
     """``h + L_F v`` with the discount and the multipliers, times a denominator; and that denominator's floor."""
-    motion, one = chart.motion(), chart.one
-    discounted = one.constant(chart.lifting.statement.discount) * motion.denominator
-    slack = motion.cost.scaled(fmpq(int(witness.costs))) - discounted * one.exactly(v)
-    for k, velocity in enumerate(motion.velocities):
-        slack += velocity * one.exactly(v.derivative(k))
-    for multiplier, integrand in zip(witness.multipliers, motion.integrands):
-        slack -= integrand.scaled(rational(multiplier))
-    return slack, motion.floor
+    motion, exactly = chart.motion(), chart.one.exactly
+    slopes = {k: exactly(v.derivative(k)) for k in range(chart.lifting.coordinates)}
+    h = motion.generator.h(exactly(int(witness.costs)), [exactly(rational(m)) for m in witness.multipliers])
+    return h + motion.generator.L(exactly(v), slopes), motion.floor
 
 
 def _cost_of(way: Passage, statement: Statement, witness: Witness, floors: Floors) -> sp.Expr:

@@ -19,10 +19,9 @@ from sosctrl.model.graph import Graph
 from sosctrl.model.reach import Tubes
 from sosctrl.problem.document import Document, as_solved_by_version_1, canonical
 from sosctrl.problem.modes import read
-from sosctrl.problem.network import overview_of
 from sosctrl.problem.reading import interpret
 
-FORMAT, VERSION = "sosctrl-certificate", 2
+FORMAT, VERSION = "sosctrl-certificate", 3
 
 
 class Unfit(InputError):
@@ -72,13 +71,13 @@ class Certificate:
 
     @property
     def cells(self) -> tuple[Cell, ...]:
-        count = len(overview_of(read(self.problem)).states)
+        count = len(read(self.problem).overview.states)
         return tuple(Cell(own.box[0], own.box[1 : 1 + count]) for own in self._witness.graph.cells)
 
     @property
     def kept_angles(self) -> tuple[str, ...]:
         listed = {own.of.strip("`") for own in self._witness.graph.variables if own.function == "value"}
-        statement = overview_of(read(self.problem))
+        statement = read(self.problem).overview
         return tuple(x.name for x in statement.states if x in pure_angles(statement) and x.name in listed)
 
     def save(self, path: PathLike) -> None:

@@ -79,10 +79,10 @@ class Passing:
 
 
 @dataclass(frozen=True, eq=False)
-class NetworkWitness:
+class HybridWitness:
     """For a problem with modes. A node that is never entered has no stay, and a link never taken no passing."""
 
-    #: For each mode, the limits that its constraints imply, one after another.
+    #: Only in version 2: for each mode, the limits that its constraints imply, one after another.
     implied: tuple[tuple[Limits, ...], ...]
     #: Whether each number of transitions has nodes of its own.
     counted: bool
@@ -91,6 +91,9 @@ class NetworkWitness:
     toll: float
     stays: tuple[Stay | None, ...]
     passings: tuple[Passing | None, ...]
+
+
+NetworkWitness = HybridWitness  # its name in the pickles of release 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +107,7 @@ class Step:
     limits: Limits
     floors: Floors
     tubes: Tubes = Tubes()
-    witness: Witness | NetworkWitness | None = None
+    witness: Witness | HybridWitness | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 from sosctrl import fields, limits
 from sosctrl.certificate.parts import (
     STEPS,
-    NetworkWitness,
+    HybridWitness,
     Passing,
     Proof,
     Series,
@@ -163,16 +163,19 @@ _limits = record(
     corridor=many(_pair(fields.interval, box, "a span of time and its box"), limits.TUBE_STEPS),
     transitions=optional(fields.whole, math.inf),
     energies=many(_pair(fields.whole, fields.number, "an input and its energy"), limits.VARIABLES),
+    mode=optional(fields.text),
 )
 
 
 def trajectory_limits(data: Any) -> Limits:
-    return _limits({"earliest": 0, "corridor": [], "transitions": None, "energies": []} | fields.table(data))
+    return _limits(
+        {"earliest": 0, "corridor": [], "transitions": None, "energies": [], "mode": None} | fields.table(data)
+    )
 
 
 _tubes = record(Tubes, forward=tube, backward=tube, proportional=many(fields.whole, limits.VARIABLES))
 _network_witness = record(
-    NetworkWitness,
+    HybridWitness,
     implied=many(many(trajectory_limits, limits.STEPS), limits.MODES),
     counted=_flag,
     cuts=many(fields.number, limits.PIECES),

@@ -11,9 +11,9 @@ from sosctrl.errors import InputError, located, shorten
 from sosctrl.files import PathLike, read_json
 from sosctrl.model.narrowing import Limits
 from sosctrl.problem.describing import describe
+from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.intervals import Box, enclose
 from sosctrl.problem.modes import read
-from sosctrl.problem.network import Network, overview_of
 from sosctrl.problem.statement import Statement
 
 WHILE = "while "  # begins each assumption that holds for a span of time only
@@ -71,7 +71,7 @@ def verify(certificate: Certificate | PathLike | dict) -> Verdict:
 def verdict_on(certificate: Certificate) -> Verdict:
     """Of a certificate that has come through the reader."""
     try:
-        statement = overview_of(model := read(certificate.problem))
+        statement = (model := read(certificate.problem)).overview
         _check_claims(model, certificate)
     except InputError as error:
         return Verdict(False, certificate.claim, reason=str(error))
@@ -91,7 +91,7 @@ def verdict_on(certificate: Certificate) -> Verdict:
     return Verdict(True, certificate.claim, certificate.bound, "\n".join(lines), None, bound, assumptions)
 
 
-def _check_claims(model: Statement | Network, certificate: Certificate) -> None:
+def _check_claims(model: HybridSystem, certificate: Certificate) -> None:
     theorem, conditional, values = certificate.theorem, certificate.conditional, certificate.values
     if not (theorem or conditional or values) or (theorem and theorem.assumed):
         raise InputError("there must be a theorem, and only the conditional one may make assumptions")
@@ -104,8 +104,8 @@ def _check_claims(model: Statement | Network, certificate: Certificate) -> None:
             raise InputError(f"the claimed margin of v is {value.margin!r}, but only {margin!r} is proved")
 
 
-def _check(statement: Statement | Network, theorem: Theorem) -> None:
-    bound, losses = proved_bound(statement, theorem)
+def _check(model: HybridSystem, theorem: Theorem) -> None:
+    bound, losses = proved_bound(model, theorem)
     if not bound >= theorem.bound:
         reason = f"the claimed bound is {theorem.bound!r}, but only {bound!r} is proved"
         if theorem.bound == math.inf:

@@ -5,7 +5,7 @@ the same in any units, and however a set's formula is written.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,13 +32,17 @@ class Run:
     least_scales: np.ndarray | float = 0.0
     #: The corners of tables and the landmarks of formulas that the integrator stopped at.
     stops: Sequence[float] | np.ndarray = ()
+    #: Whether another leg follows, so that the integrals are not complete.
+    goes_on: bool = False
 
     @property
     def states(self) -> np.ndarray:
         return self.values[: self.system.n]
 
     def until(self, last: int) -> "Run":
-        return Run(self.system, self.time[: last + 1], self.values[:, : last + 1], self.inputs[:, : last + 1])
+        return replace(
+            self, time=self.time[: last + 1], values=self.values[:, : last + 1], inputs=self.inputs[:, : last + 1]
+        )
 
     def costs(self) -> np.ndarray:
         """The cost of stopping at each sample."""
@@ -132,7 +136,7 @@ class Run:
         system, statement = self.system, self.system.statement
         breaches = {name: row[samples] for name, row in self._outside(system.target, "target").items()}
         breaches |= self._of("terminal", statement.terminal, samples)
-        for i, (c, total) in enumerate(zip(statement.integral, self.values[system.n + 1 :])):
+        for i, (c, total) in enumerate(zip(() if self.goes_on else statement.integral, self.values[system.n + 1 :])):
             excess = float(c.level) - total[samples]
             scale = max(abs(float(c.level)), np.ptp(total), 1e-300)
             breaches[f"the integral constraint {i + 1}, {c.text}"] = (np.abs(excess) if c.equality else excess) / scale

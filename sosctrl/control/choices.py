@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from sosctrl.control.breaches import Run
-from sosctrl.control.mixtures import PURE, SwitchingPolisher
+from sosctrl.control.mixtures import PURE, Switching
 from sosctrl.control.system import System, system_of
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.problem.statement import Condition, Statement
@@ -43,11 +43,11 @@ def _shared_out(statement: Statement) -> Statement:
     )
 
 
-class ChoosingPolisher(SwitchingPolisher):
+class Choosing(Switching):
     """For inputs from finite sets: the model has a share for each combination of their values."""
 
-    def __init__(self, system: System, start: int) -> None:
-        super().__init__(system, start, system_of(_shared_out(system.statement)))
+    def __init__(self, system: System) -> None:
+        super().__init__(system, system_of(_shared_out(system.statement)))
         self._finite = list(system.choices)
         self._others = [j for j in range(system.m) if j not in system.choices]
         self._options = np.array(list(product(*system.choices.values())))
@@ -58,9 +58,8 @@ class ChoosingPolisher(SwitchingPolisher):
         shares = np.where(shares < PURE, 0, shares)
         return shares / shares.sum(axis=0)
 
-    @property
-    def mixes(self) -> bool:
-        return bool(self.solved and np.mean(self._shares(self.solved.inputs).max(axis=0) < 1 - 1e-3) > 0.05)
+    def mixes(self, solved: Trajectory) -> bool:
+        return bool(np.mean(self._shares(solved.inputs).max(axis=0) < 1 - 1e-3) > 0.05)
 
     def _nearness(self, inputs: np.ndarray) -> np.ndarray:
         apart = (inputs[self._finite] - self._options[..., None]) / (
@@ -76,7 +75,7 @@ class ChoosingPolisher(SwitchingPolisher):
     def modelled_inputs(self, run: Run) -> np.ndarray:
         return np.vstack([run.inputs[self._others], self._nearness(run.inputs)[1:].round()])
 
-    def phases(self, inputs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def turns(self, inputs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         parts = []
         for share, option in zip(self._shares(inputs), self._options):
             u = np.empty((self.system.m, inputs.shape[1]))

@@ -1,4 +1,4 @@
-"""A problem on one mesh as a nonlinear program, scaled by a guess."""
+"""One phase on one mesh as a part of a nonlinear program, scaled by a guess."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from sosctrl.control.kernels import kernels_of
-from sosctrl.control.nlp import Block, Optimum, minimise
+from sosctrl.control.nlp import Block
 from sosctrl.control.system import System, vectorise
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.problem.statement import Condition
@@ -53,8 +53,7 @@ class Collocation:
         self.total_units = self._units_of_totals(guess)
         self._row_units = self._spreads(kernels.rows)
         self.margins = np.zeros((len(kernels.rows) + 2 * n, N))
-        self._corrections, self._shifts = np.zeros((N, n)), np.zeros(len(self._levels))
-        self._optimum: Optimum | None = None
+        self._corrections = np.zeros((N, n))
 
     def _scaled(self, x: np.ndarray, u: np.ndarray, end: float) -> np.ndarray:
         n, centres, radii = self.system.n, self._centres, self._radii
@@ -92,7 +91,7 @@ class Collocation:
         return _or_one(np.r_[sizes[0], np.where(self._levels != 0, np.abs(self._levels), sizes[1:])])
 
     def blocks(self) -> tuple[list[Block], np.ndarray]:
-        """The kernels in place, and the bounds on the rows that they add up to."""
+        """The kernels in place, and the bounds on the rows that follow those of the cost and the integrals."""
         kernels, mesh, n, s = self.kernels, self.mesh, self.system.n, self.mesh.stages
         N, totals, which = len(mesh.shares) - 1, len(self.total_units), [i for i, _ in kernels.imposed]
         k = np.arange(N)[:, None]
@@ -111,12 +110,11 @@ class Collocation:
         )
         blocks = [Block(kernels.interval, unknowns, parameters, np.hstack([np.tile(np.arange(totals), (N, 1)), own]))]
         margins = np.hstack([np.zeros((N, n * s)), (self.margins[which] / self._row_units[which, None]).T])
-        lower = [(self._levels - self._shifts) / self.total_units[1:], margins.ravel()]
-        equal = [c.equality for c in self.system.statement.integral]
-        equal += ([True] * (n * s) + [kernels.rows[i].equality for i in which]) * N
+        lower = [margins.ravel()]
+        equal = ([True] * (n * s) + [kernels.rows[i].equality for i in which]) * N
         for kernel, node in ((kernels.start, 0), (kernels.end, -1)):
             conditions = kernels.at_instant(node == 0)
-            rows = np.r_[0, 1 + len(equal) + np.arange(len(conditions))]
+            rows = np.r_[0, totals + len(equal) + np.arange(len(conditions))]
             parameters = np.r_[self._common, self.total_units[0], self._spreads(conditions)]
             blocks.append(
                 Block(kernel, np.r_[self._X[node], self._U[node], self._end][None], parameters[None], rows[None])
@@ -145,27 +143,24 @@ class Collocation:
         ends = (1e-9 * self._radii[-1] if system.statement.free_time else system.horizon, system.horizon)
         return np.array([self._scaled(states[k], np.tile(inputs[k], (len(self._U), 1)), ends[k]) for k in (0, 1)])
 
-    def solve(self, iterations: int, tolerance: float, near: bool = False) -> Trajectory | None:
-        """A local optimum. It starts from the last one, if there is one; ``near`` says that the guess is as good."""
-        blocks, row_bounds = self.blocks()
-        found = minimise(
-            blocks, self.point, self.bounds(), row_bounds, solver_options(iterations, tolerance, near), self._optimum
-        )
-        return self.adopt(found) if found else None
-
     def states_at(self, node: int, offset: int) -> np.ndarray:
         """Rows of the places of the first or the last states among the unknowns, their centres, and their radii."""
         return np.array([self._X[node] + offset, self._centres[: self.system.n], self._radii[: self.system.n]])
 
-    def adopt(self, found: Optimum) -> Trajectory:
-        self._optimum, self.point = found, found.point
+    @property
+    def roughness(self) -> float:
+        """What the changes of the inputs add to the cost at the present point."""
+        changes = 0.0 if self.mesh.held else np.sum(np.diff(self.point[self._U], axis=0) ** 2)
+        return float(self.mesh.roughness * changes * self.total_units[0])
+
+    def trajectory(self, cost: float) -> Trajectory:
+        """At the present point."""
         time, x, u = self._nodes()
         if self.mesh.held:
             time = np.repeat(time, 2)[1:-1]
             x = np.repeat(x, 2, axis=1)[:, 1:-1]
             u = np.repeat(u, 2, axis=1)
-        price = 0.0 if self.mesh.held else self.mesh.roughness * np.sum(np.diff(found.point[self._U], axis=0) ** 2)
-        return Trajectory(time, x, u, *self.system.names, float((found.rows[0] - price) * self.total_units[0]))
+        return Trajectory(time, x, u, *self.system.names, cost)
 
     def _nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         system, n = self.system, self.system.n
@@ -175,27 +170,20 @@ class Collocation:
         end = min(self.point[-1] * self._radii[-1], system.horizon) if system.statement.free_time else system.horizon
         return self.mesh.shares * end, x, u
 
-    def correct(self, integrate: Callable[..., np.ndarray | None]) -> np.ndarray | None:
-        """Make the next solve agree with an accurate integrator of single intervals, near the last optimum.
+    def correct(self, integrate: Callable[..., np.ndarray | None]) -> tuple[float, np.ndarray] | None:
+        """Make the next solve agree with an accurate integrator of single intervals, near the present point.
 
-        Returns what each interval's step was out by, in scaled states.
+        Returns the most that a step was out by, in scaled states, and the accurate value of each integral.
         """
-        assert self._optimum is not None
         time, x, u = self._nodes()
         first, last = (u, u) if self.mesh.held else (u[:, :-1], u[:, 1:])
         steps = integrate(time[:-1], np.diff(time), x[:, :-1], first, last)
         if steps is None:
             return None
-        n, count = self.system.n, len(self._levels)
+        n = self.system.n
         errors = ((steps[:n] - np.diff(x)) / self._radii[:n, None]).T
         self._corrections += errors
-        self._shifts = steps[n + 1 :].sum(axis=1) - self._optimum.rows[1 : 1 + count] * self.total_units[1:]
-        return np.abs(errors).max(axis=1)
-
-
-def solver_options(iterations: int, tolerance: float, near: bool) -> dict[str, Any]:
-    close = {"mu_strategy": "monotone", "mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
-    return {"max_iter": iterations, "tol": tolerance, "constr_viol_tol": tolerance} | (close if near else {})
+        return float(np.abs(errors).max()), steps[n + 1 :].sum(axis=1)
 
 
 def _scales(system: System, t: np.ndarray, x: np.ndarray, u: np.ndarray, solved: bool) -> tuple[np.ndarray, np.ndarray]:

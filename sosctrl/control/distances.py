@@ -16,7 +16,7 @@ from sosctrl.problem.numeric import compiled
 from sosctrl.problem.statement import Condition, Statement
 
 FAR = 1.0  # the distance given to a point from which no way to the set is found
-_LADDER = 4.0 ** np.arange(-22, 4)
+_RANKING = 4.0 ** np.arange(-22, 4)
 _HALVINGS, _DESCENTS = 44, 12
 _ROUNDING = 1e-15
 
@@ -65,13 +65,13 @@ class ConstraintSet:
             return (sides * self._value(there)[0] < 0) & (sides * (self._gradient(there) * step).sum(axis=0) >= 0)
 
         near, far = np.zeros(len(sides)), np.full(len(sides), np.nan)
-        for length in _LADDER:
+        for length in _RANKING:
             going = np.isnan(far)
             if not going.any():
                 break
             short = is_short(np.full(len(sides), length))
             near[going & short], far[going & ~short] = length, length
-        width = np.nan_to_num(far, nan=_LADDER[-1]) - near
+        width = np.nan_to_num(far, nan=_RANKING[-1]) - near
         end = points + (near + width * bisect(lambda share: is_short(near + share * width), len(near))) * step
         # A set such as (x - 1)^2 <= 0 has no inside: there the formula only touches zero.
         before, after = (sides * self._value(at)[0] for at in (points, end))

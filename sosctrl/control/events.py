@@ -19,11 +19,11 @@ from sosctrl.control.routes import Route, judged, legs_of
 from sosctrl.control.simulate import stopped
 from sosctrl.control.system import Function, system_of, typical, vectorise
 from sosctrl.control.trajectory import Trajectory
-from sosctrl.problem.network import Jump, Link, Network, Node
+from sosctrl.problem.hybrid import HybridSystem, Jump, Link, Node
 from sosctrl.problem.statement import Statement
 
 ModeLaw = Callable[[Node, float, np.ndarray], np.ndarray]
-Schedule = Sequence[tuple[int, float]]  # the place of each jump among those of the network, and its time
+Schedule = Sequence[tuple[int, float]]  # the place of each jump among those of the hybrid system, and its time
 
 ENDLESS = "the end: it switches without end"
 _CROWD = 25  # this many jumps within one step are taken to have no end
@@ -45,30 +45,30 @@ def _gauge(statement: Statement, expressions: tuple[sp.Expr, ...]) -> Function:
 
 @dataclass
 class _Stay:
-    """One leg as it is integrated. A sample is the time, the states, the cost so far and the inputs."""
+    """One leg as it is integrated. A sample is the time, the states, the cost and integrals, and the inputs."""
 
-    network: Network
+    hybrid: HybridSystem
     node: Node
     law: ModeLaw
     scales: np.ndarray
     samples: list[np.ndarray] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.statement = self.network[self.node.mode]
+        self.statement = self.hybrid[self.node.mode]
         self.system = system_of(self.statement)
 
     def sample(self, t: float, y: np.ndarray) -> np.ndarray:
-        return np.r_[t, y, self.law(self.node, t, y[:-1])]
+        return np.r_[t, y, self.law(self.node, t, y[: self.system.n])]
 
     def later(self, h: float) -> np.ndarray:
         """A step of the classical Runge-Kutta method from the last sample."""
         n, last = self.system.n, self.samples[-1]
-        t, y = last[0], last[1 : n + 2]
+        (t,), y, u = np.split(last, [1, 1 + len(self.system.rate_formulas)])
 
         def rate(s: float, z: np.ndarray) -> np.ndarray:
             return self.system.rates(s, z[:n], self.law(self.node, s, z[:n]))
 
-        k1 = self.system.rates(t, y[:n], last[n + 2 :])
+        k1 = self.system.rates(t, y[:n], u)
         k2 = rate(t + h / 2, y + h / 2 * k1)
         k3 = rate(t + h / 2, y + h / 2 * k2)
         return self.sample(t + h, y + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(t + h * (1 - 1e-9), y + h * k3)))
@@ -95,7 +95,7 @@ class _Stay:
         """From the guard, the jump's span of time, and the bounds of the mode that it leads to."""
         values = self.values([c.expression for c in jump.guard], at)
         equal = [c.equality for c in jump.guard]
-        after, (lower, upper) = self.after(jump, at), system_of(self.network[jump.target]).state_bounds
+        after, (lower, upper) = self.after(jump, at), system_of(self.hybrid[jump.target]).state_bounds
         sizes = np.minimum(upper - lower, np.maximum(np.abs(after), self.scales[1:].max())) + 1e-300
         early = (float(jump.times[0]) - at[0]) / self.scales[0] * (1 + 1e3)
         misses = np.where(equal, np.abs(values) * equalities, -values)
@@ -143,13 +143,14 @@ class _Stay:
 
     def run(self, route: Route, number: int) -> Run:
         """As a leg has it: on its own time, with the clock as its last state."""
-        rows, n = np.array(self.samples).T, self.system.n
-        values = np.vstack([rows[1 : n + 1], rows[0], rows[n + 1]])
-        return Run(legs_of(self.network, route)[number].system, rows[0] - rows[0, 0], values, rows[n + 2 :])
+        edges = [1, 1 + self.system.n, 1 + len(self.system.rate_formulas)]
+        (time,), states, totals, inputs = np.split(np.array(self.samples).T, edges)
+        system = legs_of(self.hybrid, route)[number].system
+        return Run(system, time - time[0], np.vstack([states, time, totals]), inputs, goes_on=True)
 
 
 def run_through(
-    network: Network,
+    hybrid: HybridSystem,
     law: ModeLaw,
     first: np.ndarray,
     schedule: Schedule,
@@ -158,33 +159,33 @@ def run_through(
     counted: bool = False,
 ) -> Trajectory:
     """From a state of the first mode, by steps to these times. The ``usual`` run gives the states their scales."""
-    ranges = _ranges(network, usual)
+    ranges = _ranges(hybrid, usual)
     stays, route, pending, moments = list[_Stay](), Route(), list(schedule), list[float]()
-    node, t, x, step = Node(network.start), 0.0, first, times[-1] / len(times)
+    node, t, x, step = Node(hybrid.start), 0.0, first, times[-1] / len(times)
     with np.errstate(all="ignore"):
         while True:
-            scales = np.array([times[-1], *(ranges[state.name] for state in network[node.mode].states)])
-            stays.append(stay := _Stay(network, node, law, scales))
-            stay.samples.append(stay.sample(t, np.r_[x, 0]))
+            scales = np.array([times[-1], *(ranges[state.name] for state in hybrid[node.mode].states)])
+            stays.append(stay := _Stay(hybrid, node, law, scales))
+            stay.samples.append(stay.sample(t, np.r_[x, np.zeros(1 + len(hybrid.first.integral))]))
             endless = len(moments) >= _CROWD and t - moments[-_CROWD] < step
             link = None if endless else _until_jump(stay, times, pending, counted)
-            if network.first.free_time and network.may_end(node) and not pending:
+            if hybrid.first.free_time and hybrid.may_end(node) and not pending:
                 ending = stopped(stay.run(route, -1))
                 if link is None or max(row[-1] for row in ending.end_breaches().values()) < _NEAR:
                     link, stay.samples = None, stay.samples[: len(ending.time)]
             if link is None:
                 break
-            route += (place := network.jumps.index(link.jump),)
+            route += (place := hybrid.jumps.index(link.jump),)
             pending = pending[1:] if pending and pending[0][0] == place else pending
             node, t, x = link.target, stay.samples[-1][0], stay.after(link.jump, stay.samples[-1])
             moments.append(t)
     runs = [stay.run(route, k) for k, stay in enumerate(stays)]
-    path = judged(network, route, [(run, np.arange(len(run.time))) for run in runs], None)
+    path = judged(hybrid, route, [(run, np.arange(len(run.time))) for run in runs], None)
     return replace(path, cost=None, miss=None, violation=None, worst=f"{ENDLESS} near t = {t:.6g}") if endless else path
 
 
-def _ranges(network: Network, usual: Trajectory | None) -> dict[str, float]:
-    whole = system_of(network.overview)
+def _ranges(hybrid: HybridSystem, usual: Trajectory | None) -> dict[str, float]:
+    whole = system_of(hybrid.overview)
     ranges = dict(zip(whole.names[0], np.maximum(typical(whole.state_bounds)[1], 1e-9).tolist()))
     for name, row in zip(usual.state_names, usual.states) if usual else ():
         ranges[name] = (float(np.ptp(row[np.isfinite(row)])) if np.isfinite(row).any() else 0.0) or ranges[name]
@@ -193,8 +194,8 @@ def _ranges(network: Network, usual: Trajectory | None) -> dict[str, float]:
 
 def _until_jump(stay: _Stay, times: np.ndarray, pending: Schedule, counted: bool) -> Link | None:
     """Integrates on to the jump that ends the stay, or to the last time."""
-    links = list(stay.network.leaving(stay.node, counted))
-    wanted = [(link, time) for place, time in pending[:1] for link in links if link.jump is stay.network.jumps[place]]
+    links = list(stay.hybrid.leaving(stay.node, counted))
+    wanted = [(link, time) for place, time in pending[:1] for link in links if link.jump is stay.hybrid.jumps[place]]
     wanted = wanted or [(link, -math.inf) for link in links if link.jump.waypoint is not None]
     exits = [link for link in [*(link for link, _ in wanted), *links] if link.jump.waypoint is None]
     ahead = times[times > stay.samples[-1][0]].tolist()

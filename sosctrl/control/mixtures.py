@@ -9,9 +9,9 @@ import sympy as sp
 
 from sosctrl.control.breaches import Run
 from sosctrl.control.integrate import local_steps
-from sosctrl.control.polish import Polisher
 from sosctrl.control.system import System, system_of
 from sosctrl.control.trajectory import Trajectory
+from sosctrl.control.transcription import Transcription
 from sosctrl.problem.elementary import KINKS
 from sosctrl.problem.statement import Statement
 
@@ -31,7 +31,7 @@ def may_chatter(statement: Statement) -> bool:
         hessian = curvature(formula)
         return hessian is not None and bool(np.linalg.eigvalsh(np.array(hessian, dtype=float)).min() >= 0)
 
-    if not inputs or statement.choices or statement.waypoints:  # those have polishers of their own
+    if not inputs or statement.choices:  # a finite set is always shared out
         return False
     conditions = (*statement.input_path, *statement.integral)
     affine = [*statement.dynamics, *(c.expression for c in conditions if c.equality)]
@@ -59,20 +59,20 @@ def _mixed(statement: Statement) -> Statement:
     )
 
 
-class SwitchingPolisher(Polisher, ABC):
+class Switching(Transcription, ABC):
     """The model shares each interval out between inputs. Taking turns symmetrically is right to second order."""
 
-    def __init__(self, system: System, start: int, model: System) -> None:
-        super().__init__(system, start)
+    def __init__(self, system: System, model: System) -> None:
+        super().__init__(system)
         self.model, self.held = model, True
 
     @abstractmethod
-    def phases(self, inputs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def turns(self, inputs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """The share of each interval and the inputs, for each turn."""
 
     def realised(self, solved: Trajectory) -> Trajectory:
         starts, ends = solved.time[::2], solved.time[1::2]
-        shares, inputs = map(np.array, zip(*self.phases(solved.inputs[:, ::2])))
+        shares, inputs = map(np.array, zip(*self.turns(solved.inputs[:, ::2])))
         edges = np.minimum(starts + (np.cumsum(shares, axis=0) - shares) * (ends - starts), ends).T.ravel()
         edges, inputs = np.r_[edges, ends[-1]], inputs.transpose(1, 2, 0).reshape(self.system.m, -1)
         kept = np.flatnonzero((shares.T.ravel() > 0) & (np.diff(edges) > 0))
@@ -84,7 +84,7 @@ class SwitchingPolisher(Polisher, ABC):
     def steps(self, *intervals: np.ndarray) -> np.ndarray | None:
         starts, lengths, states, inputs, _ = intervals
         total = np.zeros((len(self.system.rate_formulas), len(starts)))
-        for share, u in self.phases(inputs):
+        for share, u in self.turns(inputs):
             step = local_steps(self.system, starts, share * lengths, states + total[: self.system.n], u, u)
             if step is None:
                 return None
@@ -92,20 +92,16 @@ class SwitchingPolisher(Polisher, ABC):
         return total
 
 
-class MixingPolisher(SwitchingPolisher):
+class Mixing(Switching):
     """Each interval has the first input, then the second, then the first again."""
 
-    def __init__(self, system: System, start: int) -> None:
-        super().__init__(system, start, system_of(_mixed(system.statement)))
-        self._desperate = True
+    def __init__(self, system: System) -> None:
+        super().__init__(system, system_of(_mixed(system.statement)))
         self._random = np.random.default_rng(0)
 
-    @property
-    def mixes(self) -> bool:
-        """Whether the best control spends more than a few intervals between two different inputs."""
-        if self.solved is None:
-            return False
-        first, second, (share,) = np.split(self.solved.inputs, [self.system.m, 2 * self.system.m])
+    def mixes(self, solved: Trajectory) -> bool:
+        """Whether it spends more than a few intervals between two different inputs."""
+        first, second, (share,) = np.split(solved.inputs, [self.system.m, 2 * self.system.m])
         apart = (np.abs(first - second) > 0.05 * self.system.input_half[:, None]).any(axis=0)
         return bool(np.mean(apart & (share > 1e-3) & (share < 1 - 1e-3)) > 0.05)
 
@@ -121,7 +117,7 @@ class MixingPolisher(SwitchingPolisher):
     def modelled_inputs(self, run: Run) -> np.ndarray:
         return np.vstack([run.inputs, run.inputs, np.ones(len(run.time))])
 
-    def phases(self, inputs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def turns(self, inputs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         first, second, (share,) = np.split(inputs, [self.system.m, 2 * self.system.m])
         share = np.where(share < PURE, 0, np.where(share > 1 - PURE, 1, share))
         return [(share / 2, first), (1 - share, second), (share / 2, first)]

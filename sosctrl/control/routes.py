@@ -14,12 +14,12 @@ from sosctrl.control.system import System, system_of, vectorise
 from sosctrl.control.trajectory import Trajectory, Visit
 from sosctrl.errors import InputError
 from sosctrl.problem.expressions import TIME
-from sosctrl.problem.network import Jump, Network, Node
+from sosctrl.problem.hybrid import HybridSystem, Jump, Node
 from sosctrl.problem.statement import Condition, Start
 
 _INSTANT = 1e-3  # of the whole time
 CLOCK = sp.Dummy("the time")
-Route = tuple[int, ...]  # the places of the jumps among those of the network
+Route = tuple[int, ...]  # the places of the jumps among those of the hybrid system
 
 
 @dataclass(frozen=True)
@@ -45,14 +45,14 @@ def stretches(path: Trajectory) -> list[tuple[int, int]]:
     return list(pairwise([0, *(sample for sample, _ in path.jumps), len(path.time)]))
 
 
-def nodes_along(network: Network, route: Route, counted: bool = False) -> list[Node]:
+def nodes_along(hybrid: HybridSystem, route: Route, counted: bool = False) -> list[Node]:
     """Raises InputError unless the jumps follow one another as the problem allows."""
-    nodes = [Node(network.start)]
+    nodes = [Node(hybrid.start)]
     for place in route:
         links = [
             link
-            for link in network.leaving(nodes[-1], counted)
-            if place < len(network.jumps) and link.jump is network.jumps[place]
+            for link in hybrid.leaving(nodes[-1], counted)
+            if place < len(hybrid.jumps) and link.jump is hybrid.jumps[place]
         ]
         if not links:
             raise InputError(f"no such transition or waypoint can follow in the mode {nodes[-1].mode}")
@@ -60,20 +60,20 @@ def nodes_along(network: Network, route: Route, counted: bool = False) -> list[N
     return nodes
 
 
-def is_complete(network: Network, route: Route) -> bool:
-    taken = sum(network.jumps[place].waypoint is None for place in route)
-    return network.may_end(nodes_along(network, route)[-1]) and (network.cap is None or taken <= network.cap)
+def is_complete(hybrid: HybridSystem, route: Route) -> bool:
+    taken = sum(hybrid.jumps[place].waypoint is None for place in route)
+    return hybrid.may_end(nodes_along(hybrid, route)[-1]) and (hybrid.cap is None or taken <= hybrid.cap)
 
 
-def legs_of(network: Network, route: Route) -> list[Leg]:
-    jumps = [None, *(network.jumps[place] for place in route), None]
-    return [_leg(network, before, after) for before, after in zip(jumps, jumps[1:])]
+def legs_of(hybrid: HybridSystem, route: Route) -> list[Leg]:
+    jumps = [None, *(hybrid.jumps[place] for place in route), None]
+    return [_leg(hybrid, before, after) for before, after in zip(jumps, jumps[1:])]
 
 
 @lru_cache(maxsize=256)
-def _leg(network: Network, before: Jump | None, jump: Jump | None) -> Leg:
-    mode = before.target if before else network.start
-    own, free, zero = network[mode], (-sp.oo, sp.oo), sp.S.Zero
+def _leg(hybrid: HybridSystem, before: Jump | None, jump: Jump | None) -> Leg:
+    mode = before.target if before else hybrid.start
+    own, free, zero = hybrid[mode], (-sp.oo, sp.oo), sp.S.Zero
 
     def timed(conditions: Sequence[Condition]) -> tuple[Condition, ...]:
         return tuple(replace(c, expression=c.expression.xreplace({TIME: CLOCK})) for c in conditions)
@@ -95,19 +95,22 @@ def _leg(network: Network, before: Jump | None, jump: Jump | None) -> Leg:
     else:
         target = (*own.target, (zero if own.free_time else own.horizon, own.horizon))
         terminal = list(own.terminal)
+    weight = sp.exp(-own.discount * CLOCK)
     statement = replace(
         own,
+        discount=zero,
         states=(*own.states, CLOCK),
         state_ranges=(*own.state_ranges, free),
         dynamics=(*(rate.xreplace({TIME: CLOCK}) for rate in own.dynamics), sp.S.One),
-        running_cost=own.running_cost.xreplace({TIME: CLOCK}),
-        terminal_cost=(jump.cost if jump else own.terminal_cost).xreplace({TIME: CLOCK}),
+        running_cost=weight * own.running_cost.xreplace({TIME: CLOCK}),
+        terminal_cost=weight * (jump.cost if jump else own.terminal_cost).xreplace({TIME: CLOCK}),
         free_time=True,
         starts=(Start(sp.S.One, start, frozenset()),),
         target=target,
         path=timed(own.path),
         initial=() if before else timed(own.initial),
         terminal=timed(terminal),
+        integral=timed(own.integral),
         hidden=0,
     )
     reset = (*(value.xreplace({TIME: CLOCK}) for value in jump.reset), CLOCK) if jump else ()
@@ -127,26 +130,28 @@ def replay_route(
 
 
 def judged(
-    network: Network, route: Route, runs: Sequence[tuple[Run, np.ndarray]], tolerance: float | None
+    hybrid: HybridSystem, route: Route, runs: Sequence[tuple[Run, np.ndarray]], tolerance: float | None
 ) -> Trajectory:
     """The verdict on a run along a route, from the samples of each leg and those of them to show."""
-    legs = legs_of(network, route)
+    legs = legs_of(hybrid, route)
     scales = _least_scales(legs, [run for run, _ in runs])
-    parts = [
-        replace(run, least_scales=least).trajectory(None if k else 0, tolerance, kept)
-        for k, ((run, kept), least) in enumerate(zip(runs, scales))
-    ]
+    parts, integrals = [], np.zeros((len(hybrid.first.integral), 1))
+    for k, ((run, kept), least) in enumerate(zip(runs, scales)):
+        values = np.vstack([run.values[: run.system.n + 1], run.values[run.system.n + 1 :] + integrals])
+        integrals = values[run.system.n + 1 :, -1:]
+        run = replace(run, values=values, least_scales=least, goes_on=k < len(runs) - 1)
+        parts.append(run.trajectory(None if k else 0, tolerance, kept))
     finite = all(part.cost is not None for part in parts)
     place = max(
         range(len(parts)), key=lambda k: (parts[k].cost is None, parts[k].admissible is False, parts[k].violation or 0)
     )
-    worst, violation = _reworded(parts[place].worst, legs[place], network), parts[place].violation
-    if finite and not is_complete(network, route):
+    worst, violation = _reworded(parts[place].worst, legs[place], hybrid), parts[place].violation
+    if finite and not is_complete(hybrid, route):
         worst = "the order of modes and waypoints: it ends where it may not, or after too many transitions"
         violation = 1.0
-    admissible = all(part.admissible for part in parts) and is_complete(network, route)
+    admissible = all(part.admissible for part in parts) and is_complete(hybrid, route)
     return replace(
-        joined(network, route, parts),
+        joined(hybrid, route, parts),
         cost=sum(part.cost or 0.0 for part in parts) if finite else None,
         miss=parts[-1].miss,
         violation=violation,
@@ -186,41 +191,41 @@ def _unbroken(legs: Sequence[Leg], x: sp.Symbol) -> list[list[int]]:
     return groups
 
 
-def _reworded(worst: str | None, leg: Leg, network: Network) -> str | None:
+def _reworded(worst: str | None, leg: Leg, hybrid: HybridSystem) -> str | None:
     if worst is None:
         return None
     worst = worst.replace(f"the target of {CLOCK}", "the time" if leg.jump else "the horizon")
     if leg.jump and worst.startswith(("the target of", "the terminal constraint", "the time")):
         return f"{leg.jump.label} ({worst.replace('the target of', 'in').replace('the terminal ', '')})"
-    return worst + f", in the mode {leg.mode}" * (len(network.modes) > 1)
+    return worst + f", in the mode {leg.mode}" * (len(hybrid.modes) > 1)
 
 
-def names_of(network: Network) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def names_of(hybrid: HybridSystem) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Of the states of all modes, with the hidden ones last; and of their inputs."""
-    return system_of(network.overview).names
+    return system_of(hybrid.overview).names
 
 
-def joined(network: Network, route: Route, parts: Sequence[Trajectory]) -> Trajectory:
+def joined(hybrid: HybridSystem, route: Route, parts: Sequence[Trajectory]) -> Trajectory:
     """One trajectory from those of the legs. What a mode does not have is NaN while in it."""
-    names, starts = names_of(network), np.cumsum([0, *(part.final_time for part in parts)])
+    names, starts = names_of(hybrid), np.cumsum([0, *(part.final_time for part in parts)])
     edges = np.cumsum([0, *(len(part.time) for part in parts)]).tolist()
-    modes = [node.mode for node in nodes_along(network, route)]
+    modes = [node.mode for node in nodes_along(hybrid, route)]
     states, inputs = (np.full((len(own), edges[-1]), np.nan) for own in names)
     visits: list[Visit] = []
     for k, (part, mode) in enumerate(zip(parts, modes)):
-        own, span = network[mode], slice(edges[k], edges[k + 1])
+        own, span = hybrid[mode], slice(edges[k], edges[k + 1])
         states[[names[0].index(x.name) for x in own.states], span] = part.states[:-1]
         inputs[[names[1].index(u.name) for u in own.inputs], span] = part.inputs
-        began = visits.pop().start if k and network.jumps[route[k - 1]].waypoint is not None else float(starts[k])
+        began = visits.pop().start if k and hybrid.jumps[route[k - 1]].waypoint is not None else float(starts[k])
         visits.append(Visit(mode, began, float(starts[k + 1])))
     time = np.concatenate([start + part.time for start, part in zip(starts, parts)])
     return Trajectory(time, states, inputs, *names, modes=tuple(visits), jumps=tuple(zip(edges[1:], route)))
 
 
-def parted(network: Network, path: Trajectory) -> tuple[Route, list[Trajectory]]:
+def parted(hybrid: HybridSystem, path: Trajectory) -> tuple[Route, list[Trajectory]]:
     """The inverse of :func:`joined`."""
     route, parts = route_of(path), []
-    for leg, (first, last) in zip(legs_of(network, route), stretches(path)):
+    for leg, (first, last) in zip(legs_of(hybrid, route), stretches(path)):
         states, inputs = leg.system.names
         time = path.time[first:last]
         x = np.vstack([path.states[[path.state_names.index(name) for name in states[:-1]], first:last], time])
@@ -229,7 +234,28 @@ def parted(network: Network, path: Trajectory) -> tuple[Route, list[Trajectory]]
     return route, parts
 
 
-def replayed(network: Network, path: Trajectory, tolerance: float) -> Trajectory:
-    """The verdict on a trajectory's start, inputs and jumps."""
-    route, parts = parted(network, path)
-    return judged(network, route, replay_route(legs_of(network, route), parts[0].states[:, 0], parts), tolerance)
+def stays_of(hybrid: HybridSystem, path: Trajectory, counted: bool = False) -> list[tuple[Node, Trajectory]]:
+    """The node of each leg, and its samples of the mode's own states and inputs. Time runs on from one to the next."""
+    stays = []
+    for node, (first, last) in zip(nodes_along(hybrid, route_of(path), counted), stretches(path)):
+        mode = hybrid[node.mode]
+        states = tuple(x.name for x in mode.states if x.name in path.state_names)  # users see none that is hidden
+        inputs = tuple(u.name for u in mode.inputs)
+        x = path.states[list(map(path.state_names.index, states)), first:last]
+        u = path.inputs[list(map(path.input_names.index, inputs)), first:last]
+        stays.append((node, Trajectory(path.time[first:last], x, u, states, inputs)))
+    return stays
+
+
+def costs_to_go(hybrid: HybridSystem, path: Trajectory) -> np.ndarray:
+    """Along a path, from each of its samples on, as valued then. They are rough, and only give scales."""
+    increments = []
+    for (node, stay), place in zip(stays_of(hybrid, path), [*route_of(path), None]):
+        system = system_of(hybrid[node.mode])
+        ending = system.statement.terminal_cost if place is None else hybrid.jumps[place].cost
+        with np.errstate(all="ignore"):
+            rates = system.rates(stay.time, stay.states, stay.inputs)[system.n]
+            last = vectorise(system.statement, [system.weight * ending])(stay.time, stay.states, stay.inputs)[0, -1]
+        increments.append(np.r_[np.diff(stay.time) * (rates[1:] + rates[:-1]) / 2, last])
+    to_go = np.cumsum(np.nan_to_num(np.concatenate(increments), posinf=0, neginf=0)[::-1])[::-1]
+    return to_go * np.exp(float(hybrid.first.discount) * path.time)

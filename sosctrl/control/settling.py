@@ -6,8 +6,10 @@ import numpy as np
 import sympy as sp
 
 from sosctrl import clock
-from sosctrl.control.finders import polisher_for
+from sosctrl.control.phases import phases_of
+from sosctrl.control.polish import Polisher
 from sosctrl.control.system import system_of
+from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.statement import Statement
 
 _DOUBLINGS, _GUESSES, _WORK = 14, 3, 10
@@ -23,10 +25,10 @@ def settling_time(statement: Statement) -> float:
     horizon = 2.0 ** round(-np.log2(speed)) if speed > 1e-9 else 1.0
     with clock.optional(_WORK):
         for _ in range(_DOUBLINGS):
-            polisher = polisher_for(system_of(replace(statement, horizon=sp.Rational(horizon))), 0)
+            polisher = Polisher(phases_of(HybridSystem.of(replace(statement, horizon=sp.Rational(horizon)))))
             polisher.explore(_GUESSES)
-            if path := polisher.sketch and polisher.realised(polisher.sketch):
-                rates = polisher.system.rates(path.time, path.states, path.inputs)[system.n]
+            if path := polisher.sketch:
+                rates = system.rates(path.time, path.states, path.inputs)[system.n]
                 if rates[len(rates) // 2 :].sum() <= _SETTLED * rates.sum():
                     break
             horizon *= 2

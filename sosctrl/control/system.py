@@ -77,7 +77,7 @@ class System:
         self.choices = {statement.inputs.index(u): np.array(values, dtype=float) for u, values in statement.choices}
         self.target = bounds(statement.target)
         self.start_bounds = [bounds(start.ranges) for start in statement.starts]
-        weight = sp.exp(-statement.discount * TIME)
+        self.weight = weight = sp.exp(-statement.discount * TIME)
         integrands = [condition.expression for condition in statement.integral]
         self.rate_formulas = [*statement.dynamics, weight * statement.running_cost, *integrands]
         self.terminal_formula = weight * statement.terminal_cost

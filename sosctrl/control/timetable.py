@@ -15,7 +15,7 @@ from sosctrl.control.routes import Route, judged, legs_of, nodes_along
 from sosctrl.control.system import system_of
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.errors import InputError
-from sosctrl.problem.network import Jump, Network, Node
+from sosctrl.problem.hybrid import HybridSystem, Jump, Node
 
 Timetable = Sequence[tuple[str, float]]  # each mode in turn, and when it begins
 
@@ -44,12 +44,12 @@ def _rank(run: Trajectory) -> tuple[bool, float]:
 class Control:
     """Inputs of all modes, linear between their times. One that the mode of the moment lacks may be NaN."""
 
-    def __init__(self, network: Network, time: np.ndarray, inputs: np.ndarray) -> None:
-        self.network, self.time, self.inputs = network, time, inputs
+    def __init__(self, hybrid: HybridSystem, time: np.ndarray, inputs: np.ndarray) -> None:
+        self.hybrid, self.time, self.inputs = hybrid, time, inputs
 
     def between(self, mode: str, first: float, last: float) -> tuple[np.ndarray, np.ndarray]:
         """The times since the first, and the mode's inputs. At a jump each end takes the value on its inner side."""
-        names, own = system_of(self.network.overview).names[1], system_of(self.network[mode]).names[1]
+        names, own = system_of(self.hybrid.overview).names[1], system_of(self.hybrid[mode]).names[1]
         rows = self.inputs[[names.index(name) for name in own]]
         known = np.isfinite(rows).all(axis=0)
         if not known.any():
@@ -61,14 +61,14 @@ class Control:
 
     def forced_timetable(self, first: np.ndarray) -> Timetable:
         """With just the transitions that the modes' bounds force."""
-        whole = system_of(self.network.overview)
+        whole = system_of(self.hybrid.overview)
 
         def law(node: Node, t: float, _: np.ndarray) -> np.ndarray:
-            rows = [whole.names[1].index(name) for name in system_of(self.network[node.mode]).names[1]]
+            rows = [whole.names[1].index(name) for name in system_of(self.hybrid[node.mode]).names[1]]
             return resample(self.time, np.nan_to_num(self.inputs[rows]), np.array([t]))[:, 0]
 
         times = np.union1d(self.time, np.linspace(0, self.time[-1], _STEPS))
-        return [(visit.mode, visit.start) for visit in run_through(self.network, law, first, (), times).modes]
+        return [(visit.mode, visit.start) for visit in run_through(self.hybrid, law, first, (), times).modes]
 
     def judged(
         self, first: np.ndarray, timetable: Timetable, tolerance: float, arrivals: Sequence[np.ndarray] = ()
@@ -86,9 +86,9 @@ class Control:
         ]
         verdicts = []
         for route, runs in islice(self._ways(stays, np.r_[first, 0.0], tolerance), _MOST_WAYS):
-            legs = legs_of(self.network, route)
+            legs = legs_of(self.hybrid, route)
             runs = [(replace(run, system=leg.system), kept) for leg, (run, kept) in zip(legs, runs)]
-            verdicts.append(judged(self.network, route, runs, tolerance))
+            verdicts.append(judged(self.hybrid, route, runs, tolerance))
         return min(verdicts, key=_rank)
 
     def _ways(self, stays: Sequence[_Stay], x: np.ndarray, tolerance: float) -> Iterator[tuple[Route, Runs]]:
@@ -97,7 +97,7 @@ class Control:
         while pending:
             number, route, runs, x = pending.pop()
             stay = stays[number]
-            passed, system = nodes_along(self.network, route)[-1].passed, legs_of(self.network, route)[-1].system
+            passed, system = nodes_along(self.hybrid, route)[-1].passed, legs_of(self.hybrid, route)[-1].system
             run = replay(system, x, *self.between(stay.mode, x[-1], max(stay.end, x[-1])))
             if waypoint := self._waypoint(stay.mode, passed, run[0], tolerance, stay.following is None):
                 run = replay(system, x, *self.between(stay.mode, x[-1], waypoint[1]))
@@ -113,11 +113,11 @@ class Control:
     def _after(self, route: Route, run: Run) -> np.ndarray:
         """The state that the last jump of a route leads to, from the end of a run."""
         with np.errstate(all="ignore"):
-            return legs_of(self.network, route)[-2].after(run.states[:, -1])
+            return legs_of(self.hybrid, route)[-2].after(run.states[:, -1])
 
     def _waypoint(self, mode: str, passed: int, run: Run, tolerance: float, last: bool) -> tuple[int, float] | None:
         """The place and the time of the next waypoint, if this stay passes it."""
-        for place, jump in enumerate(self.network.jumps):
+        for place, jump in enumerate(self.hybrid.jumps):
             if (jump.source, jump.waypoint) == (mode, passed):
                 time = self._passed(mode, jump, run, tolerance, last)
                 return None if time is None else (place, time)
@@ -127,7 +127,7 @@ class Control:
         """Those that may end a stay: all whose guards hold, or else the nearest."""
         misses = {
             place: self._misses(stay.mode, jump, run, run.states[-1, -1:])[0]
-            for place, jump in enumerate(self.network.jumps)
+            for place, jump in enumerate(self.hybrid.jumps)
             if (jump.source, jump.target, jump.waypoint) == (stay.mode, stay.following, None)
         }
         if not misses:
@@ -135,8 +135,8 @@ class Control:
         places = [place for place, miss in misses.items() if miss <= max(tolerance, min(misses.values()))]
         if stay.arrival is None or len(places) == 1:
             return places
-        names = self.network.overview.states
-        arrival = stay.arrival[[names.index(x) for x in self.network[str(stay.following)].states]]
+        names = self.hybrid.overview.states
+        arrival = stay.arrival[[names.index(x) for x in self.hybrid[str(stay.following)].states]]
         apart = {place: np.nansum(np.abs(self._after((*route, place), run)[:-1] - arrival)) for place in places}
         return [place for place in places if apart[place] <= min(apart.values()) + tolerance * run.scales.sum()]
 
@@ -145,7 +145,7 @@ class Control:
         points = resample(run.states[-1], np.vstack([run.states[-1], run.states[:-1], run.inputs]), at)
         units = np.r_[run.scales[-1], run.scales[:-1, 0], run.input_scales]
         with np.errstate(all="ignore"):
-            distances = [set_of(self.network[mode], c).distance(points, units) for c in jump.guard]
+            distances = [set_of(self.hybrid[mode], c).distance(points, units) for c in jump.guard]
         return np.nan_to_num(np.max([0 * points[0], *distances], axis=0), nan=np.inf)
 
     def _passed(self, mode: str, jump: Jump, run: Run, tolerance: float, last: bool) -> float | None:

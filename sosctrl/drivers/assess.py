@@ -23,7 +23,7 @@ from sosctrl.findings.findings import CONTRADICTION, Findings, relative_gap
 from sosctrl.hints import Values
 from sosctrl.output.summary import assessment_text
 from sosctrl.problem.expressions import start_name
-from sosctrl.problem.network import Network, overview_of
+from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.printing import name_of
 from sosctrl.problem.problem import Problem, definition_of
 from sosctrl.problem.spreadsheets import ControlTable, read_table
@@ -109,10 +109,10 @@ def assess(
     :param tolerance: the breach that is allowed, relative to each quantity's range along the trajectory.
     """
     known, problem = (problem, problem.problem) if isinstance(problem, Solution) else (None, problem)
-    statement = overview_of(model := definition_of(problem).model)
-    network = model if isinstance(model, Network) else None
-    _check_request(statement, modes is not None and not network, hold)
-    first = system_of(network.first if network else statement)
+    model = definition_of(problem).model
+    statement, hybrid = model.overview, None if model.plain else model
+    _check_request(statement, modes is not None and not hybrid, hold)
+    first = system_of(model.first)
     system, tolerance, notes = system_of(statement), positive("tolerance", tolerance), []
     source = os.fspath(time) if isinstance(time, str | os.PathLike) else None
     arrivals: list[np.ndarray] = []
@@ -121,19 +121,19 @@ def assess(
         if source:
             if inputs is not None:
                 raise InputError("give either a file or arrays of times and inputs, not both")
-            table = read_table(source, list(system.names[1]), list(system.names[0]), hold == "previous", bool(network))
+            table = read_table(source, list(system.names[1]), list(system.names[0]), hold == "previous", bool(hybrid))
             time, inputs, notes = table.time, table.inputs, table.notes
             if initial is None:
                 initial = table.states[list(map(system.names[0].index, first.names[0])), 0]
-            if network and not modes:
-                modes, arrivals = _modes_of_rows(network, table)
+            if hybrid and not modes:
+                modes, arrivals = _modes_of_rows(hybrid, table)
         start = _start(first, initial, decisions)
-        control = _control(system, time, inputs, hold, bool(network))
-        timetable = _timetable(network, modes, control[0][-1]) if network and modes else None
+        control = _control(system, time, inputs, hold, bool(hybrid))
+        timetable = _timetable(hybrid, modes, control[0][-1]) if hybrid and modes else None
     try:
         with clock.job(seconds) as job:
-            if network:
-                given = Control(network, *control)
+            if hybrid:
+                given = Control(hybrid, *control)
                 trajectory = given.judged(start, timetable or given.forced_timetable(start), tolerance, arrivals)
             else:
                 run, nodes = replay(system, start, *control)
@@ -163,13 +163,13 @@ def _beats_the_proof(run: Trajectory, found: Findings) -> bool:
     return bool(run.admissible) and run.cost is not None and found.is_beaten_by(run.cost)
 
 
-def _modes_of_rows(network: Network, table: ControlTable) -> tuple[Timetable | None, list[np.ndarray]]:
+def _modes_of_rows(hybrid: HybridSystem, table: ControlTable) -> tuple[Timetable | None, list[np.ndarray]]:
     """The timetable, unless it has no transition; and the states as each later stay begins.
 
     A blank cell keeps the mode above it. A mode is entered again where its states jump at a repeated time.
     """
-    names = table.modes or [network.start] * len(table.time)
-    looping = {jump.source for jump in network.jumps if jump.source == jump.target and jump.waypoint is None}
+    names = table.modes or [hybrid.start] * len(table.time)
+    looping = {jump.source for jump in hybrid.jumps if jump.source == jump.target and jump.waypoint is None}
     ranges = np.ptp(np.nan_to_num(table.states), axis=1, keepdims=True)
     jumped = (np.diff(table.time) == 0) & (np.abs(np.diff(table.states)) > _JUMP * ranges).any(axis=0)
     timetable: list[tuple[str, float]] = []
@@ -182,15 +182,15 @@ def _modes_of_rows(network: Network, table: ControlTable) -> tuple[Timetable | N
     return (timetable, arrivals[1:]) if len(timetable) > 1 else (None, [])
 
 
-def _timetable(network: Network, modes: Any, end: float) -> Timetable:
+def _timetable(hybrid: HybridSystem, modes: Any, end: float) -> Timetable:
     try:
         timetable = [(str(row[0]), float(row[1])) for row in modes]
     except (TypeError, ValueError, LookupError):
         raise InputError("modes: expected a list of pairs, each a mode and the time at which it begins") from None
-    for name in (name for name, _ in timetable if name not in dict(network.modes)):
-        raise InputError(f"modes: unknown mode '{shorten(name)}'; {suggest(name, dict(network.modes))}")
-    if timetable[0] != (network.start, 0) or not np.all(np.diff([*(time for _, time in timetable), end]) >= 0):
-        raise InputError(f"modes: must begin with {network.start} at time 0, and go on in order up to the last time")
+    for name in (name for name, _ in timetable if name not in dict(hybrid.modes)):
+        raise InputError(f"modes: unknown mode '{shorten(name)}'; {suggest(name, dict(hybrid.modes))}")
+    if timetable[0] != (hybrid.start, 0) or not np.all(np.diff([*(time for _, time in timetable), end]) >= 0):
+        raise InputError(f"modes: must begin with {hybrid.start} at time 0, and go on in order up to the last time")
     if len(timetable) > limits.TABLE_ROWS:
         raise InputError(f"modes: there are more than the limit of {limits.TABLE_ROWS}")
     return timetable

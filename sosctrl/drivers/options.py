@@ -11,7 +11,7 @@ from sosctrl import limits
 from sosctrl.errors import InputError, shorten, suggest
 from sosctrl.problem.intervals import enclose
 from sosctrl.problem.statement import Statement
-from sosctrl.search.climb import AnyPlan
+from sosctrl.relaxation.plan import Plan
 from sosctrl.solvers import choice
 
 _DEFAULT_DEGREE = 6
@@ -75,7 +75,7 @@ def cuts_of(statement: Statement, pieces: Any, end: float) -> list[float]:
     return [time for time in cuts if time < end * (1 - 1e-9)]
 
 
-def plan_of_degree(plan_at: Callable[[int], AnyPlan], degree: int | None, least: int) -> AnyPlan:
+def plan_of_degree(plan_at: Callable[[int], Plan], degree: int | None, least: int) -> Plan:
     if degree is None:
         check_degree(least)
         plans = map(plan_at, range(max(least, _DEFAULT_DEGREE), least - 1, -2))

@@ -6,8 +6,7 @@ from dataclasses import replace
 
 from sosctrl import clock
 from sosctrl.attempts.attempt import Options
-from sosctrl.attempts.bracket import Bracket
-from sosctrl.attempts.mode_attempt import with_closed_loop
+from sosctrl.attempts.bracket import Bracket, with_closed_loop
 from sosctrl.attempts.notes import NO_REGION, notes_for
 from sosctrl.attempts.region import DEFAULT_SHARE, Request, request_of
 from sosctrl.drivers.finishing import finished, keeping, passing_errors_on
@@ -18,13 +17,11 @@ from sosctrl.files import PathLike
 from sosctrl.findings.findings import Findings, relative_gap
 from sosctrl.hints import RegionLike
 from sosctrl.output.summary import gap_text
-from sosctrl.policy.checkpoint import Checkpoint
-from sosctrl.policy.modes import NetworkSearch
-from sosctrl.policy.one_mode import Search
-from sosctrl.policy.search import CLOSED, BaseSearch
-from sosctrl.policy.workers import Workers
-from sosctrl.problem.network import Network
 from sosctrl.problem.problem import Problem, definition_of
+from sosctrl.search.checkpoint import Checkpoint
+from sosctrl.search.scheduler import CLOSED, Search
+from sosctrl.search.settings import SearchSettings
+from sosctrl.search.workers import Workers
 from sosctrl.solution.solution import Solution
 from sosctrl.threads import single_threaded_blas
 
@@ -56,10 +53,9 @@ def refine(
         clock.job(seconds_of(time_limit)) as job,
         single_threaded_blas() as cores,
         Workers(executor, cores) as workers,
-        keeping(bracket := Bracket(problem)),
+        keeping(bracket := Bracket.of(problem)),
     ):
-        given, model = (bracket, positive("gap", gap), passing_errors_on(progress)), definition_of(problem).model
-        search = NetworkSearch(*given, model) if isinstance(model, Network) else Search(*given, workers)
+        search = Search(bracket, positive("gap", gap), passing_errors_on(progress), workers, SearchSettings())
         request = request_of(bracket.statement, region)
         checkpoint = Checkpoint(search, folder)
         reason = _searched(search, checkpoint) or ("it was interrupted" if job.interrupted else _OUT_OF_TIME)
@@ -70,7 +66,7 @@ def refine(
         return finished(bracket, found, [*found.notes, *notes, *checkpoint.notes])
 
 
-def _searched(search: BaseSearch, checkpoint: Checkpoint) -> str | None:
+def _searched(search: Search, checkpoint: Checkpoint) -> str | None:
     """Returns the reason for stopping; None if that was the clock. A failure is raised only if that loses nothing."""
     try:
         with located(definition_of(search.bracket.problem).source):
@@ -90,7 +86,7 @@ def _searched(search: BaseSearch, checkpoint: Checkpoint) -> str | None:
         return cause_of(error)
 
 
-def _with_feedback(search: BaseSearch, request: Request | None, checkpoint: Checkpoint, notes: list[str]) -> Findings:
+def _with_feedback(search: Search, request: Request | None, checkpoint: Checkpoint, notes: list[str]) -> Findings:
     """The best of the search, with v and the laws made good on the region as far as that succeeds."""
     feedback = None
     with dispensable("The region was left out", notes):
@@ -111,7 +107,7 @@ def _with_feedback(search: BaseSearch, request: Request | None, checkpoint: Chec
     return found
 
 
-def _with_verdict(found: Findings, search: BaseSearch, reason: str) -> Findings:
+def _with_verdict(found: Findings, search: Search, reason: str) -> Findings:
     """With the status that its gap earns, and notes that say why it fell short."""
     reached = found.gap is not None and found.gap <= search.gap
     found = replace(found, status="optimal" if reached else found.status)

@@ -9,25 +9,23 @@ import numpy as np
 
 from sosctrl import clock
 from sosctrl.attempts.attempt import Attempt, Options
-from sosctrl.attempts.bracket import Bracket
-from sosctrl.attempts.mode_attempt import with_closed_loop
+from sosctrl.attempts.bracket import Bracket, with_closed_loop
 from sosctrl.attempts.notes import NO_REGION, notes_for
-from sosctrl.attempts.region import RegionalProgram, Request, regional_of, request_of
+from sosctrl.attempts.region import RegionalProgram, Request, request_of
+from sosctrl.attempts.regional import Regional
+from sosctrl.bounds.barriers import LEAK, growth_for
+from sosctrl.bounds.builder import Builder
+from sosctrl.bounds.domain import Domain
+from sosctrl.bounds.tightening import Tightening
+from sosctrl.bounds.winding import with_winding_number
 from sosctrl.drivers.finishing import finished, keeping, passing_errors_on
 from sosctrl.drivers.options import check_request, seconds_of
-from sosctrl.drivers.relax import first_planner, plan_for, planner_of
-from sosctrl.drivers.solve_modes import solve_network
+from sosctrl.drivers.relax import builder_of, first_builder, plan_for, tightening_of
 from sosctrl.errors import located
 from sosctrl.failures import cause_of, dispensable
 from sosctrl.hints import Pieces, RegionLike
-from sosctrl.problem.network import Network
 from sosctrl.problem.problem import Problem, definition_of
-from sosctrl.relaxation.build import Plan
-from sosctrl.search.fences import LEAK, growth_for
-from sosctrl.search.planner import Planner
-from sosctrl.search.scope import Scope
-from sosctrl.search.survey import Survey
-from sosctrl.search.turns import counting_turns
+from sosctrl.relaxation.plan import Plan
 from sosctrl.solution.solution import Solution
 from sosctrl.solvers.choice import require_room, solver_name
 from sosctrl.sos.program import SOSProgram
@@ -64,16 +62,13 @@ def solve(
     :param time_limit: seconds after which it returns the best result so far, as it does on Ctrl-C.
     :param progress: called with a line of text at each iteration.
     """
-    with clock.job(seconds_of(time_limit)) as job, single_threaded_blas(), keeping(bracket := Bracket(problem)):
+    with clock.job(seconds_of(time_limit)) as job, single_threaded_blas(), keeping(bracket := Bracket.of(problem)):
         options = Options(solver_name(solver), certify, polish, passing_errors_on(progress))
         check_request(bracket.statement, degree, form, pieces)
         request, notes = request_of(bracket.statement, region), list[str]()
         try:
             with suppress(clock.Expired), located(definition_of(problem).source):
-                if isinstance(network := definition_of(problem).model, Network):
-                    solve_network(bracket, network, degree, form.lower(), pieces, request, options, notes)
-                else:
-                    _solve(bracket, degree, form.lower(), pieces, request, options, notes)
+                _solve(bracket, degree, form.lower(), pieces, request, options, notes)
         except Exception as error:
             if bracket.shown is None:
                 raise
@@ -101,33 +96,44 @@ def _solve(
 ) -> None:
     """The program is solved again only where its boxes or its variables turn out to be at fault."""
     if options.certify:
-        bracket.offer_theorem(Scope(bracket.statement, False).trivial())
-    planner, survey = first_planner(bracket.statement, bracket.local)
-    plan = plan_for(planner, degree, form, pieces)
+        bracket.offer_theorem(Domain(bracket.hybrid, False).trivial())
+    builder, tightening = first_builder(bracket.local)
+    plan = plan_for(builder, degree, form, pieces)
     if plan.form != form:
         notes.append(f"The paper's form does not cover {plan.scaled.obstacle_to_paper_form}, so the compact form ran.")
+    if not bracket.hybrid.plain:  # the controllers are fitted to a trajectory, and a region is laid along its route
+        bracket.local.sketch(_GUESSES)
+        if request and options.polish:
+            bracket.local.improve()
     for _ in range(_MOST_PROGRAMS):
-        beside = _beside(bracket, request, planner, plan, pieces, options) if request else None
-        attempt = Attempt(bracket.problem, planner, plan, options, bracket.local.rest, beside)
+        beside = _beside(bracket, request, builder, plan, pieces, options) if request else None
+        path = None if bracket.hybrid.plain else bracket.local.path
+        attempt = Attempt(bracket.problem, builder, plan, options, path, bracket.local.rest, beside)
         bracket.offer(attempt.run())
         bracket.feedback = attempt.feedback or bracket.feedback
         if options.polish and attempt.solution.status != "infeasible":
             bracket.local.improve(attempt.suggestions())
-        following, survey = (None, None) if clock.is_late() else _repair(bracket, attempt, survey)
+        following, tightening = (None, None) if clock.is_late() else _repair(bracket, attempt, tightening)
+        if request and path and bracket.local.trajectory and bracket.local.trajectory is not path:
+            # With modes, a region goes with the trajectory that it was laid around.
+            bracket.feedback, following = None, following or (None if clock.is_late() else builder)
         if following is None:
             return
-        planner = following
-        plan = plan_for(planner, max(plan.degree, planner.whole.least_degree(plan.form)), form, pieces)
+        builder = following
+        plan = plan_for(builder, max(plan.degree, builder.whole.least_degree(plan.form)), form, pieces)
 
 
 def _beside(
-    bracket: Bracket, request: Request, planner: Planner, plan: Plan, pieces: Pieces, options: Options
+    bracket: Bracket, request: Request, builder: Builder, plan: Plan, pieces: Pieces, options: Options
 ) -> Callable[[SOSProgram], RegionalProgram] | None:
     """What adds the region's relaxation to a program. The two must have the same variables."""
-    bracket.local.sketch(_GUESSES)
-    regional = regional_of(bracket.local, request)
-    own = regional.planner(planner.style)
-    if own is None or len(own.whole.atlas.graph.variables) != len(plan.scaled.atlas.graph.variables):
+    if bracket.hybrid.plain:
+        bracket.local.sketch(_GUESSES)
+    elif not bracket.local.trajectory:
+        return None
+    regional = Regional.of(bracket.local, request.share, request.box, False)
+    own = regional.builder(builder.style)
+    if own is None or len(own.whole.first.atlas.graph.variables) != len(plan.scaled.first.atlas.graph.variables):
         return None
     second = plan_for(own, max(plan.degree, own.whole.least_degree(plan.form)), plan.form, pieces)
     both = replace(plan.size, shapes=plan.size.shapes + second.size.shapes, chain=plan.size.chain + second.size.chain)
@@ -135,21 +141,24 @@ def _beside(
     return partial(RegionalProgram, bracket.problem, regional, own, second)
 
 
-def _repair(bracket: Bracket, attempt: Attempt, survey: Survey | None) -> tuple[Planner | None, Survey | None]:
+def _repair(
+    bracket: Bracket, attempt: Attempt, tightening: Tightening | None
+) -> tuple[Builder | None, Tightening | None]:
     solution, now = attempt.solution, bracket.solution()
     if solution.status == "infeasible":
-        return None, survey
-    if survey and survey.is_outdated_by(bracket.local.path, np.inf, [attempt.scope]):
-        survey = Survey(bracket.statement, bracket.local.path, False, bracket.local.discount)
-        return planner_of(survey), survey
-    if survey and attempt.leaks.max() > LEAK:
-        survey.grow(growth_for(attempt.leaks))
-        return planner_of(survey), survey
+        return None, tightening
+    if tightening and tightening.is_outdated_by(bracket.local.path, np.inf, [attempt.domain]):
+        tightening = tightening_of(bracket.local)
+        return builder_of(tightening), tightening
+    if tightening and attempt.leaks.max() > LEAK:
+        tightening = tightening.grown(growth_for(attempt.leaks))
+        return builder_of(tightening), tightening
     proves_nothing = solution.status == "failed" or now.lower_bound != solution.lower_bound
-    if survey is None and (proves_nothing if now.gap is None else now.gap > _POOR):
-        survey = Survey(bracket.statement, bracket.local.sketch(), False, bracket.local.discount)
-        if survey.too_wide(attempt.scope, _FAR_TOO_WIDE) or survey.wide.units:
-            return planner_of(survey), survey
+    if tightening is None and (proves_nothing if now.gap is None else now.gap > _POOR):
+        bracket.local.sketch()
+        tightening = tightening_of(bracket.local)
+        if tightening.too_wide(attempt.domain, _FAR_TOO_WIDE) or tightening.wide.units:
+            return builder_of(tightening), tightening
     if solution.has_mean and (now.gap is None or now.gap > 1e-3):
-        return counting_turns(attempt.planner, lambda: solution.moment_trajectory), survey
-    return None, survey
+        return with_winding_number(attempt.builder, lambda: solution.moment_trajectory), tightening
+    return None, tightening

@@ -19,9 +19,9 @@ from sosctrl.drivers.solve import solve
 from sosctrl.errors import InputError, SosctrlError, suggest
 from sosctrl.files import PathLike, prepare_folder
 from sosctrl.hints import ByState, Entry, Formula, Name
-from sosctrl.policy.workers import executor_of, local_pool
 from sosctrl.problem.printing import name_of, to_text
 from sosctrl.problem.problem import Problem, definition_of
+from sosctrl.search.workers import executor_of, local_pool
 from sosctrl.solution.solution import Solution
 from sosctrl.solution.storage import load_solution
 

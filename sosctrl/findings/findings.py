@@ -17,12 +17,13 @@ from sosctrl.control.integrate import replay
 from sosctrl.control.simulate import closed_loops, default_steps
 from sosctrl.control.trajectory import Trajectory, first_states, with_constants
 from sosctrl.errors import InputError, SosctrlError, shorten, suggest
-from sosctrl.findings.functions import Functions, SolvedParts
-from sosctrl.findings.mean import Mean, mean_of
-from sosctrl.findings.modes import NO_PREDICTION, ModeFindings, closed_loop, is_counted, part_at
-from sosctrl.findings.predictive import PredictiveController, predictive_loop
+from sosctrl.feedback.mean import Mean, mean_of
+from sosctrl.feedback.predictive import PredictiveController, predictive_loop
+from sosctrl.feedback.switched import SwitchedLaw
+from sosctrl.findings.functions import Functions
+from sosctrl.findings.modes import ModeFindings, closed_loop, is_counted, path_at, region_at
 from sosctrl.findings.quality import best_law
-from sosctrl.problem.network import Network, Node
+from sosctrl.problem.hybrid import Node
 from sosctrl.problem.problem import definition_of
 
 SUMMARY_KEYS = (
@@ -88,9 +89,11 @@ class Findings(Functions):
     history: tuple[dict[str, Any], ...] = ()
     timings: Mapping[str, float] = field(default_factory=dict)
     controller_breach: str | None = None
-    nodes: Mapping[Node, SolvedParts] = field(default_factory=dict)  # with modes, in place of the parts
-    regional_nodes: Mapping[Node, SolvedParts] = field(default_factory=dict)
     constants: tuple[float, ...] = ()  # the values of the hidden states
+
+    @property
+    def node(self) -> Node | None:
+        return Node(self.definition.model.start) if self.definition.model.plain else None
 
     @property
     def decisions(self) -> dict[str, float]:
@@ -100,17 +103,13 @@ class Findings(Functions):
         """As users see it: with these values for the hidden states, which no array has any more."""
         if not constants:
             return self
-        n, regional = len(self.problem.states), self.regional_parts
-        shared = regional[0].geometry.pinned(constants) if regional else None
+        n = len(self.problem.states)
+        shared = {node: parts.geometry.pinned(constants) for sheet in self.sheets[:1] for node, parts in sheet.items()}
         return replace(
             self,
             constants=tuple(constants),
-            parts=self.parts and self.parts.pinned(self.parts.geometry.pinned(constants)),
-            nodes={node: own.pinned(own.geometry.pinned(constants)) for node, own in self.nodes.items()},
-            regional_nodes={
-                node: own.pinned(own.geometry.pinned(constants)) for node, own in self.regional_nodes.items()
-            },
-            regional_parts=tuple(parts.pinned(shared) for parts in regional if shared),
+            nodes={node: parts.pinned(parts.geometry.pinned(constants)) for node, parts in self.nodes.items()},
+            sheets=tuple({node: parts.pinned(shared[node]) for node, parts in sheet.items()} for sheet in self.sheets),
             region=self.region and replace(self.region, lower=self.region.lower[:n], upper=self.region.upper[:n]),
             trajectory=self.trajectory and first_states(self.trajectory, n),
         )
@@ -124,7 +123,7 @@ class Findings(Functions):
     @property
     def is_solved(self) -> bool:
         """Whether some program gave a v."""
-        return bool(self.parts or self.nodes)
+        return bool(self.nodes)
 
     @property
     def why_none(self) -> str:
@@ -135,30 +134,33 @@ class Findings(Functions):
 
     @cached_property
     def modes(self) -> dict[Node, ModeFindings]:
-        network, modes = self.definition.model, {}
-        for node, parts in (self.regional_nodes or self.nodes).items():
-            assert isinstance(network, Network)
-            counted = is_counted(self.regional_nodes or self.nodes)
-            path, region = part_at(network, self.trajectory, self.region, node, counted, parts.geometry)
-            modes[node] = ModeFindings(
+        """Empty for a problem without modes."""
+        hybrid, path, region = self.definition.model, self.trajectory, self.region
+        nodes = self.sheets[0] if self.sheets else self.nodes
+        counted = is_counted(nodes)
+        return {
+            node: ModeFindings(
                 problem=self.problem,
                 name=node.label,
-                trajectory=path,
-                region=region,
+                at=node,
+                trajectory=path_at(hybrid, path, node, counted) if path else None,
+                whole=self.whole_trajectory,
+                region=region_at(hybrid, path, region, node, counted) if path and region else None,
                 gap_floor=self.gap_floor,
-                parts=self.nodes.get(node),
-                regional_parts=(parts,) * bool(self.regional_nodes),
+                nodes=self.nodes,
+                sheets=self.sheets,
                 margin=self.value_margin,
             )
-        return modes
+            for node in (() if hybrid.plain else nodes)
+        }
 
     def mode(
         self, name: str | None = None, *, waypoints: int | None = None, transitions: int | None = None
     ) -> ModeFindings:
-        if not isinstance(network := self.definition.model, Network):
+        if (hybrid := self.definition.model).plain:
             raise InputError("the problem has no modes; the solution itself has v and the controllers")
-        if name not in (None, *dict(network.modes)):
-            raise InputError(f"unknown mode '{shorten(name)}'; {suggest(str(name), dict(network.modes))}")
+        if name not in (None, *dict(hybrid.modes)):
+            raise InputError(f"unknown mode '{shorten(name)}'; {suggest(str(name), dict(hybrid.modes))}")
         if not self.nodes:
             raise SosctrlError(self.why_none)
         wanted = (name, waypoints, transitions if is_counted(self.modes) else None)
@@ -168,9 +170,14 @@ class Findings(Functions):
         known = "; ".join(node.label for node in self.modes)
         raise InputError(f"no trajectory that matters gets there, so it has no v; there is one for: {known}")
 
+    def switched_law(self, name: str) -> SwitchedLaw:
+        names = tuple(x.name for x in self.problem.states), tuple(u.name for u in self.problem.inputs)
+        laws = [mode.law(name) for mode in self.modes.values()]
+        return SwitchedLaw(tuple(node.label for node in self.modes), laws, names)
+
     @property
     def drawn(self) -> Functions:
-        return self.mode() if self.nodes else self
+        return self.mode() if self.modes else self
 
     @property
     def lower_bound(self) -> float | None:
@@ -235,8 +242,6 @@ class Findings(Functions):
 
     @cached_property
     def predictive_controller(self) -> PredictiveController:
-        if isinstance(self.definition.model, Network):
-            raise InputError(NO_PREDICTION)
         parts, system = self.solved, self.solved.geometry.system
         if not system.m:
             raise InputError("the problem has no inputs, so there is nothing to predict")
@@ -245,32 +250,42 @@ class Findings(Functions):
             usual = replay(system, path.states[:, 0], path.time, path.inputs)[0]
         else:
             usual = closed_loops(system, self.value_controller.at, parts.initial[:, None], steps)[0]
-        return PredictiveController(parts.geometry, self.v_sheets, parts.multipliers, self.controller.at, usual)
+        return self._predictive(usual, float(usual.time[-1]))
 
     def simulate(self, initial: Any = None, *, law: str = "moments", steps: int | None = None) -> Trajectory:
         solved = self.drawn.solved
         geometry = solved.geometry
         if isinstance(initial, Mapping):
-            initial = definition_of(self.problem.replace(initial=initial)).statement_in(geometry.mode).starts[0].box
+            initial = definition_of(self.problem.replace(initial=initial)).model.first.starts[0].box
             initial = np.mean(initial, axis=1)[: geometry.system.n]
         start = solved.initial[:, None] if initial is None else geometry.points(0, initial)[1]
         if start.shape[1] != 1 or not np.isfinite(start).all():
             raise InputError("initial: expected one finite number for each state")
         if steps is not None and not (isinstance(steps, int | np.integer) and 1 <= steps <= 10**7):
             raise InputError("steps: expected a whole number from 1 to 10,000,000")
-        if self.nodes:
-            run = self.run_through_modes(law, start[:, 0], steps)
-            if (run.worst or "").startswith(ENDLESS):
-                warn(f"The run was stopped before {run.worst}.", stacklevel=3)
-            return run
-        if law == "predictive":
-            if steps is not None:
-                raise InputError("steps: the predictive law is sampled at its own period; leave it out")
-            return predictive_loop(self.predictive_controller, start[:, 0]).trajectory()
-        steps = steps or default_steps(geometry.system, start[:, 0])
-        return closed_loops(geometry.system, self.law(law).at, start, steps)[0].trajectory()
+        if law == "predictive" and steps is not None:
+            raise InputError("steps: the predictive law is sampled at its own period; leave it out")
+        run = self.closed_loop(start[:, 0], law, steps)
+        if (run.worst or "").startswith(ENDLESS):
+            warn(f"The run was stopped before {run.worst}.", stacklevel=3)
+        return run
 
-    def with_controller_run(self, run: Trajectory) -> "Findings":
+    def closed_loop(self, start: np.ndarray, law: str, steps: int | None = None) -> Trajectory:
+        if self.modes:
+            path, first = self.trajectory, np.r_[start, self.constants]
+            schedule = schedule_of(path) if path else ()
+            run = closed_loop(self.definition.model, self.modes, law, first, schedule, path, steps)
+            return first_states(run, len(self.problem.states))
+        if law == "predictive":
+            return predictive_loop(self.predictive_controller, start).trajectory()
+        system = self.solved.geometry.system
+        return closed_loops(system, self.law(law).at, start[:, None], steps or default_steps(system, start))[
+            0
+        ].trajectory()
+
+    def with_controller_run(self) -> "Findings":
+        """With the figures of the moment controller from the stated start."""
+        run = self.closed_loop(self.drawn.solved.initial, "moments")
         return replace(
             self,
             controller_cost=run.cost,
@@ -284,20 +299,13 @@ class Findings(Functions):
         """Of a single program, which has just one."""
         return self.certificate.theorem or self.certificate.conditional if self.certificate else None
 
-    def run_through_modes(self, law: str, start: np.ndarray | None = None, steps: int | None = None) -> Trajectory:
-        network, path = self.definition.model, self.trajectory
-        assert isinstance(network, Network)
-        first = np.r_[self.mode().solved.initial if start is None else start, self.constants]
-        run = closed_loop(network, self.modes, law, first, schedule_of(path) if path else (), path, steps)
-        return first_states(run, len(self.problem.states))
-
     @cached_property
     def shown_trajectory(self) -> Trajectory:
         return self.trajectory or self.simulate()
 
     @cached_property
     def mean(self) -> Mean:
-        if self.nodes:
+        if self.modes:
             raise InputError("with modes the moments describe no single curve; use the trajectory, or simulate()")
         if self.definition.overview.infinite:
             raise InputError("with an infinite horizon the moments hold no time; use simulate() for a trajectory")

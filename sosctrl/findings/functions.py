@@ -3,19 +3,22 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from sosctrl.concurrency import cached_property
+from sosctrl.control.breaches import Run
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import InputError, SosctrlError, suggest
-from sosctrl.findings.laws import Law, MomentLaw, ValueLaw
-from sosctrl.findings.moments import SIGMAS, Measures, Moments
-from sosctrl.findings.piecewise import ChartMap, Function, Sheets
+from sosctrl.feedback.laws import Law, MomentLaw, ValueLaw
+from sosctrl.feedback.moments import SIGMAS, Measures, Moments
+from sosctrl.feedback.piecewise import ChartMap, Function, Sheets
+from sosctrl.feedback.predictive import PredictiveController
 from sosctrl.findings.quality import LAWS, LawQuality
 from sosctrl.findings.region import Region
 from sosctrl.problem.definition import Definition
+from sosctrl.problem.hybrid import Node
 from sosctrl.problem.problem import Problem, definition_of
 from sosctrl.sos.polynomial import Polynomial
 
@@ -38,6 +41,9 @@ class SolvedParts:
         return replace(self, geometry=geometry, controller=controller, initial=self.initial[: geometry.system.n])
 
 
+Nodes: TypeAlias = Mapping[Node, SolvedParts]
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Functions(ABC):
     """What a mode has as much as a whole problem without modes. :class:`sosctrl.Solution` explains each."""
@@ -48,8 +54,21 @@ class Functions(ABC):
     region: Region | None = None
     laws: Mapping[str, LawQuality] = field(default_factory=dict)
     gap_floor: float = LARGEST_GAP_FLOOR
-    parts: SolvedParts | None = None  # of the bracket's program
-    regional_parts: tuple[SolvedParts, ...] = ()  # the whole region's, and then those of its tiles, all on one graph
+    nodes: Nodes = field(default_factory=dict)  # of the bracket's program
+    sheets: tuple[Nodes, ...] = ()  # the whole region's, and then those of its tiles, all on one graph
+
+    @property
+    @abstractmethod
+    def node(self) -> Node | None:
+        """Whose functions these are."""
+
+    @property
+    def parts(self) -> SolvedParts | None:
+        return self.nodes.get(self.node) if self.node else None
+
+    @property
+    def regional_parts(self) -> tuple[SolvedParts, ...]:
+        return tuple(sheet[self.node] for sheet in self.sheets if self.node and self.node in sheet)
 
     @property
     @abstractmethod
@@ -131,7 +150,7 @@ class Functions(ABC):
     def _slacks(self) -> list[list[Polynomial]]:
         return [
             [
-                Polynomial.sum([piece.cost, piece.L(v), *(g * -m for g, m in zip(piece.integrands, parts.multipliers))])
+                piece.generator.h(1.0, parts.multipliers) + piece.L(v)
                 for piece, v in zip(parts.geometry.scaled.pieces, parts.functions["v"][0])
             ]
             for parts in self._sheets
@@ -149,6 +168,12 @@ class Functions(ABC):
         inputs = self.value_controller.at(time, states) if inputs is None else inputs
         numerator, denominator = self._slack_ratio(time, states, inputs)
         return (numerator / denominator).reshape(shape)[()]
+
+    def _predictive(self, usual: Run, duration: float) -> PredictiveController:
+        parts = self.solved
+        return PredictiveController(
+            parts.geometry, self.v_sheets, parts.multipliers, self.controller.at, usual, duration
+        )
 
     def law(self, name: str) -> Law:
         if name == "predictive":

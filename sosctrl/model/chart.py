@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
 
 import sympy as sp
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
@@ -11,6 +13,7 @@ from sosctrl.model.domains import is_defined, is_smooth
 from sosctrl.model.enclosed import Enclosed, norm, rational
 from sosctrl.model.envelopes import as_function_of, is_enveloped
 from sosctrl.model.expansion import Expansion, Ratios, Singular
+from sosctrl.model.generator import Generator
 from sosctrl.model.graph import Fact, Patch, Scale
 from sosctrl.model.lifting import Lifting, read
 from sosctrl.model.signs import signed_floor
@@ -24,11 +27,9 @@ from sosctrl.problem.statement import Condition, Statement
 
 @dataclass(frozen=True)
 class Motion:
-    """The data of a cell, all over one denominator."""
+    """The generator of a cell in its z, times a denominator that is at least ``floor``."""
 
-    velocities: list[Enclosed]  # of each coordinate's z
-    cost: Enclosed
-    integrands: list[Enclosed]
+    generator: Generator[Enclosed]
     denominator: Enclosed
     floor: fmpq
 
@@ -190,7 +191,11 @@ class Chart:
         data = self.ratios([*lifting.rates, statement.running_cost, *integrands])
         # Where a radius is zero, z is taken as zero and does not move.
         velocities = [rate.scaled(1 / r if r else r) for rate, r in zip(data.numerators[:count], self.radii)]
-        return Motion(velocities, data.numerators[count], data.numerators[count + 1 :], data.denominator, data.floor)
+        cost, *integrands = data.numerators[count:]
+        decay = self.one.constant(statement.discount) * data.denominator
+        return Motion(
+            Generator(velocities, decay, cost, integrands, partial(reduce, add)), data.denominator, data.floor
+        )
 
 
 def waypoint_at(statement: Statement, times: Interval) -> tuple[Condition, ...]:

@@ -7,13 +7,13 @@ from sosctrl.problem.statement import Statement
 
 
 def at_instant(statement: Statement, time: float) -> Box:
-    """Holds every trajectory that is still running then. It is empty if there is none."""
+    """Holds the last state that any trajectory has at that time. It is empty if there is none."""
     return _throughout(statement, (time, time))
 
 
 def held(statement: Statement, times: Interval) -> Box:
     """Holds every trajectory all through a span, for as long as it runs."""
-    if not statement.corridor:
+    if not statement.corridor or times[0] == times[1]:  # jumps can give one instant several states
         return statement.state_box
     inner = sorted({end for span, _ in statement.corridor for end in span if times[0] < end < times[1]})
     boxes = [_throughout(statement, span) for span in zip([times[0], *inner], [*inner, times[1]])]

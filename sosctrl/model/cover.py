@@ -1,8 +1,9 @@
 """What a graph must cover: the cells that hold a trajectory, and every edge by which it can go on or end."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple, TypeAlias
 
 from sosctrl.errors import InputError
 from sosctrl.model import reach
@@ -11,6 +12,8 @@ from sosctrl.model.corridor import at_instant
 from sosctrl.model.graph import Passage
 from sosctrl.problem.intervals import Box, Interval, enclose, holds, is_empty, meet
 from sosctrl.problem.statement import Statement
+
+Corridor: TypeAlias = Sequence[tuple[Interval, Box]]
 
 
 def passages(
@@ -40,30 +43,46 @@ def passages(
         yield from ((Passage("exit", i, None), box) for box in _exits(outer, inner, boxes, cell, i == len(cells) - 1))
 
 
+class Slab(NamedTuple):
+    """The part of a cell that lies beyond one side of one box of a corridor."""
+
+    span: int  # the number of that box
+    state: int
+    side: int  # 0 below, 1 above
+    cell: int
+    box: Box  # of time and the states
+
+
+def slabs(cells: Sequence[Cell], corridor: Corridor, jumps: bool) -> Iterator[Slab]:
+    """With jumps, a stay may end just as a span begins, and so count only for the cell before it."""
+    for span, (times, sides) in enumerate(corridor):
+        for i, cell in enumerate(cells):
+            if cell.times != times and not (jumps and cell.times[1] == times[0]):
+                continue
+            during = meet(cell.times, times)
+            for k, ((lower, upper), within) in enumerate(zip(sides, cell.box)):
+                for side, slab in enumerate([(within[0], min(lower, within[1])), (max(upper, within[0]), within[1])]):
+                    if slab[0] < slab[1] or (slab[0] == slab[1] and not lower <= slab[0] <= upper):
+                        yield Slab(span, k, side, i, (during, *cell.box[:k], slab, *cell.box[k + 1 :]))
+
+
 def layered(
-    statement: Statement, cells: Sequence[Cell], corridor: Sequence[tuple[Interval, Box]]
+    statement: Statement, cells: Sequence[Cell], crossings: Iterable[Slab], endings: bool
 ) -> Iterator[tuple[Passage, Box]]:
-    """The edges of two layers of these cells. A trajectory crosses to the second when it is outside the corridor."""
+    """The edges of two layers of these cells. A trajectory crosses to the second when it is in a slab."""
     count = len(cells)
-    for way, box in passages(statement, statement, [statement.state_box], cells, endings=True):
+    for way, box in passages(statement, statement, [statement.state_box], cells, endings):
         if way.kind != "ending":
             yield way, box
         if way.kind != "start":
             yield Passage(way.kind, way.source + count, way.target and way.target + count), box
-    places = {cell.times: i for i, cell in enumerate(cells)}
-    for times, sides in corridor:
-        if times not in places:
-            raise InputError("each box of the corridor needs a cell with the same span of time")
-        i, box = places[times], cells[places[times]].box
-        for k, ((lower, upper), own) in enumerate(zip(sides, box)):
-            for slab in ((own[0], min(lower, own[1])), (max(upper, own[0]), own[1])):
-                if slab[0] < slab[1] or (slab[0] == slab[1] and not lower <= slab[0] <= upper):
-                    yield Passage("crossing", i, i + count), (times, *box[:k], slab, *box[k + 1 :])
+    for slab in crossings:
+        yield Passage("crossing", slab.cell, slab.cell + count), slab.box
 
 
 def _exits(outer: Statement, inner: Statement, boxes: Sequence[Box], cell: Cell, last: bool) -> Iterator[Box]:
-    fenced = (outer.state_box, outer.horizon) != (inner.state_box, inner.horizon)
-    if not fenced or (reached := reach.during(inner, boxes, cell.times)) is None:
+    behind_barrier = (outer.state_box, outer.horizon) != (inner.state_box, inner.horizon)
+    if not behind_barrier or (reached := reach.during(inner, boxes, cell.times)) is None:
         return
     for i, (wide, narrow) in enumerate(zip(outer.state_box, inner.state_box)):
         for side in (0, 1):
@@ -77,45 +96,14 @@ def holds_the_starts(outer: Statement, inner: Statement) -> bool:
     return all(holds(inner.state_box, tuple(map(meet, start.box, outer.state_box))) for start in outer.starts)
 
 
-def confirm_cover(outer: Statement, inner: Statement, tubes: reach.Tubes, atlas: Atlas, endings: bool) -> None:
-    """For the trajectories that start within the limits."""
-    boxes = _confirm_cells(inner, tubes, atlas, len(atlas.cells))
-    _confirm_edges(atlas, list(passages(outer, inner, boxes, atlas.cells, endings)))
-    # A backward tube holds only those trajectories that reach the target within the limits. Forward tubes alone
-    # could show that all do, but that is a step of its own.
-    if tubes.backward and (not endings or (outer.state_box, outer.horizon) != (inner.state_box, inner.horizon)):
-        raise InputError("a backward tube cannot be used where trajectories may leave")
-
-
-def confirm_stay(outer: Statement, inner: Statement, boxes: Sequence[Box], atlas: Atlas, endings: bool) -> None:
-    """For one node of a network, whose cells are known to cover its time there."""
-    _confirm_boxes(inner, boxes, atlas)
-    _confirm_edges(atlas, list(passages(outer, inner, boxes, atlas.cells, endings)))
-
-
-def confirm_layers(
-    statement: Statement, corridor: Sequence[tuple[Interval, Box]], tubes: reach.Tubes, atlas: Atlas
-) -> None:
-    count = len(atlas.cells) // 2
-    if statement.infinite or atlas.cells[:count] != atlas.cells[count:]:
-        raise InputError("a shrinking needs an end, and the same cells twice")
-    if any(before.times[1] != after.times[0] for before, after in pairwise(atlas.cells[:count])):
-        raise InputError("the cells of a shrinking may not overlap")
-    _confirm_cells(statement, tubes, atlas, count)
-    _confirm_edges(atlas, list(layered(statement, atlas.cells[:count], corridor)))
-
-
-def _confirm_cells(statement: Statement, tubes: reach.Tubes, atlas: Atlas, layer: int) -> Sequence[Box]:
-    """Returns the boxes that the tubes prove."""
+def confirm_grid(statement: Statement, grid: Sequence[Interval]) -> None:
     if statement.regulator:
         raise InputError("a graph for a regulator needs a discount")
-    if not layer or not _follow_one_another(statement, atlas.cells[:layer]):
+    if not grid or not _follow_one_another(statement, grid):
         raise InputError("the cells do not cover the horizon, one after another")
-    _confirm_boxes(statement, boxes := reach.confirmed(statement, tubes), atlas)
-    return boxes
 
 
-def _confirm_boxes(statement: Statement, boxes: Sequence[Box], atlas: Atlas) -> None:
+def confirm_boxes(statement: Statement, boxes: Sequence[Box], atlas: Atlas) -> None:
     for i, (cell, chart) in enumerate(zip(atlas.cells, atlas.running)):
         needed = (*(reach.during(statement, boxes, cell.times) or cell.box), *statement.input_box)
         for symbol, side, values in zip(statement.symbols[1:], chart.box[1:], needed):
@@ -123,7 +111,7 @@ def _confirm_boxes(statement: Statement, boxes: Sequence[Box], atlas: Atlas) -> 
                 raise InputError(f"the box of cell {i} is not shown to hold every admissible value of {symbol}")
 
 
-def _confirm_edges(atlas: Atlas, needs: Sequence[tuple[Passage, Box]]) -> None:
+def confirm_edges(atlas: Atlas, needs: Sequence[tuple[Passage, Box]]) -> None:
     given: dict[Passage, list[Box]] = {}
     for way, chart in atlas.edges:
         given.setdefault(way, []).append(chart.box[: 1 + len(atlas.statement.states)])
@@ -139,18 +127,18 @@ def _confirm_edges(atlas: Atlas, needs: Sequence[tuple[Passage, Box]]) -> None:
         raise InputError("an edge belongs to no part of this problem")
 
 
-def _follow_one_another(statement: Statement, cells: Sequence[Cell]) -> bool:
-    starts, ends = zip(*(cell.times for cell in cells))
+def _follow_one_another(statement: Statement, grid: Sequence[Interval]) -> bool:
+    starts, ends = zip(*grid)
     if statement.infinite:
         return (starts, ends) == ((0,), (0,))
     early, late = enclose(statement.horizon)
-    return are_in_order(statement, cells) and starts[0] == 0 and starts[-1] < early and late <= ends[-1] < math.inf
+    return _are_in_order(statement, grid) and starts[0] == 0 and starts[-1] < early and late <= ends[-1] < math.inf
 
 
-def are_in_order(statement: Statement, cells: Sequence[Cell]) -> bool:
+def _are_in_order(statement: Statement, grid: Sequence[Interval]) -> bool:
     """Each begins where the last ends. Around a waypoint's time, they overlap by just its enclosure."""
-    joints = [(after.times[0], before.times[1]) for before, after in pairwise(cells)]
+    joints = [(after[0], before[1]) for before, after in pairwise(grid)]
     waypoints = {enclose(first) for (first, last), _ in statement.waypoints if first == last}
-    spans = [(cells[0].times[0],) * 2, *joints, (cells[-1].times[1],) * 2]
+    spans = [(grid[0][0],) * 2, *joints, (grid[-1][1],) * 2]
     apart = all(before[1] < after[0] for before, after in pairwise(spans))
     return apart and all(joint[0] == joint[1] or joint in waypoints for joint in joints)

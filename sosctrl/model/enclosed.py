@@ -68,6 +68,9 @@ class Enclosed:
     def __add__(self, other: "Enclosed") -> "Enclosed":
         return Enclosed(self.middle + other.middle, self.error + other.error, self.unconfined)
 
+    def __neg__(self) -> "Enclosed":
+        return Enclosed(-self.middle, self.error, self.unconfined)
+
     def __sub__(self, other: "Enclosed") -> "Enclosed":
         return Enclosed(self.middle - other.middle, self.error + other.error, self.unconfined)
 

@@ -8,15 +8,21 @@ import sympy as sp
 
 from sosctrl.errors import InputError
 from sosctrl.problem.extremes import extent, least
-from sosctrl.problem.intervals import EVERYTHING, Box, Interval, enclose, holds, is_empty, meet
+from sosctrl.problem.hybrid import HybridSystem, Jump
+from sosctrl.problem.intervals import EVERYTHING, Box, Interval, add, enclose, holds, hull, is_empty, meet, multiply
 from sosctrl.problem.statement import Condition, Range, Statement
+
+# A regulator's proof has this discount over its settling time. A larger one lowers the cost, and a smaller one
+# magnifies the residual, which is paid for ever.
+REGULATOR_DISCOUNT = 1e-3
 
 
 @dataclass(frozen=True)
 class Limits:
     """Boxes for the states, the inputs and the last state, and the latest and the earliest free final time.
 
-    The corridor has more boxes for the state, each of which holds only over its span of time.
+    The corridor has more boxes for the state, each of which holds only over its span of time. The states and inputs
+    are those of the problem's overview, and a limit holds in each mode that has its name.
     """
 
     states: Box
@@ -29,6 +35,8 @@ class Limits:
     transitions: float = math.inf
     #: For some inputs, by number, the most that the integral of the square can be.
     energies: tuple[tuple[int, float], ...] = ()
+    #: If given, the states and inputs are this mode's own, and the other modes get only the limits on time.
+    mode: str | None = None
 
     @classmethod
     def none(cls, statement: Statement) -> "Limits":
@@ -37,28 +45,69 @@ class Limits:
 
     def used(self, statement: Statement) -> set[str]:
         """The names of the fields that limit something."""
-        return {name for name, nothing in vars(Limits.none(statement)).items() if getattr(self, name) != nothing}
+        none = replace(Limits.none(statement), mode=self.mode)
+        return {name for name, nothing in vars(none).items() if getattr(self, name) != nothing}
 
 
 @dataclass(frozen=True)
 class Floors:
-    """The least running cost, the least terminal cost, and the range of each constrained integral's integrand."""
+    """Over all modes: the least running cost, the least of all other costs together, and each integrand's range."""
 
     running: float
     terminal: float
     integrands: tuple[Interval, ...]
 
 
-def narrowed(statement: Statement, limits: Limits) -> Statement:
+def narrowed(hybrid: HybridSystem, limits: Limits) -> HybridSystem:
     """The problem on just the trajectories that keep to the limits."""
+    if hybrid.plain and limits.transitions < math.inf:
+        raise InputError("only a problem with modes has transitions to limit")
+    modes = {name: _narrowed_mode(mode, limits_in(hybrid, name, limits)) for name, mode in hybrid.modes}
+    cap = min(limits.transitions, math.inf if hybrid.cap is None else hybrid.cap)
+    return replace(hybrid.with_modes(modes), cap=None if cap == math.inf else int(cap))
+
+
+def subject_of(hybrid: HybridSystem, limits: Limits) -> Statement:
+    """The statement whose states and inputs the limits list."""
+    if limits.mode is not None and (hybrid.plain or limits.mode not in dict(hybrid.modes)):
+        raise InputError("limits name a mode that the problem does not have")
+    return hybrid.overview if limits.mode is None else hybrid[limits.mode]
+
+
+def limits_in(hybrid: HybridSystem, name: str, limits: Limits) -> Limits:
+    """In the terms of one mode. Where several can end, a limit that leaves nothing of this one's target is left out."""
+    subject, mode = subject_of(hybrid, limits), hybrid[name]
+    _check_sizes(subject, limits)
+    if limits.mode not in (None, name):
+        return replace(Limits.none(mode), horizon=limits.horizon, earliest=limits.earliest)
+
+    def of_states(box: Box) -> Box:
+        return tuple(box[subject.states.index(x)] for x in mode.states)
+
+    target = of_states(limits.target)
+    is_missed = len(hybrid.modes) > 1 and is_empty(tuple(map(meet, target, mode.target_box)))
+    energies = ((subject.inputs[j], most) for j, most in limits.energies)
+    return Limits(
+        states=of_states(limits.states),
+        inputs=tuple(limits.inputs[subject.inputs.index(u)] for u in mode.inputs),
+        target=Limits.none(mode).target if is_missed else target,
+        horizon=limits.horizon,
+        earliest=limits.earliest,
+        corridor=tuple((times, of_states(box)) for times, box in limits.corridor),
+        energies=tuple((mode.inputs.index(u), most) for u, most in energies if u in mode.inputs),
+    )
+
+
+def _check_sizes(statement: Statement, limits: Limits) -> None:
     counts = [len(statement.states), len(statement.inputs), len(statement.states)]
     boxes = (limits.states, limits.inputs, limits.target, *(box for _, box in limits.corridor))
     if list(map(len, boxes)) != counts + counts[:1] * len(limits.corridor):
         raise InputError("limits need one interval for each state and each input")
-    if limits.transitions < math.inf:
-        raise InputError("only a problem with modes has transitions to limit")
     if not all(j < len(statement.inputs) and 0 < most < math.inf for j, most in limits.energies):
         raise InputError("an energy needs the number of an input, and a finite bound above zero")
+
+
+def _narrowed_mode(statement: Statement, limits: Limits) -> Statement:
     capped = limits.horizon < enclose(statement.horizon)[0]
     if capped and not (statement.free_time and limits.horizon > 0):
         raise InputError("only a free final time can be capped, and only above zero")
@@ -100,13 +149,13 @@ def opposite(statement: Statement, limits: Limits) -> Limits:
     raise InputError("a split must be on the final time, on a last state, or on a state at one instant")
 
 
-def discounted(statement: Statement, rate: float) -> Statement:
+def discounted(hybrid: HybridSystem, rate: float) -> HybridSystem:
     """A regulator's running cost is at least zero, so any discount can only lower its cost."""
     if not rate:
-        return statement
-    if not (statement.regulator and rate > 0 and floors_of(statement).running >= 0):
+        return hybrid
+    if not (hybrid.first.regulator and rate > 0 and floors_of(hybrid).running >= 0):
         raise InputError("only a regulator, whose running cost is at least zero, may be given a discount")
-    return replace(statement, discount=sp.Rational(rate))
+    return hybrid.with_modes({name: replace(mode, discount=sp.Rational(rate)) for name, mode in hybrid.modes})
 
 
 def _cut(ranges: Sequence[Range], box: Box, limits: Box) -> tuple[Range, ...]:
@@ -127,17 +176,30 @@ def ending_box(statement: Statement) -> Box:
     return (times, *(statement.state_box if is_empty(states) else states), *statement.input_box)
 
 
-def floors_of(statement: Statement) -> Floors:
-    symbols, box = statement.symbols, running_box(statement)
-    return Floors(
-        least(statement.running_cost, symbols, box),
-        least(statement.terminal_cost, symbols, ending_box(statement)),
-        tuple(extent(condition.expression, symbols, box) for condition in statement.integral),
-    )
+def floors_of(hybrid: HybridSystem) -> Floors:
+    modes, ends = hybrid.statements, [hybrid[name] for name in hybrid.ends]
+    running = min(least(mode.running_cost, mode.symbols, running_box(mode)) for mode in modes)
+    terminal = min(least(mode.terminal_cost, mode.symbols, ending_box(mode)) for mode in ends)
+    if earned := _earned_by_jumps(hybrid):  # a discount may leave nothing of a terminal cost that comes later
+        terminal = add((terminal if hybrid.first.discount == 0 else min(terminal, 0.0), math.inf), (earned, 0.0))[0]
+    ranges = [tuple(extent(c.expression, mode.symbols, running_box(mode)) for c in mode.integral) for mode in modes]
+    return Floors(running, terminal, hull(ranges))
 
 
-def confirm_floors(statement: Statement, floors: Floors) -> None:
-    proved = floors_of(statement)
+def jump_floor(hybrid: HybridSystem, jump: Jump) -> float:
+    source = hybrid[jump.source]
+    return least(jump.cost, source.symbols, running_box(source))
+
+
+def _earned_by_jumps(hybrid: HybridSystem) -> float:
+    """All the transitions of a trajectory together cost at least this, which is at most zero."""
+    cheapest = min((jump_floor(hybrid, jump) for jump in hybrid.jumps), default=0.0)
+    count = math.inf if hybrid.cap is None else max(hybrid.cap, 1)
+    return multiply((cheapest, 0.0), (0.0, count))[0] if cheapest < 0 else 0.0
+
+
+def confirm_floors(hybrid: HybridSystem, floors: Floors) -> None:
+    proved = floors_of(hybrid)
     if floors.running > proved.running or floors.terminal > proved.terminal:
         raise InputError("a cost is not shown to stay above its floor")
     if not holds(floors.integrands, proved.integrands):
@@ -173,9 +235,10 @@ def latest_end(statement: Statement, floors: Floors, cutoff: float) -> float:
     return enclose((sp.Rational(cutoff) - sp.Rational(floors.terminal)) / sp.Rational(floors.running))[1]
 
 
-def final_conditions(statement: Statement, floors: Floors, cutoff: float) -> tuple[Condition, ...]:
-    """What holds at the end of a trajectory that costs no more than the cut-off."""
-    spent = rest_floor(statement, replace(floors, terminal=0.0))
+def final_conditions(hybrid: HybridSystem, mode: str, floors: Floors, cutoff: float) -> tuple[Condition, ...]:
+    """What holds at the end of a trajectory that ends in this mode, and costs no more than the cut-off."""
+    statement = hybrid[mode]
+    spent = rest_floor(statement, replace(floors, terminal=_earned_by_jumps(hybrid)))
     if spent is None or not math.isfinite(cutoff) or statement.discount != 0:
         return statement.terminal
     room = sp.Rational(cutoff) - spent.xreplace({statement.symbols[0]: sp.S.Zero}) - statement.terminal_cost
@@ -198,7 +261,7 @@ def spare_cost(statement: Statement, floors: Floors, cutoff: float) -> sp.Expr |
     return sp.Rational(cutoff) - rest.xreplace({statement.symbols[0]: sp.S.Zero})
 
 
-def confirm_energies(statement: Statement, limits: Limits, floors: Floors, cutoff: float) -> None:
+def _confirm_energies(statement: Statement, limits: Limits, floors: Floors, cutoff: float) -> None:
     """If the running cost is above its floor by c u^2, the integral of u^2 is at most the spare cost over c."""
     for j, most in limits.energies:
         u, spare = statement.inputs[j], spare_cost(statement, floors, cutoff)
@@ -207,16 +270,17 @@ def confirm_energies(statement: Statement, limits: Limits, floors: Floors, cutof
             raise InputError(f"the limit on the energy of {u} does not follow from the cut-off")
 
 
-def confirm_implied(statement: Statement, limits: Limits, floors: Floors, cutoff: float) -> None:
-    """Beyond each limit, a constraint is broken or the cost is over the cut-off."""
+def confirm_implied(hybrid: HybridSystem, mode: str, limits: Limits, floors: Floors, cutoff: float) -> None:
+    """Beyond each limit, a constraint of the mode is broken or the cost is over the cut-off."""
+    statement, limits = hybrid[mode], limits_in(hybrid, mode, limits)
     if limits.horizon < min(enclose(statement.horizon)[0], latest_end(statement, floors, cutoff)):
         raise InputError("the cap on time does not follow from the cut-off")
-    confirm_energies(statement, limits, floors, cutoff)
+    _confirm_energies(statement, limits, floors, cutoff)
     first_input, symbols = 1 + len(statement.states), statement.symbols
     groups = (
         (limits.states, 1, statement.state_path, running_box(statement)),
         (limits.inputs, first_input, statement.path, running_box(statement)),
-        (limits.target, 1, final_conditions(statement, floors, cutoff), ending_box(statement)),
+        (limits.target, 1, final_conditions(hybrid, mode, floors, cutoff), ending_box(statement)),
     )
     for sides, first, conditions, box in groups:
         for i, (lower, upper) in enumerate(sides, first):

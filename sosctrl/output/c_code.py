@@ -9,7 +9,8 @@ import sympy as sp
 
 from sosctrl.control.system import SATURATION_STEPS
 from sosctrl.errors import InputError
-from sosctrl.findings.laws import Law, ValueLaw
+from sosctrl.feedback.laws import Law, ValueLaw
+from sosctrl.feedback.switched import SwitchedLaw
 from sosctrl.output.c_names import check_identifier
 from sosctrl.problem.elementary import Max, Power, Sign, is_real_power, standard
 from sosctrl.problem.statement import Statement
@@ -69,6 +70,28 @@ _CHOICE = """\
         s[j] = s[i * {width} + j];
 """
 
+_SWITCH = """
+enum {{ {constants} }};
+
+/* The law of each mode. x holds the states ({states}); u receives the inputs ({inputs}), or NaN where there is none. */
+void {name}(int mode, double t, const double *x, double *u)
+{{
+    int j;
+
+    for (j = 0; j < {m}; j++)
+        u[j] = NAN;
+{cases}}}
+"""
+
+_CASE = """\
+    if (mode == {constant}) {{
+        const double given[] = {given};
+        double found[{m}];
+        {law}(t, given, found);
+        {copies}
+    }}
+"""
+
 _NEWTON_STEP = """\
         {{
             const double excess = {excess}, gradient[] = {gradient}, unit[] = {unit};
@@ -123,6 +146,33 @@ def c_source(controller: Law, name: str) -> str:
         choice=_CHOICE.format(first=coefficients.shape[2] - len(sheets.v), count=len(sheets.v), width=sheets.width)
         * bool(sheets.v),
         projection="".join([*_nearest(geometry.system.choices), *_projection(statement, units)]),
+    )
+
+
+def switched_c_source(controller: SwitchedLaw, name: str) -> str:
+    check_identifier(name)
+    parts, cases, constants = [], [], []
+    for k, (label, law) in enumerate(zip(controller.labels, controller.laws)):
+        constant = f"{name}_{re.sub(r'[^A-Za-z0-9]', '_', label)}".upper()
+        constants.append(f"{constant}_{k}" if constant in constants else constant)
+        states, inputs = controller.rows(law)
+        if inputs:
+            parts.append(c_source(law, f"{name}_{k}").replace("\nvoid ", "\nstatic void ", 1))
+            given = _braced(f"x[{row}]" for row in states)
+            copies = " ".join(f"u[{row}] = found[{j}];" for j, row in enumerate(inputs))
+            cases.append(
+                _CASE.format(constant=constants[-1], given=given, m=len(inputs), law=f"{name}_{k}", copies=copies)
+            )
+    if not parts:
+        raise InputError("the problem has no inputs, so there is no controller to export")
+    states_text, inputs_text = (re.sub(r"[^\w, ]", "_", ", ".join(names)) for names in controller.names)
+    return "\n".join(parts) + _SWITCH.format(
+        name=name,
+        states=states_text,
+        inputs=inputs_text,
+        constants=", ".join(constants),
+        m=len(controller.names[1]),
+        cases="".join(cases),
     )
 
 

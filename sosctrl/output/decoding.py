@@ -12,24 +12,24 @@ import sympy as sp
 from sosctrl import fields, limits
 from sosctrl.certificate import format as certificates
 from sosctrl.certificate import schema
-from sosctrl.certificate.parts import NetworkWitness, Witness
 from sosctrl.certificate.version1 import atlas_of
 from sosctrl.control.routes import joined, names_of, nodes_along, parted, route_of
 from sosctrl.control.trajectory import Trajectory, first_states, with_constants
 from sosctrl.errors import InputError, located
+from sosctrl.feedback.laws import MomentLaw
+from sosctrl.feedback.moments import SIGMAS
+from sosctrl.feedback.piecewise import ChartMap, Sheets
 from sosctrl.files import check_format
 from sosctrl.findings.findings import STATUSES, Findings
 from sosctrl.findings.functions import LARGEST_GAP_FLOOR, SolvedParts
-from sosctrl.findings.laws import MomentLaw
-from sosctrl.findings.moments import SIGMAS
-from sosctrl.findings.piecewise import ChartMap, Sheets
 from sosctrl.findings.quality import LawQuality
+from sosctrl.findings.recovery import witnesses_in
 from sosctrl.findings.region import Region
 from sosctrl.model.atlas import Atlas
 from sosctrl.model.narrowing import discounted
 from sosctrl.output.encoding import FIGURES, FORMAT, VERSION
 from sosctrl.problem.document import as_solved_by_version_1
-from sosctrl.problem.network import Network, Node
+from sosctrl.problem.hybrid import WHOLE, HybridSystem, Node
 from sosctrl.problem.problem import Problem, definition_of, problem_from
 from sosctrl.relaxation.scaled import ScaledGraph
 from sosctrl.sos.polynomial import Polynomial
@@ -81,26 +81,24 @@ def _decode_regional(data: Any, problem: Problem) -> dict[str, Any]:
     runs = schema.many(lambda run: _decode_trajectory(run, problem), _MANY)
     law = schema.record(LawQuality, excess=_NUMBER, miss=_NUMBER, violation=_NUMBER, runs=runs)
     laws = {name: law(own) for name, own in fields.table(data["laws"]).items()}
-    if isinstance(definition_of(problem).model, Network):
-        return {"regional_nodes": _decode_nodes(data["relaxations"], problem, False), "region": region, "laws": laws}
+    if not definition_of(problem).model.plain:
+        return {"sheets": (_decode_nodes(data["relaxations"], problem, False),), "region": region, "laws": laws}
     first, *others = fields.each(data["relaxations"], fields.table, limits.SHEETS) or [{}]
     sheets = [_decode_parts(first, problem, VERSION, measured=False)]
     if any(own.get(key) != first[key] for own in others for key in ("graph", "discount")):
         raise InputError("all relaxations must have one graph")
     sheets += [_decode_parts(own, problem, VERSION, False, sheets[0].geometry) for own in others]
-    return {"regional_parts": tuple(sheets), "region": region, "laws": laws}
+    return {"sheets": tuple({Node(WHOLE): parts} for parts in sheets), "region": region, "laws": laws}
 
 
 def _decode_nodes(data: Any, problem: Problem, measured: bool) -> dict[Node, SolvedParts]:
     read: schema.Reader[dict[str, Any]] = schema.record(
         dict, mode=fields.text, passed=fields.whole, taken=fields.whole, relaxation=fields.table
     )
-    found, network = dict[Node, SolvedParts](), definition_of(problem).model
+    found, hybrid = dict[Node, SolvedParts](), definition_of(problem).model
     for own in fields.each(data, read, limits.NODES):
         node = Node(own["mode"], own["passed"], own["taken"])
-        if not (isinstance(network, Network) and node.mode in dict(network.modes)) or (
-            not found and node != Node(network.start)
-        ):
+        if hybrid.plain or node.mode not in dict(hybrid.modes) or (not found and node != Node(hybrid.start)):
             raise InputError("the nodes do not fit the problem")
         found[node] = _decode_parts(own["relaxation"], problem, VERSION, measured, mode=node.mode)
     return found
@@ -127,17 +125,17 @@ def decode(data: Any, symbols: Mapping[str, sp.Symbol] | None = None) -> Finding
     }
     for key, read in readers.items():
         with located(key):
-            found["parts" if key == "relaxation" else key] = schema.optional(read)(data[key])
+            found[key] = schema.optional(read)(data[key])
     with located("regional"):
         found |= {} if data["regional"] is None else _decode_regional(data["regional"], problem)
     with located("nodes"):
         found["nodes"] = _decode_nodes(data["nodes"], problem, True)
-    if found.get("regional_nodes"):
+    if parts := found.pop("relaxation"):
+        found["nodes"] = {Node(WHOLE): parts}
+    if found.get("sheets") and not definition_of(problem).model.plain:
         found["region"] = _around(found["region"], found["trajectory"])
     constants = schema.numbers(data["constants"])
-    if len(constants) != definition_of(problem).overview.hidden * bool(
-        found["trajectory"] or found["parts"] or found["nodes"]
-    ):
+    if len(constants) != definition_of(problem).overview.hidden * bool(found["trajectory"] or found["nodes"]):
         raise InputError("constants: there must be one for each decision and each start that the optimiser chooses")
     solution = Findings(problem=problem, **found).pinned(constants)
     _check_claims(solution)
@@ -161,8 +159,8 @@ def _check_claims(solution: Findings) -> None:
     if (solution.status == "infeasible") != bool(solution.certificate and solution.certificate.claim == "infeasible"):
         raise InputError("figures: the status is 'infeasible' exactly where the certificate proves that")
     claims = solution.certificate.values if solution.certificate else ()
-    witnesses = [own for claim in claims for own in _witnesses(claim.step.witness)]
-    sheets = (*solution.regional_parts, *solution.regional_nodes.values())
+    witnesses = [own for claim in claims for own in witnesses_in(claim.step.witness)]
+    sheets = [parts for sheet in solution.sheets for parts in sheet.values()]
     for witness, parts in zip_longest(witnesses, sheets) if claims else ():
         proved = witness and [(own.exponents.tolist(), own.coefficients.tolist()) for own in witness.v]
         shown = parts and [(own.exponents.tolist(), own.values.tolist()) for own in parts.functions["v"][0]]
@@ -172,10 +170,6 @@ def _check_claims(solution: Findings) -> None:
     backed = path is not None and path.admissible and (solution.definition.overview.distributed or path.cost == upper)
     if upper is not None and not backed:
         raise InputError("figures: the upper bound is not the cost of an admissible trajectory")
-
-
-def _witnesses(witness: Witness | NetworkWitness | None) -> list[Witness | None]:
-    return [stay.witness for stay in witness.stays if stay] if isinstance(witness, NetworkWitness) else [witness]
 
 
 def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
@@ -207,23 +201,23 @@ def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
         None if data["admissible"] is None else data["admissible"] is True,
     )
     model = definition_of(problem).model
-    return _with_modes(path, data["jumps"], model) if isinstance(model, Network) else path
+    return path if model.plain else _with_modes(path, data["jumps"], model)
 
 
-def _with_modes(path: Trajectory, data: Any, network: Network) -> Trajectory:
+def _with_modes(path: Trajectory, data: Any, hybrid: HybridSystem) -> Trajectory:
     """The modes, and what is NaN in each, follow from the jumps."""
     jumps = fields.each(data, lambda pair: fields.each(pair, fields.whole, 2), _MANY)
     edges = [0, *(pair[0] for pair in jumps if len(pair) == 2), len(path.time)]
     if len(edges) != len(jumps) + 2 or any(a >= b for a, b in zip(edges, edges[1:])):
         raise InputError("jumps: expected pairs of a sample and a number, in order")
-    names, count = names_of(network), len(path.states)
+    names, count = names_of(hybrid), len(path.states)
     whole = replace(
-        with_constants(path, names[0][count:], [0.0] * network.first.hidden), jumps=tuple((a, b) for a, b in jumps)
+        with_constants(path, names[0][count:], [0.0] * hybrid.first.hidden), jumps=tuple((a, b) for a, b in jumps)
     )
     if (whole.state_names, whole.input_names) != names:
         raise InputError("the names do not fit the problem")
-    nodes_along(network, route_of(whole))
-    own = first_states(joined(network, *parted(network, whole)), count)
+    nodes_along(hybrid, route_of(whole))
+    own = first_states(joined(hybrid, *parted(hybrid, whole)), count)
     return replace(path, states=own.states, inputs=own.inputs, modes=own.modes, jumps=own.jumps)
 
 
@@ -237,7 +231,7 @@ def _decode_parts(
 ) -> SolvedParts:
     shape = ("cells", "kept_angles") if version == 1 else ("graph", "discount")
     fields.table(data, (*shape, "functions", "measures", "multipliers", "controller", "cutoff", "initial"))
-    statement = definition_of(problem).statement_in(mode)
+    statement = definition_of(problem).model[mode] if mode else definition_of(problem).statement
     initial, multipliers = fields.array(data["initial"], 1), fields.array(data["multipliers"], 1)
     if len(initial) != statement.visible or len(multipliers) != len(statement.integral):
         raise InputError("the initial state or the multipliers do not fit the problem")
@@ -246,7 +240,9 @@ def _decode_parts(
     elif version == 1:
         atlas = atlas_of(statement, fields.each(data["cells"], schema.cell, limits.PIECES), _texts(data["kept_angles"]))
     else:
-        atlas = Atlas.of(discounted(statement, fields.number(data["discount"])), schema.graph(data["graph"]))
+        atlas = Atlas.of(
+            discounted(HybridSystem.of(statement), fields.number(data["discount"])).first, schema.graph(data["graph"])
+        )
     cells = atlas.cells
     listed = all(u in atlas.lifting.places for u in statement.inputs)
     if atlas.statement.regulator or not (

@@ -13,7 +13,7 @@ from sosctrl.control.trajectory import Trajectory
 from sosctrl.findings.findings import Findings
 from sosctrl.findings.functions import SolvedParts
 from sosctrl.findings.region import Region
-from sosctrl.problem.network import Node
+from sosctrl.problem.hybrid import Node
 
 FORMAT, VERSION = "sosctrl-solution", 2
 FIGURES = (
@@ -62,7 +62,7 @@ def _without_certificate(solution: Findings) -> dict[str, Any]:
         "relaxation": solution.parts and _encode_parts(solution.parts),
         "regional": _encode_regional(solution),
         "constants": list(solution.constants),
-        "nodes": _encode_nodes(solution.nodes),
+        "nodes": [] if solution.parts else _encode_nodes(solution.nodes),
     }
 
 
@@ -83,7 +83,7 @@ def _encode_regional(solution: Findings) -> dict[str, Any] | None:
         return None
     laws = {name: law.to_dict() | {"runs": list(map(_plain, law.runs))} for name, law in solution.laws.items()}
     return {
-        "relaxations": list(map(_encode_parts, solution.regional_parts)) or _encode_nodes(solution.regional_nodes),
+        "relaxations": list(map(_encode_parts, solution.regional_parts)) or _encode_nodes(solution.sheets[0]),
         "region": _plain(solution.region),
         "laws": laws,
     }

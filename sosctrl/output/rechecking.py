@@ -4,13 +4,10 @@ from dataclasses import replace
 
 from sosctrl.certificate.verdict import verdict_on
 from sosctrl.control.breaches import TOLERANCE
-from sosctrl.control.integrate import replay
-from sosctrl.control.routes import replayed
-from sosctrl.control.system import system_of
+from sosctrl.control.phases import phases_of
 from sosctrl.control.trajectory import first_states
 from sosctrl.errors import InputError
 from sosctrl.findings.findings import Findings
-from sosctrl.problem.network import Network
 
 _LEEWAY = 10  # times the tolerance, since another machine integrates a little differently
 
@@ -29,12 +26,7 @@ def _with_trajectory_checked(solution: Findings) -> Findings:
     path, statement = solution.whole_trajectory, solution.definition.overview
     if path is None or statement.infinite:
         return solution
-    if isinstance(solution.definition.model, Network):
-        checked = replayed(solution.definition.model, path, _LEEWAY * TOLERANCE)
-    else:
-        checked = replay(system_of(statement), path.states[:, 0], path.time, path.inputs)[0].trajectory(
-            0, _LEEWAY * TOLERANCE
-        )
+    checked = phases_of(solution.definition.model).judged(path, _LEEWAY * TOLERANCE)
     scale = max(abs(path.cost or 0), solution.gap_floor)
     if checked.admissible and abs((checked.cost or 0) - (path.cost or 0)) <= _LEEWAY * TOLERANCE * scale:
         return solution

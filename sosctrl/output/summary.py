@@ -145,10 +145,10 @@ def summary_text(solution: Findings) -> str:
 
 def progress_line(entry: Mapping[str, Any]) -> str:
     bracket = f"[{lower_text(entry['lower_bound'])}, {upper_text(entry['upper_bound'])}]"
-    rung = f"degree {entry['degree']:2}, {entry['pieces']:3} piece(s)"
+    level = f"degree {entry['degree']:2}, {entry['pieces']:3} piece(s)"
     conditional = f"  conditional {lower_text(entry['conditional_bound'])}" * (entry["conditional_bound"] is not None)
     limit = f"; limited by {entry['limit']}" * bool(entry["limit"])
-    move = f"{entry['seconds']:6.1f} s  {entry['move']:<7}{rung}"
+    move = f"{entry['seconds']:6.1f} s  {entry['move']:<7}{level}"
     return f"{move}  {bracket:<28} gap {gap_text(entry['gap'])}{conditional}{limit}"
 
 

@@ -45,9 +45,7 @@ def refuse_beside(statement: Statement, section: str) -> None:
     """What goes neither with waypoints nor with modes."""
     clashes = {
         "an infinite horizon": statement.infinite,
-        "a discount": statement.discount != 0,
         "an initial distribution": statement.distributed,
-        "integral constraints (make the integral a state, with a target)": statement.integral,
     }
     for name in (name for name, present in clashes.items() if present):
         raise InputError(f"{section}: not supported together with {name}; drop one")

@@ -7,8 +7,8 @@ import sympy as sp
 
 from sosctrl.errors import InputError
 from sosctrl.problem.document import Document
+from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.modes import read
-from sosctrl.problem.network import Network, overview_of
 from sosctrl.problem.statement import Statement
 from sosctrl.problem.unused import notes_on_unused
 
@@ -18,7 +18,7 @@ class Definition:
     """The text of a problem, what it was read as, and how the user named things."""
 
     document: Document
-    model: Statement | Network
+    model: HybridSystem
     #: The user's own symbols, with their assumptions, by name.
     symbols: Mapping[str, sp.Symbol]
     #: The file that it came from.
@@ -29,16 +29,13 @@ class Definition:
     @property
     def statement(self) -> Statement:
         """Of a problem without modes. Whatever has not dealt with modes stops here, and never solves one alone."""
-        if isinstance(self.model, Network):
+        if not self.model.plain:
             raise InputError("this is not supported for a problem with modes, or with waypoints at free times")
-        return self.model
-
-    def statement_in(self, mode: str | None) -> Statement:
-        return self.model[mode] if isinstance(self.model, Network) and mode else self.statement
+        return self.model.first
 
     @property
     def overview(self) -> Statement:
-        return overview_of(self.model)
+        return self.model.overview
 
     @property
     def notes(self) -> tuple[str, ...]:

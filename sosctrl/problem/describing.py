@@ -5,7 +5,7 @@ from typing import Any
 import sympy as sp
 
 from sosctrl.problem.expressions import TIME
-from sosctrl.problem.network import Network
+from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.printing import readable
 from sosctrl.problem.statement import Condition, Range, Statement
 
@@ -13,10 +13,10 @@ Rows = list[tuple[str, list[list[Any]]]]
 _SHOWN = 12  # rows of a table
 
 
-def rows(model: Statement | Network) -> Rows:
+def rows(model: HybridSystem) -> Rows:
     """Headed rows. Each item is a list of words (strings) and SymPy expressions."""
-    if isinstance(model, Statement):
-        return _rows(model) + _shared(model)
+    if model.plain:
+        return _rows(model.first) + _shared(model.first)
     table: Rows = []
     for name, statement in model.modes:
         hidden = {"time", *["start"] * (name != model.start), *["at T"] * (name not in model.ends)}
@@ -72,11 +72,11 @@ def _rows(statement: Statement) -> Rows:
     return [(head, items) for head, items in table if items]
 
 
-def describe(statement: Statement | Network) -> str:
+def describe(model: HybridSystem) -> str:
     """Plain ASCII but for the user's own names, so that any terminal can print it."""
     spelled = str.maketrans({"∫": "integral", "≤": "<=", "≥": ">=", "′": "'", "∞": "inf"})
     lines = []
-    for head, items in rows(statement):
+    for head, items in rows(model):
         texts = ("".join(p.translate(spelled) if isinstance(p, str) else readable(p) for p in item) for item in items)
         lines.append(f"  {head:<10} {';  '.join(texts)}")
     return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""From a document with modes or waypoints to a network. Each mode is read as a problem of its own."""
+"""From a document to a hybrid system. Each mode is read as a problem of its own."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -13,21 +13,22 @@ from sosctrl.problem.consistency import refuse_beside
 from sosctrl.problem.document import Document, fixed_keys, mode_documents
 from sosctrl.problem.enclosure import fixed_precision
 from sosctrl.problem.expressions import plain
-from sosctrl.problem.network import WHOLE, Jump, Network, Node
+from sosctrl.problem.hybrid import WHOLE, HybridSystem, Jump, Node
 from sosctrl.problem.reading import Reader, copied_states
 from sosctrl.problem.statement import Statement
 
 
 @fixed_precision
-def read(document: Document) -> Statement | Network:
+def read(document: Document) -> HybridSystem:
     """Waypoints at fixed times need no modes. Those at free times do: a law must know which it has passed."""
     if "modes" in document:
         return _with_modes(document)
     statement = Reader(document).checked()
-    return statement if all(first == last for (first, last), _ in statement.waypoints) else in_stages(statement)
+    is_timed = all(first == last for (first, last), _ in statement.waypoints)
+    return HybridSystem.of(statement) if is_timed else in_stages(statement)
 
 
-def in_stages(statement: Statement) -> Network:
+def in_stages(statement: Statement) -> HybridSystem:
     """A problem of one mode, which it leaves and enters again at each waypoint."""
     jumps = (
         Jump(WHOLE, WHOLE, guard, statement.states, sp.S.Zero, times, number)
@@ -35,10 +36,10 @@ def in_stages(statement: Statement) -> Network:
     )
     modes = ((WHOLE, replace(statement, waypoints=(), earliest=0.0)),)
     times = tuple(own for own, _ in statement.waypoints)
-    return Network(statement.name, modes, WHOLE, frozenset([WHOLE]), tuple(jumps), times, None)
+    return HybridSystem(statement.name, modes, WHOLE, frozenset([WHOLE]), tuple(jumps), times, None)
 
 
-def _with_modes(document: Document) -> Network:
+def _with_modes(document: Document) -> HybridSystem:
     documents, start, ends = mode_documents(document)
     with located(f"[modes.{start}]"):
         copies = copied_states(document, Reader(documents[start]))
@@ -48,13 +49,14 @@ def _with_modes(document: Document) -> Network:
             readers[name] = Reader(own, copies, starts_here=name == start)
             statements[name] = readers[name].checked()
         refuse_beside(statements[name], "[modes]")
+    _check_integrals(statements)
     jumps = []
     for number, table in enumerate(document.get("transitions", ()), 1):
         with located(f"[[transitions]] {number}"):
             jumps.append(_transition(table, readers))
     passes = list(_waypoints(document, readers))
     times = tuple({jump.waypoint: jump.times for jump in passes}.values())
-    network = Network(
+    hybrid = HybridSystem(
         document["name"],
         tuple(statements.items()),
         start,
@@ -63,8 +65,20 @@ def _with_modes(document: Document) -> Network:
         times,
         _cap(document, readers[start]),
     )
-    _check_reach(network)
-    return network
+    _check_reach(hybrid)
+    return hybrid
+
+
+def _check_integrals(statements: Mapping[str, Statement]) -> None:
+    """An integral runs over the whole trajectory. Each mode gives its own integrand, and all must give one level."""
+    levels = {name: [(c.level, c.equality) for c in mode.integral] for name, mode in statements.items()}
+    first, *others = levels
+    for name in others:
+        if levels[name] != levels[first]:
+            raise InputError(
+                f"[constraints] integral: {first} and {name} differ in their levels. Each runs over all modes, "
+                "so list the same ones in each, in the same order and with the same relation and right side"
+            )
 
 
 def _transition(table: Any, readers: Mapping[str, Reader]) -> Jump:
@@ -117,23 +131,23 @@ def _cap(document: Document, reader: Reader) -> int | None:
     return None if cap is None else int(cap)
 
 
-def _check_reach(network: Network) -> None:
-    reached = {network.start}
-    while more := {jump.target for jump in network.jumps if jump.source in reached} - reached:
+def _check_reach(hybrid: HybridSystem) -> None:
+    reached = {hybrid.start}
+    while more := {jump.target for jump in hybrid.jumps if jump.source in reached} - reached:
         reached |= more
-    for name in (name for name, _ in network.modes if name not in reached):
-        raise InputError(f"[modes.{name}]: cannot be reached from {network.start}; add a transition to it, or drop it")
+    for name in (name for name, _ in hybrid.modes if name not in reached):
+        raise InputError(f"[modes.{name}]: cannot be reached from {hybrid.start}; add a transition to it, or drop it")
     # By breadth first, each mode and waypoint is reached with the fewest transitions.
-    fewest = {Node(network.start): 0}
+    fewest = {Node(hybrid.start): 0}
     while steps := [
         (fewest[node] + (link.jump.waypoint is None), link.target)
         for node in fewest
-        for link in replace(network, cap=None).leaving(node, False)
+        for link in replace(hybrid, cap=None).leaving(node, False)
         if link.target not in fewest
     ]:
         fewest[min(steps)[1]] = min(steps)[0]
-    needed = min((count for node, count in fewest.items() if network.may_end(node)), default=None)
+    needed = min((count for node, count in fewest.items() if hybrid.may_end(node)), default=None)
     if needed is None:
         raise InputError("[[waypoints]]: no sequence of modes passes them all in order and reaches a target")
-    if network.cap is not None and network.cap < needed:
-        raise InputError(f"[time] transitions: {network.cap} is too few to reach a target; allow at least {needed}")
+    if hybrid.cap is not None and hybrid.cap < needed:
+        raise InputError(f"[time] transitions: {hybrid.cap} is too few to reach a target; allow at least {needed}")

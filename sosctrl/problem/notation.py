@@ -8,19 +8,18 @@ import sympy as sp
 
 from sosctrl.problem.describing import rows
 from sosctrl.problem.elementary import standard
-from sosctrl.problem.network import Network
+from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.signals import Signal
-from sosctrl.problem.statement import Statement
 
 
-def problem_html(statement: Statement | Network) -> str:
+def problem_html(model: HybridSystem) -> str:
     left = 'style="text-align:left;vertical-align:top"'
     lines = []
-    for head, items in rows(statement):
+    for head, items in rows(model):
         formulas = (f"<math>{''.join(map(_part, item))}</math>" for item in items)
         separator = "<br>" if head in ("dynamics", "throughout", "integrals") else ",&emsp;"
         lines.append(f"<tr><th {left}>{head}</th><td {left}>{separator.join(formulas)}</td></tr>")
-    caption = f'<caption style="text-align:left">{escape(statement.name)}</caption>' if statement.name else ""
+    caption = f'<caption style="text-align:left">{escape(model.name)}</caption>' if model.name else ""
     return f'<table class="problem">{caption}{"".join(lines)}</table>'
 
 

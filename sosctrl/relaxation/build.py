@@ -1,8 +1,9 @@
-"""The whole SOS program: one v and one running claim for each cell, and one claim for each edge."""
+"""The whole SOS program: one v and one running claim for each cell, and one claim for each edge and each link."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from flint import arb
@@ -10,18 +11,20 @@ from flint import arb
 from sosctrl.concurrency import cached_property
 from sosctrl.model.expectation import expectation, random_variables
 from sosctrl.model.narrowing import Floors, rest_floor
-from sosctrl.relaxation.cases import Share, around_remainders, remainder_modules, without_remainders
-from sosctrl.relaxation.cliques import Cliques
-from sosctrl.relaxation.forms import FORMS, Running
+from sosctrl.problem.hybrid import Link
+from sosctrl.relaxation.cases import Share, without_remainders
+from sosctrl.relaxation.forms import Form, Running
 from sosctrl.relaxation.frame import FloatChart
-from sosctrl.relaxation.layout import Layout
+from sosctrl.relaxation.plan import Plan, ScaledLink
 from sosctrl.relaxation.scaled import Edge, ScaledGraph
 from sosctrl.relaxation.seeds import Seed, mean_floor, value_at
 from sosctrl.sos import basis
 from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
-from sosctrl.sos.program import SOSProgram
-from sosctrl.sos.size import Size
+from sosctrl.sos.program import Objective, SOSProgram
+
+# Of the cost's size: by how much a claim on a cycle must hold, where no cap says how often its residual is paid.
+_MARGIN = 3e-6
 
 
 @dataclass(frozen=True)
@@ -37,79 +40,45 @@ class Claim:
         return float(sum(moments[share.constraint][0] for share in self.groups[-1]))
 
 
-def edge_cliques(edge: Edge, layout: Layout, degree: int) -> Cliques:
-    arrangement = layout.on(edge.frame)
-    supports = [*edge.cost.supports, *(own | edge.denominator.variables for own in arrangement.supports)]
-    supports += [own & set(arrangement.states) for own in around_remainders(arrangement, supports).values()]
-    return Cliques(arrangement, supports, [edge.frame.inputs], [edge.cost], degree)
+@dataclass(frozen=True, eq=False)
+class NodeProgram:
+    """What the program holds for one node."""
 
-
-def edge_modules(edge: Edge, cliques: Cliques, layout: Layout, columns: int) -> list[tuple[Module, int]]:
-    arrangement, degree = layout.on(edge.frame), cliques.degree
-    remainders = remainder_modules(arrangement, around_remainders(arrangement, edge.cost.supports), [edge.cost], degree)
-    own = [(module, min(columns, 8 * degree * module.dimension)) for module in cliques.modules]
-    return own + [(module, columns) for module in remainders]
-
-
-def edge_claim(program: SOSProgram, edge: Edge, cliques: Cliques, layout: Layout, claim: Polynomial) -> Claim:
-    claim, shares = without_remainders(program, layout.on(edge.frame), claim, cliques.degree)
-    groups = cliques.require(program, "mu_T" if edge.way.kind == "ending" else edge.name, claim)
-    return Claim(edge.frame, shares + [share for own in groups for share in own], groups=groups)
-
-
-class Plan:
-    """The modules of a relaxation, and so its size, with nothing assembled. Exits are charged by the floors."""
-
-    def __init__(
-        self, scaled: ScaledGraph, form: str, degree: int, floors: Floors, extra: int = 0, layout: Layout | None = None
-    ) -> None:
-        self.scaled = scaled
-        self.form = form
-        self.degree = degree
-        self.floors = floors
-        self.layout = layout or Layout()
-        self.forms = [FORMS[form](scaled, index, degree, extra, self.layout) for index in range(len(scaled.pieces))]
-        self.cliques = {edge.name: edge_cliques(edge, self.layout, degree) for edge in scaled.edges}
+    program: SOSProgram
+    scaled: ScaledGraph
+    forms: list[Form]
+    #: For each cell.
+    running: list[Running] = field(default_factory=list)
+    #: A floor under v for each start.
+    starts: list[Polynomial] = field(default_factory=list)
+    claims: dict[str, Claim] = field(default_factory=dict)
 
     @property
-    def can_gain_in_inputs(self) -> bool:
-        """Whether a higher degree in the inputs, or finer envelopes of them, could prove more."""
-        frame, inputs = self.forms[0].frame, self.scaled.statement.inputs
-        enveloped = any(frame.chart.lifting.meanings[i].free_symbols <= set(inputs) for i in frame.remainders)
-        return enveloped or any(part.can_gain for part in self.forms[0].parts)
-
-    @cached_property
-    def modules(self) -> list[tuple[Module, int]]:
-        """Each constraint's module, and about how many unknowns it holds."""
-        constraints = [pair for form in self.forms for pair in form.modules()]
-        each = self.forms[0].steering(-1).dimension
-        for edge in (edge for edge in self.scaled.edges if edge.way.kind != "start"):
-            columns = each if edge.way.target is None else 2 * each
-            constraints += edge_modules(edge, self.cliques[edge.name], self.layout, columns)
-        return constraints
-
-    @cached_property
-    def size(self) -> Size:
-        constraints = self.modules
-        widest = max(columns for _, columns in constraints)
-        across = len(self.forms[0].arrangement.groups)
-        # The unknowns form a grid of pieces by groups, which is a chain of slices along its longer side.
-        slices = sorted((len(self.forms), across))
-        return Size.of(constraints, slices[1], widest * (slices[0] + 1) // 2)
+    def v(self) -> list[Polynomial]:
+        return [cell.v for cell in self.running]
 
 
 class Relaxation:
-    """With ``costs`` off, the program seeks a proof of infeasibility: a positive bound on a cost of zero.
+    """A plan's unknowns and constraints, which :meth:`of` adds to a program. Its numbers are polynomials in one z."""
 
-    A ``goal`` is a bound that is enough. It keeps a program finite whose cost may have no trajectory to bound.
-    A graph with crossings must reach the goal, and lets their claims fail by as little as it can in sum.
-    ``seeds`` join the start in the objective. ``rest`` is where a regulator settles: v is at most zero there anyway,
-    but saying so spares the solver a measure that stays there for as long as the discount allows.
-    A node of a network is ``part_of`` a program with that unit of cost, and leaves the objective to it.
-    """
+    objective: Objective
 
-    def __init__(
-        self,
+    def __init__(self, plan: Plan, costs: bool, program: SOSProgram) -> None:
+        self.plan, self.costs, self.program = plan, costs, program
+        self.statement = plan.scaled.first.statement
+        self.cost_scale = plan.scaled.cost_scale if costs else 1.0
+        self.nodes = {node: NodeProgram(program, graph, plan.forms[node]) for node, graph in plan.scaled.nodes.items()}
+        self.links: dict[Link, dict[str, Claim]] = {}
+        #: By how much the claim of each crossing may fail.
+        self.shortfalls: dict[Edge, Polynomial] = {}
+        #: Of each integral constraint, and of the cap on transitions.
+        self.multipliers: list[Polynomial] = []
+        self.toll = _number(0.0)
+        self._weight, self._numbers = costs / self.cost_scale, Module(1, (), [], [])
+
+    @classmethod
+    def of(
+        cls,
         plan: Plan,
         costs: bool = True,
         goal: float | None = None,
@@ -118,44 +87,33 @@ class Relaxation:
         seeds: Sequence[Seed] = (),
         start_weight: float = 1.0,
         rest: np.ndarray | None = None,
-        part_of: float | None = None,
-    ) -> None:
-        self.plan, self.scaled, self.costs = plan, plan.scaled, costs
-        self.cost_scale = part_of or (self.scaled.cost_scale if costs else 1.0)
-        self.program, self.size = program or SOSProgram(), self.scaled.pieces[0].frame.size
+    ) -> "Relaxation":
+        """With ``costs`` off, the program seeks a proof of infeasibility: a positive bound on a cost of zero.
+
+        A ``goal`` is a bound that is enough. It keeps a program finite whose cost may have no trajectory to bound.
+        A graph with crossings must reach the goal, and lets their claims fail by as little as it can in sum.
+        ``seeds`` join the start in the objective. ``rest`` is where a regulator settles: v is at most zero there
+        anyway, but saying so spares the solver a measure that stays there for as long as the discount allows.
+        """
+        self = cls(plan, costs, program or SOSProgram())
         first = len(self.program.constraints)
-        self.claims: dict[str, Claim] = {}
-        self.v: dict[int, Polynomial] = {}
-        self.running: list[Running] = []
-        self.starts: list[Polynomial] = []
-        #: By how much each crossing's claim may fail.
-        self.shortfalls: dict[str, Polynomial] = {}
-        self._weight, self._numbers = costs / self.cost_scale, Module(self.size, (), [], [])
-        self.multipliers, levels = self._integral_multipliers()
-        bound = levels
-        for index in range(len(plan.forms)):
-            self._add_cell(index)
-        for edge in self.scaled.edges:
-            if edge.way.kind == "start":
-                bound += self._add_start(edge)
-            elif edge.way.kind != "ending":
-                self._add_edge(edge, self.v[edge.way.source])
-        self.bound = bound
-        if part_of:
-            return
+        paid = self._add_multipliers()
+        bound = Polynomial.sum([paid, *map(self._add_node, self.nodes.values())])
+        self.links = {link: self._add_link(link, scaled) for link, scaled in plan.scaled.links.items()}
         if goal is not None and self.shortfalls:
-            self._at_least_zero("goal", bound - self._number(goal / self.cost_scale))
+            self._at_least_zero("goal", bound - _number(goal / self.cost_scale))
             bound = Polynomial.sum(self.shortfalls.values()) * (-1 / len(self.shortfalls))
         elif goal is not None:
-            self._at_least_zero("cap", self._number(goal / self.cost_scale) - bound)
+            self._at_least_zero("cap", _number(goal / self.cost_scale) - bound)
         if rest is not None:
-            self._at_least_zero("rest", -value_at(self.v[0], rest))
-        objective = Polynomial.sum([bound * start_weight, *((self.floor_at(s) + levels) * s.weight for s in seeds)])
+            self._at_least_zero("rest", -_in(1, value_at(self.first.v[0], rest)))
+        objective = Polynomial.sum([bound * start_weight, *((self._floor_at(s) + paid) * s.weight for s in seeds)])
         self.objective = self.program.maximise(objective * (1 / (start_weight + sum(s.weight for s in seeds))), first)
+        return self
 
-    def floor_at(self, seed: Seed) -> Polynomial:
-        frame = self.scaled.pieces[seed.piece].frame
-        return mean_floor(self.program, frame, self.v[seed.piece], seed, self.plan.degree, self.cost_scale)
+    @property
+    def first(self) -> NodeProgram:
+        return next(iter(self.nodes.values()))
 
     def value(self, z: np.ndarray) -> float:
         """Of this relaxation's part of the objective, in the user's unit."""
@@ -164,8 +122,14 @@ class Relaxation:
     def moment_value(self, moments: Sequence[np.ndarray]) -> float:
         return self.objective.moment_value(moments) * self.cost_scale
 
-    def _number(self, value: float) -> Polynomial:
-        return Polynomial.constant(self.size, value)
+    def number_at(self, number: Polynomial, z: np.ndarray) -> float:
+        """A multiplier or a shortfall, in the user's unit."""
+        return float(number.at(z).values.sum()) * self.cost_scale
+
+    def _floor_at(self, seed: Seed) -> Polynomial:
+        node = self.nodes[seed.node]
+        frame = node.scaled.pieces[seed.piece].frame
+        return _in(1, mean_floor(self.program, frame, node.v[seed.piece], seed, self.plan.degree, self.cost_scale))
 
     def _unknown_number(self) -> Polynomial:
         return self.program.unknown(Polynomial.generic(self._numbers.space))
@@ -176,67 +140,101 @@ class Relaxation:
     @cached_property
     def multiplier_ranges(self) -> list[tuple[float, float]]:
         """After an exit an integrand may do anything within its range, so an infinite end must not be rewarded."""
-        leaves = any(edge.way.kind == "exit" for edge in self.scaled.edges)
-        if leaves and not self.scaled.statement.horizon.is_finite:  # and it may do so for any length of time
+        leaves = any(edge.way.kind == "exit" for node in self.nodes.values() for edge in node.scaled.edges)
+        if leaves and not self.statement.horizon.is_finite:  # and it may do so for any length of time
             return [(0.0, math.inf if upper <= 0 else 0.0) for _, upper in self.plan.floors.integrands]
         return [
             (
                 -math.inf if condition.equality and not (leaves and lower == -math.inf) else 0.0,
                 0.0 if leaves and upper == math.inf else math.inf,
             )
-            for condition, (lower, upper) in zip(self.scaled.statement.integral, self.plan.floors.integrands)
+            for condition, (lower, upper) in zip(self.statement.integral, self.plan.floors.integrands)
         ]
 
-    def _integral_multipliers(self) -> tuple[list[Polynomial], Polynomial]:
-        multipliers, bound = [], self._number(0.0)
-        integrals = zip(self.scaled.statement.integral, self.scaled.integral_scales, self.multiplier_ranges)
-        for condition, scale, (lower, upper) in integrals:
-            multiplier = self._unknown_number() if lower < upper else self._number(0.0)
+    def _add_multipliers(self) -> Polynomial:
+        """Returns what they add to the bound."""
+        paid, sizes = _number(0.0), np.max([node.scaled.integral_sizes for node in self.nodes.values()], axis=0)
+        for condition, size, (lower, upper) in zip(self.statement.integral, sizes, self.multiplier_ranges):
+            multiplier = self._unknown_number() if lower < upper else _number(0.0)
             if (lower == 0) != (upper == 0):
                 self._at_least_zero("multiplier", multiplier if lower == 0 else -multiplier)
-            multipliers.append(multiplier * (1 / scale))
-            bound += multipliers[-1] * float(condition.level)
-        return multipliers, bound
+            self.multipliers.append(multiplier * (1 / (size or 1.0)))
+            paid += self.multipliers[-1] * float(condition.level)
+        if self.plan.scaled.tolled:
+            self.toll = self._unknown_number()
+            self._at_least_zero("toll", self.toll)
+            paid -= self.toll * float(self.plan.scaled.cap or 0)
+        return paid
 
-    def _add_cell(self, i: int) -> None:
-        piece, ending = self.scaled.pieces[i], self.scaled.endings[i]
-        h = Polynomial.sum([piece.cost * self._weight, *(-g * m for g, m in zip(piece.integrands, self.multipliers))])
-        running = self.plan.forms[i].require(self.program, h, lambda v: self._add_edge(ending, v) if ending else None)
-        self.running.append(running)
-        self.v[i] = running.v
-        self.claims[f"running {i}"] = Claim(piece.frame, running.shares, piece.duration)
+    def _add_node(self, node: NodeProgram) -> Polynomial:
+        """Returns the mean floor of v at its starts."""
+        for i, (piece, form) in enumerate(zip(node.scaled.pieces, node.forms)):
+            h = piece.generator.h(self._weight, [_in(piece.frame.size, m) for m in self.multipliers])
+            node.running.append(form.require(self.program, h, partial(self._add_edge, node, node.scaled.endings[i])))
+            node.claims[f"running {i}"] = Claim(piece.frame, node.running[i].shares, piece.duration)
+        floor = _number(0.0)
+        for edge in node.scaled.edges:
+            if edge.way.kind == "start":
+                floor += self._add_start(node, edge)
+            elif edge.way.kind != "ending":
+                self._add_edge(node, edge, node.v[edge.way.source])
+        return floor
 
-    def _add_edge(self, edge: Edge, before: Polynomial) -> None:
+    def _add_edge(self, node: NodeProgram, edge: Edge | None, before: Polynomial) -> None:
         """``v before <= cost + v after``. A start's floor is given in the edge's own frame, a v in its cell's."""
-        way, frame, pieces = edge.way, edge.frame, self.scaled.pieces
+        if edge is None:
+            return
+        way, frame, pieces = edge.way, edge.frame, node.scaled.pieces
         rise = -before if way.kind == "start" else -pieces[way.source].frame.seen_from(before, frame)
         if way.target is not None:
-            rise += pieces[way.target].frame.seen_from(self.v[way.target], frame)
+            rise += pieces[way.target].frame.seen_from(node.v[way.target], frame)
         cost = self._rest(frame) if way.kind == "exit" else edge.cost * self._weight
         claim = cost + edge.denominator * rise
         if way.kind == "crossing":
-            shortfall = self.shortfalls[edge.name] = self._unknown_number()
+            shortfall = self.shortfalls[edge] = self._unknown_number()
             self._at_least_zero("shortfall", shortfall)
-            claim += shortfall
-        self.claims[edge.name] = edge_claim(self.program, edge, self.plan.cliques[edge.name], self.plan.layout, claim)
+            claim += _in(frame.size, shortfall)
+        node.claims[edge.name] = self._require(edge, claim)
+
+    def _add_link(self, link: Link, scaled: ScaledLink) -> dict[str, Claim]:
+        """``v before <= cost + toll + v after``, in each cell."""
+        claims, lifting = {}, scaled.graph.atlas.lifting
+        for edge in scaled.graph.edges:
+            terms = [_in(edge.frame.size, self.toll)] if link.jump.waypoint is None else []
+            for name, renamed, sign in ((link.source, {}, -1.0), (link.target, scaled.instant.after, 1.0)):
+                node, cell = self.nodes[name], self.plan.scaled.places[name].index(edge.way.source)
+                places = node.scaled.atlas.lifting.coordinates_in(lifting, renamed)
+                terms.append(node.scaled.pieces[cell].frame.carried(node.v[cell], edge.frame, places) * sign)
+            claim = edge.cost * self._weight + edge.denominator * Polynomial.sum(terms)
+            if scaled.repeats and self.plan.scaled.cap is None:
+                claim -= Polynomial.constant(edge.frame.size, _MARGIN)
+            claims[edge.name] = self._require(edge, claim)
+        return claims
+
+    def _require(self, edge: Edge, claim: Polynomial) -> Claim:
+        claim, shares = without_remainders(self.program, self.plan.layout.on(edge.frame), claim, self.plan.degree)
+        groups = self.plan.cliques[edge].require(
+            self.program, "mu_T" if edge.way.kind == "ending" else edge.name, claim
+        )
+        return Claim(edge.frame, shares + [share for group in groups for share in group], groups=groups)
 
     def _rest(self, frame: FloatChart) -> Polynomial:
         """The floor on the cost after an exit, as the checker will work it out."""
-        statement, floors = self.scaled.statement, self.plan.floors
+        statement, floors = self.statement, self.plan.floors
         if not (statement.integral and statement.horizon.is_finite):
             rest = rest_floor(statement, floors if self.costs else Floors(0.0, 0.0, ()))
             assert rest is not None
             return frame.polynomial(frame.chart.ratios([rest]).numerators[0].middle) * (1 / self.cost_scale)
         left = frame.chart.ratios([1 - statement.symbols[0] / statement.horizon]).numerators[0]
-        terminal = self._number(floors.terminal * self._weight if self.costs else 0.0)
-        return terminal + frame.polynomial(left.middle) * self._least_rate
+        terminal = Polynomial.constant(frame.size, floors.terminal * self._weight if self.costs else 0.0)
+        return terminal + frame.polynomial(left.middle) * _in(frame.size, self._least_rate)
 
     @cached_property
     def _least_rate(self) -> Polynomial:
         """A number below the running cost less the multipliers' terms, times the horizon."""
-        statement, floors = self.scaled.statement, self.plan.floors
+        statement, floors = self.statement, self.plan.floors
         horizon = float(statement.horizon)
-        rate = self._number(floors.running * self._weight * horizon if self.costs else 0.0)
+        rate = _number(floors.running * self._weight * horizon if self.costs else 0.0)
         for multiplier, ends in zip(self.multipliers, floors.integrands):
             if multiplier.columns.any():
                 credit = self._unknown_number()
@@ -250,20 +248,29 @@ class Relaxation:
         self._at_least_zero("rate", -least)
         return least
 
-    def _add_start(self, edge: Edge) -> Polynomial:
+    def _add_start(self, node: NodeProgram, edge: Edge) -> Polynomial:
         """The weighted mean of a floor under v(0, x) that depends only on the random states."""
-        start, frame = self.scaled.statement.starts[edge.way.source], edge.frame
-        floor = self.scaled.pieces[0].frame.seen_from(self.v[0], frame)
+        start, frame = self.statement.starts[edge.way.source], edge.frame
+        floor = node.scaled.pieces[0].frame.seen_from(node.v[0], frame)
         random = [i for i in random_variables(frame.chart, start) if i in frame.states]
         if len(random) < len(frame.coordinates):
-            caps = self.plan.cliques[edge.name].modules[-1].caps
+            caps = self.plan.cliques[edge].modules[-1].caps
             floor = self.program.unknown(Polynomial.generic(basis.up_to(frame.size, random, self.plan.degree, caps)))
-            self._add_edge(edge, floor)
-        self.starts.append(floor)
+            self._add_edge(node, edge, floor)
+        node.starts.append(floor)
         terms = floor.to_monomials()
         memo: dict[object, arb] = {}
         rows, row_of = np.unique(terms.exponents, axis=0, return_inverse=True)
         means = np.array([float(expectation(frame.chart, start, row, memo)) for row in rows.tolist()])
-        return Polynomial(
-            0 * terms.exponents, terms.columns, terms.values * means[row_of.ravel()] * float(start.weight)
+        return _in(
+            1, Polynomial(terms.exponents, terms.columns, terms.values * means[row_of.ravel()] * float(start.weight))
         )
+
+
+def _number(value: float) -> Polynomial:
+    return Polynomial.constant(1, value)
+
+
+def _in(size: int, number: Polynomial) -> Polynomial:
+    """The sum of its terms' coefficients, as a constant polynomial in so many variables."""
+    return Polynomial(np.zeros((len(number.values), size), dtype=np.int16), number.columns, number.values)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from sosctrl.certificate.parts import Proof, Series, Square, Witness
+from sosctrl.certificate.parts import Passing, Proof, Series, Square, Witness
+from sosctrl.problem.hybrid import Link, Node
 from sosctrl.relaxation.build import Claim, Relaxation
 from sosctrl.relaxation.cases import Share
 from sosctrl.sos import basis
@@ -13,22 +14,37 @@ from sosctrl.sos.program import SOSProgram
 from sosctrl.sos.result import Result
 
 
-def witness_of(relaxation: Relaxation, result: Result, kept: float = 1.0) -> Witness:
+def witnesses_of(relaxation: Relaxation, result: Result, kept: float = 1.0) -> dict[Node, Witness]:
     """With ``kept`` below one, v and the squares are scaled by it, which leaves a share of the cost unused."""
-    unit = relaxation.cost_scale * kept
+    unit, program = relaxation.cost_scale * kept, relaxation.program
     z = result.z * unit
-    multipliers = [float(m.at(z).values.sum()) for m in relaxation.multipliers]
-    return Witness(
-        graph=relaxation.scaled.atlas.graph,
-        costs=relaxation.costs,
-        v=tuple(_series(v.at(z)) for v in relaxation.v.values()),
-        starts=tuple(_series(floor.at(z)) for floor in relaxation.starts),
-        multipliers=tuple(float(np.clip(m, *ends)) for m, ends in zip(multipliers, relaxation.multiplier_ranges)),
-        proofs={name: proof_of(relaxation.program, result, claim, unit) for name, claim in relaxation.claims.items()},
-    )
+    ranges = zip(relaxation.multipliers, relaxation.multiplier_ranges)
+    multipliers = tuple(float(np.clip(relaxation.number_at(m, result.z) * kept, *ends)) for m, ends in ranges)
+    return {
+        name: Witness(
+            graph=node.scaled.atlas.graph,
+            costs=relaxation.costs,
+            v=tuple(_series(v.at(z)) for v in node.v),
+            starts=tuple(_series(floor.at(z)) for floor in node.starts),
+            multipliers=multipliers,
+            proofs={key: _proof_of(program, result, claim, unit) for key, claim in node.claims.items()},
+        )
+        for name, node in relaxation.nodes.items()
+    }
 
 
-def proof_of(program: SOSProgram, result: Result, claim: Claim, unit: float) -> Proof:
+def passings_of(relaxation: Relaxation, result: Result, kept: float = 1.0) -> dict[Link, Passing]:
+    unit, program = relaxation.cost_scale * kept, relaxation.program
+    return {
+        link: Passing(
+            relaxation.plan.scaled.links[link].graph.atlas.graph,
+            {key: _proof_of(program, result, claim, unit) for key, claim in claims.items()},
+        )
+        for link, claims in relaxation.links.items()
+    }
+
+
+def _proof_of(program: SOSProgram, result: Result, claim: Claim, unit: float) -> Proof:
     scale = unit / claim.scale
     squares, multiples = [], []
     for share in claim.shares:

@@ -117,9 +117,9 @@ class CompactForm(Form):
         self.counted, self._margin = arrangement.states, _MARGIN / len(scaled.pieces)
         used = set().union(*(p.variables for p in piece.data + self.frame.constraints))
         groups = [[i for i in group if i in self.frame.inputs] for group in scaled.input_groups]
-        supports = arrangement.moved_by([velocity.supports for velocity in piece.velocities])
-        supports += [own | piece.decay.variables for own in arrangement.supports]
-        supports += [own for p in (piece.cost, *piece.integrands) for own in p.supports]
+        supports = arrangement.moved_by([velocity.supports for velocity in piece.generator.velocities])
+        supports += [own | piece.generator.decay.variables for own in arrangement.supports]
+        supports += [own for p in (piece.generator.cost, *piece.generator.integrands) for own in p.supports]
         self._around = around_remainders(arrangement, supports)
         self.cliques = Cliques(
             arrangement,
@@ -137,9 +137,12 @@ class CompactForm(Form):
         piece = self.piece
         rates, costs = (
             max((p.where(p.exponents[:, u] > 0).degree() for p in own), default=0)
-            for own in ([*piece.velocities, piece.denominator], [piece.cost, *piece.integrands])
+            for own in (
+                [*piece.generator.velocities, piece.denominator],
+                [piece.generator.cost, *piece.generator.integrands],
+            )
         )
-        if any(u in piece.velocities[i].variables for i in self.arrangement.linear):
+        if any(u in piece.generator.velocities[i].variables for i in self.arrangement.linear):
             return False  # the slope of v in that state has the full degree in time
         return rates <= 1 and costs <= self.degree and not (piece.denominator.degree() or self.frame.remainders)
 

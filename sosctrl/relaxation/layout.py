@@ -33,7 +33,9 @@ class Layout:
             tuple(sorted(plain[name] for name in kind & plain.keys())) for kind in (self.linear, self.quadratic)
         )
         others = [i for i in frame.coordinates if i not in linear]
-        groups = (tuple(i for i in others if not own[i] or own[i] & group) for group in self.groups or (names,))
+        # At a jump, a state that is reset has a second symbol, with a prime. It belongs where the first does.
+        named = ({name for name in names if {name, name.rstrip("'")} & group} for group in self.groups or (names,))
+        groups = (tuple(i for i in others if not own[i] or own[i] & group) for group in named)
         time = tuple(i for i in others if not own[i])
         return Arrangement(frame, time, linear, mild, tuple(dict.fromkeys(groups)), bool(self.groups), self.lean)
 

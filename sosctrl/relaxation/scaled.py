@@ -9,15 +9,14 @@ import sympy as sp
 from sosctrl.concurrency import cached_property
 from sosctrl.model.atlas import Atlas
 from sosctrl.model.chart import Chart
+from sosctrl.model.generator import Generator
 from sosctrl.model.graph import Passage
+from sosctrl.model.narrowing import REGULATOR_DISCOUNT
 from sosctrl.relaxation.cliques import merged
 from sosctrl.relaxation.frame import FloatChart
 from sosctrl.sos.module import Weight
 from sosctrl.sos.polynomial import Polynomial
 
-# A regulator's proof has this discount over its settling time. A larger one lowers the cost, and a smaller one
-# magnifies the residual, which is paid for ever.
-REGULATOR_DISCOUNT = 1e-3
 _SPECK = 5e-6  # of the least that the running cost can be
 
 
@@ -27,24 +26,19 @@ class Piece:
 
     frame: FloatChart
     duration: float
-    velocities: list[Polynomial]
-    decay: Polynomial  # the discount rate
+    generator: Generator[Polynomial]
     denominator: Polynomial
-    cost: Polynomial
-    integrands: list[Polynomial]
     ceiling: float  # no trajectory costs more here
 
     def L(self, v: Polynomial) -> Polynomial:
-        """L_F v, less the discount times v."""
-        moving = (self.velocities[i] * v.derivative(i) for i in sorted(v.variables))
-        return Polynomial.sum([-self.decay * v, *moving])
+        return self.generator.L(v, {i: v.derivative(i) for i in sorted(v.variables)})
 
     @property
     def data(self) -> list[Polynomial]:
-        return [*self.velocities, self.decay, self.cost, *self.integrands]
+        return [*self.generator.velocities, self.generator.decay, self.generator.cost, *self.generator.integrands]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Edge:
     """One edge, with its cost as a ratio. That of an exit depends on the multipliers, and is left at zero here."""
 
@@ -91,13 +85,15 @@ class ScaledGraph:
         duration = chart.box[0][1] - chart.box[0][0]
         if self.statement.infinite:  # a regulator's cost is over long before its discount tells
             duration = (REGULATOR_DISCOUNT / 8 if self.regulator else 1) / discount
-        data = [motion.cost, *motion.velocities, *motion.integrands]
-        cost, *rest = (frame.polynomial(part.middle) * duration for part in data)
+        exact, count = motion.generator, len(motion.generator.velocities)
+        data = [exact.cost, exact.decay, *exact.velocities, *exact.integrands]
+        cost, decay, *rest = (frame.polynomial(part.middle) * duration for part in data)
         denominator = frame.polynomial(motion.denominator.middle)
-        decay, count = Polynomial.sum([denominator * (discount * duration)]), len(motion.velocities)
         ceiling = math.inf if chart.unconfined or self.regulator else cost.norm() / float(motion.floor)
         cost = _without_specks(cost) if not (chart.unconfined or denominator.degree()) else cost
-        return Piece(frame, duration, rest[:count], decay, denominator, cost, rest[count:], ceiling)
+        return Piece(
+            frame, duration, Generator(rest[:count], decay, cost, rest[count:], Polynomial.sum), denominator, ceiling
+        )
 
     def _edge(self, name: str, way: Passage, chart: Chart) -> Edge:
         ratio = chart.ratios([self.statement.terminal_cost if way.kind == "ending" else sp.S.Zero])
@@ -108,16 +104,11 @@ class ScaledGraph:
     @cached_property
     def cost_size(self) -> float:
         at_edges = max((edge.cost.norm() for edge in self.edges), default=0)
-        return sum(piece.cost.norm() for piece in self.pieces) + at_edges
+        return sum(piece.generator.cost.norm() for piece in self.pieces) + at_edges
 
     @property
-    def cost_scale(self) -> float:
-        return power_of_four(self.cost_size)
-
-    @cached_property
-    def integral_scales(self) -> np.ndarray:
-        sizes = np.sum([[integrand.norm() for integrand in piece.integrands] for piece in self.pieces], axis=0)
-        return np.where(sizes > 0, sizes, 1.0)
+    def integral_sizes(self) -> np.ndarray:
+        return np.sum([[integrand.norm() for integrand in piece.generator.integrands] for piece in self.pieces], axis=0)
 
     @cached_property
     def inputs(self) -> tuple[int, ...]:
@@ -162,7 +153,7 @@ class ScaledGraph:
             "abs, min, max or the envelope of a function": any(f.signs or f.chart.remainders for f in frames),
             "a constraint on the inputs": self.constrained(self.inputs),
             "dynamics that are not affine in the inputs": any(
-                velocity.degree(self.inputs) > 1 for piece in self.pieces for velocity in piece.velocities
+                velocity.degree(self.inputs) > 1 for piece in self.pieces for velocity in piece.generator.velocities
             ),
         }
         return next((name for name, present in obstacles.items() if present), None)
@@ -176,5 +167,5 @@ class ScaledGraph:
         for piece in self.pieces:
             counted = None if form == "paper" else piece.frame.states
             degrees += [p.degree(counted) for p in piece.data + piece.frame.constraints]
-            degrees.append(piece.decay.degree(counted) + 1)
+            degrees.append(piece.generator.decay.degree(counted) + 1)
         return max(degrees) + max(degrees) % 2

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sosctrl.problem.hybrid import Node
 from sosctrl.relaxation.frame import FloatChart
 from sosctrl.sos import basis
 from sosctrl.sos.module import Module, Weight
@@ -19,6 +20,7 @@ from sosctrl.sos.program import SOSProgram
 class Seed:
     """Points at which mass is injected, with their share of the objective."""
 
+    node: Node
     piece: int
     points: np.ndarray  # rows of z, all at one time
     weight: float

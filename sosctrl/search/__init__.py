@@ -1,1 +1,1 @@
-"""The search: every choice of boxes, variables, degrees and cuts. It may be as heuristic as it likes."""
+"""How ``refine`` goes on: hierarchies of relaxations, their moves, and the scheduler."""

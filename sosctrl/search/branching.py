@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sosctrl.bounds.surroundings import Surroundings
 from sosctrl.control.trajectory import Trajectory, resample
-from sosctrl.findings.spreads import Spread
+from sosctrl.feedback.spreads import Spread
 from sosctrl.model.narrowing import Limits, ending_box
+from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.intervals import EVERYTHING
-from sosctrl.problem.statement import Statement
-from sosctrl.search.surroundings import Surroundings
 
 _WIDE = 0.15  # of a state's motion: a smaller standard deviation is no reason to split
 _TIME_WEIGHT = 3  # a mixture of early and late ends gains more than one of states does
@@ -25,9 +25,9 @@ class Split:
     what: str
 
 
-def best_split(statement: Statement, spreads: Sequence[Spread], path: Trajectory) -> Split | None:
+def best_split(hybrid: HybridSystem, spreads: Sequence[Spread], path: Trajectory) -> Split | None:
     """The cut lies between the mean and the path if they are apart, so that one branch may be ruled out at once."""
-    lengths = Surroundings.of(statement, path, 0).lengths
+    statement, lengths = hybrid.overview, Surroundings.of(hybrid, path, 0).lengths
 
     def width(spread: Spread) -> float:
         return spread.deviation / lengths[spread.column] * (1 if spread.column else _TIME_WEIGHT)

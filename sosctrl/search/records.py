@@ -1,21 +1,21 @@
-"""A track as JSON, and back. Whatever it has proved is checked again on reading."""
+"""A hierarchy as JSON, and back. Whatever it has proved is checked again on reading."""
 
 import math
 from dataclasses import replace
 from typing import Any
 
 from sosctrl import fields, limits
+from sosctrl.bounds.builder import Builder
+from sosctrl.bounds.domain import Domain
+from sosctrl.bounds.variables import Style
 from sosctrl.certificate import schema
 from sosctrl.errors import InputError
 from sosctrl.model.narrowing import opposite
 from sosctrl.relaxation.layout import Layout
-from sosctrl.search.climb import STALLED, Rung, usual_gain
-from sosctrl.search.planner import Planner
-from sosctrl.search.scope import Scope
-from sosctrl.search.track import Track
-from sosctrl.search.variables import Style
+from sosctrl.search.hierarchy import STALLED, Hierarchy, Level, usual_gain
+from sosctrl.search.settings import SearchSettings
 
-_FIGURES = {
+_FIGURES: dict[str, schema.Reader[Any]] = {
     **dict.fromkeys(("idle", "splits", "assumptions"), fields.whole),
     **dict.fromkeys(("spent", "depth", "repeats"), fields.number),
     "bound": schema.optional(fields.number, -math.inf),
@@ -23,25 +23,25 @@ _FIGURES = {
 }
 
 
-def encoded(track: Track) -> dict[str, Any]:
-    """The theorem of a whole track is in the solution, so only those of branches are kept here."""
-    scope = track.planner.scope
+def encoded(hierarchy: Hierarchy) -> dict[str, Any]:
+    """The theorem of a whole hierarchy is in the solution, so only those of branches are kept here."""
+    domain = hierarchy.builder.domain
     own = {
-        "scope": {key: getattr(scope, key) for key in _SCOPE}
-        | {"units": {u.name: side for u, side in scope.units.items()}},
-        "style": track.planner.style,
-        "rung": encoded_rung(track.rung),
-        "gains": track.gains,
-        "stalled": track.ended == STALLED,
-        "proof": track.theorem.steps if track.theorem and track.splits else (),
-        "split": track.split,
-        "seconds_per_work": track.work_per_effort,  # a unit of work stands for a second
+        "scope": {key: getattr(domain, key) for key in _DOMAIN if key != "fence"}
+        | {"fence": domain.barrier, "units": {u.name: side for u, side in domain.units.items()}},
+        "style": hierarchy.builder.style,
+        "rung": _encoded_level(hierarchy.level),
+        "gains": hierarchy.gains,
+        "stalled": hierarchy.ended == STALLED,
+        "proof": hierarchy.theorem.steps if hierarchy.theorem and hierarchy.splits else (),
+        "split": hierarchy.split,
+        "seconds_per_work": hierarchy.work_per_effort,  # a unit of work stands for a second
     }
-    figures = {key: getattr(track, key) for key in _FIGURES}
-    return schema.encoded(own | figures) | {"children": list(map(encoded, track.children))}
+    figures = {key: getattr(hierarchy, key) for key in _FIGURES}
+    return schema.encoded(own | figures) | {"children": list(map(encoded, hierarchy.children))}
 
 
-def encoded_rung(own: Rung) -> dict[str, Any]:
+def _encoded_level(own: Level) -> dict[str, Any]:
     layout = own.layout
     names = {"linear": sorted(layout.linear), "quadratic": sorted(layout.quadratic)}
     return schema.encoded(
@@ -50,39 +50,56 @@ def encoded_rung(own: Rung) -> dict[str, Any]:
     )
 
 
-def decoded(data: Any, base: Scope) -> Track:
-    """``base`` is the scope before any step: the whole problem, or the part of it that a branch has."""
+def decoded(data: Any, base: Domain, settings: SearchSettings) -> Hierarchy:
+    """``base`` is the domain before any step: the whole problem, or the part of it that a branch has."""
     fields.table(
         data,
         ("scope", "style", "rung", "gains", "stalled", "proof", "split", "children", "seconds_per_work", *_FIGURES),
     )
-    own, inputs = _scope(data["scope"]), {u.name: u for u in base.statement.inputs}
+    own, inputs = _domain({"counted": False} | fields.table(data["scope"])), {u.name: u for u in base.statement.inputs}
     own["units"] = {inputs[name]: side for name, side in own["units"].items()}
-    scope = replace(base, **own)
-    _check_steps(scope)
-    track = Track(Planner(scope, _style(data["style"])), rung(data["rung"]))
-    vars(track).update({key: read(data[key]) for key, read in _FIGURES.items()})
-    track.work_per_effort = fields.number(data["seconds_per_work"])
-    track.gains = {move: usual_gain(fields.number(gain)) for move, gain in fields.table(data["gains"]).items()}
-    track.ended = track.ended or (STALLED if data["stalled"] is True else None)
+    own["barrier"] = own.pop("fence")
+    domain = replace(base, **own)
+    _check_steps(domain)
+    hierarchy = Hierarchy.of(Builder(domain, _style(data["style"])), settings, _level(data["rung"]))
+    hierarchy = replace(
+        hierarchy,
+        **{key: read(data[key]) for key, read in _FIGURES.items()},
+        work_per_effort=fields.number(data["seconds_per_work"]),
+        gains={move: usual_gain(fields.number(gain)) for move, gain in fields.table(data["gains"]).items()},
+        ended=hierarchy.ended or (STALLED if data["stalled"] is True else None),
+    )
     if proof := schema.steps(data["proof"]):
-        track.theorem = replace(scope, steps=()).concluded(proof)
-    if data["split"] is not None:
-        track.split = schema.trajectory_limits(data["split"])
-        sides = (track.split, opposite(scope.known, track.split))
-        track.children = [
-            decoded(child, scope.branch(side)) for child, side in zip(data["children"], sides, strict=True)
-        ]
-    return track
+        hierarchy = replace(hierarchy, theorem=replace(domain, steps=()).concluded(proof))
+    if data["split"] is None:
+        return hierarchy
+    split = schema.trajectory_limits(data["split"])
+    sides = zip(data["children"], (split, opposite(domain.statement, split)), strict=True)
+    return replace(
+        hierarchy, split=split, children=tuple(decoded(child, domain.branch(side), settings) for child, side in sides)
+    )
 
 
-def _check_steps(scope: Scope) -> None:
+def resized(hierarchy: Hierarchy, state: dict[str, Any]) -> Hierarchy:
+    """From what version 1 kept of a search with modes: a level whose cuts are shares of the horizon."""
+    if fields.table(state, ("rung", "counted"))["rung"] is None:
+        return hierarchy
+    domain, shares = hierarchy.builder.domain, _level(state["rung"])
+    domain = replace(domain, counted=state["counted"] is True and domain.known.cap is not None)
+    level = replace(shares, cuts=tuple(cut * domain.horizon for cut in shares.cuts))
+    return replace(
+        Hierarchy.of(replace(hierarchy.builder, domain=domain), hierarchy.settings, level),
+        assumptions=hierarchy.assumptions,
+    )
+
+
+def _check_steps(domain: Domain) -> None:
     """So that a damaged step is refused now, and does not spoil every later theorem."""
-    if any(step.kind in ("split", "bound") for step in scope.steps):
+    if any(step.kind in ("split", "bound") for step in domain.steps):
         raise InputError("a scope has a step that ends it")
-    known = replace(scope, steps=()).known
-    for step in scope.steps:
-        if (after := replace(scope, statement=known, assumed=None, discount=0.0, steps=()).if_proved(step)) is None:
+    known = replace(domain, steps=()).known
+    for step in domain.steps:
+        if (after := replace(domain, hybrid=known, assumed=None, discount=0.0, steps=()).if_proved(step)) is None:
             raise InputError("a step of a scope is not proved")
         known = after.known
 
@@ -94,21 +111,22 @@ def _set(data: Any) -> frozenset[str]:
     return frozenset(_names(data))
 
 
-_SCOPE = {
+_DOMAIN = {
     "cutoff": schema.optional(fields.number, math.inf),
     "assumed": schema.optional(schema.trajectory_limits),
     "steps": schema.steps,
     "units": lambda data: {name: fields.interval(side) for name, side in fields.table(data).items()},
     "fence": schema.optional(schema.trajectory_limits),
     "discount": fields.number,
+    "counted": bool,
 }
-_scope: schema.Reader[dict[str, Any]] = schema.record(dict, **_SCOPE)
+_domain: schema.Reader[dict[str, Any]] = schema.record(dict, **_DOMAIN)
 _style = schema.record(Style, enveloped=bool, logarithms=_names, kept_angles=_names)
 _layout = schema.record(
     Layout, linear=_set, quadratic=_set, groups=schema.many(_set, limits.VARIABLES**2), reach=fields.whole, lean=bool
 )
-rung = schema.record(
-    Rung,
+_level = schema.record(
+    Level,
     move=fields.text,
     degree=fields.whole,
     cuts=schema.many(fields.number, limits.PIECES),

@@ -11,7 +11,6 @@ from sosctrl.certificate.format import Certificate
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.files import PathLike, write_text
 from sosctrl.findings.findings import Findings
-from sosctrl.findings.predictive import PredictiveController
 from sosctrl.findings.quality import LawQuality
 from sosctrl.hints import Values
 from sosctrl.output.decoding import decode
@@ -24,7 +23,7 @@ from sosctrl.solution.view import Mode, Shown, View
 class Solution(View):
     """Bounds, value function, controllers and trajectory, in your own units and symbols.
 
-    With modes, v, the controllers and the moments belong to each :meth:`mode`, and the plots here show the first.
+    With modes, v and the moments belong to each :meth:`mode`, and the plots here show the first.
     """
 
     def __init__(self, findings: Findings) -> None:
@@ -71,9 +70,6 @@ class Solution(View):
     )
     controller_violation = Shown[float | None](
         "Its worst breach of any constraint, as a distance relative to the ranges that its run covers."
-    )
-    predictive_controller = Shown[PredictiveController](
-        "A sampled law that looks ahead with v as the cost to go, and keeps the constraints."
     )
     laws = Shown[Mapping[str, LawQuality]](
         "With a region, how good each of the laws ``moments``, ``value`` and ``predictive`` is there."

@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike
 
 from sosctrl.concurrency import cached_property
 from sosctrl.control.trajectory import Trajectory
+from sosctrl.feedback.piecewise import Function
+from sosctrl.feedback.predictive import PredictiveController
+from sosctrl.findings.findings import Findings
 from sosctrl.findings.functions import Functions
-from sosctrl.findings.piecewise import Function
 from sosctrl.findings.region import Region
 from sosctrl.hints import Name, Values
-from sosctrl.solution.controller import Controller
+from sosctrl.solution.controller import Controller, SwitchedController
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,6 +57,9 @@ class View:
     moments = Shown[Mapping[str, Any]](
         "``mu``, ``mu_T`` and ``gamma``; and ``sigma_plus``, ``sigma_minus``, ``sigma_hat``, each by input."
     )
+    predictive_controller = Shown[PredictiveController](
+        "A sampled law that looks ahead with v as the cost to go, and keeps the constraints."
+    )
     region = Shown[Region | None]("Where v and the controllers were made good. Call it with a time for its box then.")
     value_margin = Shown[float | None](
         "With a region: v less this is proved to be at most the cost to go, from every state in v's boxes. "
@@ -62,14 +67,20 @@ class View:
     )
 
     @cached_property
-    def controller(self) -> Controller:
-        """The feedback law from the dual multipliers."""
-        return Controller(self._functions.controller)
+    def controller(self) -> Any:
+        """The feedback law from the dual multipliers: a ``Controller``, or for all modes a ``SwitchedController``."""
+        return self._law("moments")
 
     @cached_property
-    def value_controller(self) -> Controller:
-        """The feedback law that minimises ``h + L_F v``."""
-        return Controller(self._functions.value_controller)
+    def value_controller(self) -> Any:
+        """The feedback law that minimises ``h + L_F v``, in the same way."""
+        return self._law("value")
+
+    def _law(self, name: str) -> Controller | SwitchedController:
+        functions = self._functions
+        if isinstance(functions, Findings) and functions.modes:
+            return SwitchedController(functions.switched_law(name))
+        return Controller(functions.law(name))
 
     def slack(self, t: ArrayLike, x: ArrayLike, u: ArrayLike | None = None) -> np.ndarray:
         """``h + L_F v``, at ``u`` or else at its minimiser. It is zero where v is tight."""

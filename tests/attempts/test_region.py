@@ -61,7 +61,7 @@ def test_solve_takes_one_program_and_keeps_the_bracket_and_the_moments(monkeypat
 
 
 def test_a_box_is_served_by_the_largest_of_several_v(tmp_path, monkeypatch):
-    monkeypatch.setattr("sosctrl.policy.feedback._BOX_RUNGS", [(6, 4)])
+    monkeypatch.setattr("sosctrl.search.region_programs._BOX_LEVELS", [(6, 4)])
     problem = regulator(dynamics={"x": "u + x^2/4"})
     solution = sosctrl.refine(problem, region={"x": (-1.5, 1.5)})
     assert len(solution.certificate.values) > 1 and solution.region(0.5).tolist() == [[-1.5, 1.5]]

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 import sympy as sp
+from forcing import flowpipe_of
 from forging import GRAPH, LAST, WITNESS, altered, scaled, stored
 from problems import OPTIMA, assert_brackets, regulator
 from scipy.integrate import solve_ivp
@@ -13,7 +14,6 @@ from scipy.integrate import solve_ivp
 import sosctrl
 from sosctrl.certificate.parts import Proof, Square
 from sosctrl.problem.problem import definition_of
-from sosctrl.search.tubes import flowpipe
 
 RESIDUAL = "is proved"
 FORGERIES = [
@@ -110,7 +110,9 @@ def test_a_bound_cannot_be_passed_off_as_infeasibility(solved):
 
 
 def test_the_box_is_tight_from_both_ends():
-    (x1_low, x1_high), (x2_low, x2_high) = flowpipe(definition_of(sosctrl.example("min_time")).statement, False).whole
+    (x1_low, x1_high), (x2_low, x2_high) = flowpipe_of(
+        definition_of(sosctrl.example("min_time")).statement, False
+    ).whole
     assert -0.5 < x1_low <= 0 and 0.8 <= x1_high < 2.3
     assert -1.1 < x2_low <= -np.sqrt(0.8) and 1 <= x2_high < 2.1
 
@@ -121,7 +123,7 @@ def test_the_box_is_tight_from_both_ends():
 )
 def test_boxes_hold_extreme_trajectories_at_every_time(dynamics, widest):
     problem = sosctrl.Problem(dynamics=dict(zip("xy", dynamics)), inputs={"u": (-1, 1)}, initial=[1, 0], horizon=8)
-    found = flowpipe(definition_of(problem).statement, False)
+    found = flowpipe_of(definition_of(problem).statement, False)
     boxes, rng = np.array(found.boxes), np.random.default_rng(0)
     assert np.ptp(found.whole, axis=1).max() < widest
     rates = sp.lambdify(definition_of(problem).statement.symbols, definition_of(problem).statement.dynamics)

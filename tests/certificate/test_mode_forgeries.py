@@ -1,10 +1,12 @@
 """Each change makes the claim false, or the proof incomplete."""
 
 import functools
+import json
 
 import pytest
 from forging import LAST, WITNESS, altered, breaks, scaled, stored
 from networks import gears, language, out_and_back, sawtooth
+from problems import ROOT
 
 import sosctrl
 
@@ -55,7 +57,14 @@ FORGERIES = [
     breaks("modes-start", "gears", [*STAYS, 0, "entry", 1], [0.5, 0.5], "arrival"),
     ("gears", [*STAYS, 1, "witness", "v", 0, "coefficients", 0], lambda constant: constant - 0.1, FAILS),
     breaks("modes-costs", "gears", [*STAYS, 1, "witness", "costs"], False, "same cost"),
-    breaks("modes-implied", "gears", [*WITNESS, "implied", 0], [SLOWER], "does not follow"),
+    breaks("modes-implied", "version 2", [*WITNESS, "implied", 0], [SLOWER], "does not follow"),
+    breaks(
+        "modes-of-limits",
+        "gears",
+        [*LAST, "limits"],
+        lambda own: own | SLOWER | {"mode": "slow", "inputs": [[None, None]]},
+        "one mode",
+    ),
     ("gears", PASSING, None, "one set for each cell"),
     breaks("modes-links", "gears", [*PASSING, "graph", "edges"], lambda edges: edges[:-1], "one set for each cell"),
     breaks("modes-links", "gears", [*PASSING, "graph", "edges", -1, 1, "box", 1, 1], 1.2, "every way to take it"),
@@ -97,7 +106,8 @@ FORGERIES = [
 
 @functools.cache
 def certificate(name):
-    data = stored(SOLVED[name]())
+    sample = ROOT / "tests" / "formats" / "2" / "certificate-modes.json"
+    data = json.loads(sample.read_text()) if name == "version 2" else stored(SOLVED[name]())
     assert sosctrl.verify(data)
     return data
 

@@ -8,9 +8,9 @@ from problems import fault, regulator
 
 import sosctrl
 from sosctrl.control.integrate import replay
+from sosctrl.control.local import LocalSearch
 from sosctrl.control.system import system_of
 from sosctrl.problem.problem import definition_of
-from sosctrl.search.local import LocalSearch
 
 # Each is a function of z, with the area that it has.
 PULSES = {
@@ -87,6 +87,6 @@ def test_neither_a_reset_nor_the_motion_after_it_excuses_a_missed_guard(rate, tm
 def test_the_best_trajectory_through_a_pulse_in_a_formula_is_found():
     kicked = {"x": "u + 1000*exp(-((t - 1.234)*1000)^2)"}
     problem = regulator(dynamics=kicked, initial=[0], target=[0], horizon=4, running_cost="u^2")
-    local = LocalSearch(definition_of(problem).model)
+    local = LocalSearch.of(definition_of(problem).model)
     local.improve()
     assert local.upper_bound == pytest.approx(math.pi / 4, rel=1e-6)

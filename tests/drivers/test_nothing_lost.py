@@ -11,8 +11,8 @@ from problems import REGULATOR_FILE, REGULATOR_OPTIMUM, assert_brackets, regulat
 
 import sosctrl
 from sosctrl import budget, clock, machine
-from sosctrl.policy.one_mode import Search
-from sosctrl.search import scope
+from sosctrl.bounds import domain
+from sosctrl.search.scheduler import Search
 from sosctrl.sos.polynomial import Polynomial
 
 
@@ -39,10 +39,10 @@ def raising(error):
 @pytest.mark.parametrize(
     ("place", "error"),
     [
-        ("sosctrl.policy.one_mode.best_feedback", sosctrl.InputError("the limits do not hold the start")),
+        ("sosctrl.search.scheduler.best_feedback", sosctrl.InputError("the limits do not hold the start")),
         ("sosctrl.attempts.region.judged", ZeroDivisionError("a law broke")),
         ("sosctrl.attempts.attempt.fitted_parts", MemoryError()),
-        ("sosctrl.policy.checkpoint.solution_text", ValueError("a number is not finite")),
+        ("sosctrl.search.checkpoint.solution_text", ValueError("a number is not finite")),
     ],
 )
 def test_a_failure_after_the_bound_is_a_note(monkeypatch, tmp_path, place, error):
@@ -106,7 +106,7 @@ def test_a_second_ctrl_c_stops_at_once_and_the_command_still_writes_the_bracket(
         signal.raise_signal(signal.SIGINT)
         signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr("sosctrl.policy.one_mode.best_feedback", press_twice)
+    monkeypatch.setattr("sosctrl.search.scheduler.best_feedback", press_twice)
     with pytest.raises(KeyboardInterrupt):
         sosctrl.refine(regulator())
     _, figures, _ = cli("refine", problem_file, "--out", tmp_path / "out", "--json")
@@ -117,7 +117,7 @@ def test_a_second_ctrl_c_stops_at_once_and_the_command_still_writes_the_bracket(
 @pytest.mark.parametrize("command", ["solve", "refine"])
 @pytest.mark.parametrize("false_bound", [1.0, np.inf])
 def test_a_proof_that_a_trajectory_beats_is_reported_as_our_bug(cli, monkeypatch, problem_file, command, false_bound):
-    monkeypatch.setattr(scope, "proved_bound", lambda *_: (false_bound, {}))
+    monkeypatch.setattr(domain, "proved_bound", lambda *_: (false_bound, {}))
     status, figures, _ = cli(command, problem_file, "--region", 0, "--json")
     assert (status, figures["status"], figures["gap"]) == (1, "failed", None)
     assert "a bug in sosctrl" in figures["notes"][0] and figures["upper_bound"] == pytest.approx(
@@ -126,7 +126,7 @@ def test_a_proof_that_a_trajectory_beats_is_reported_as_our_bug(cli, monkeypatch
 
 
 def test_so_is_a_proof_that_the_users_control_beats(monkeypatch):
-    monkeypatch.setattr(scope, "proved_bound", lambda *_: (5.0, {}))
+    monkeypatch.setattr(domain, "proved_bound", lambda *_: (5.0, {}))
     found = sosctrl.assess(sosctrl.solve(regulator(), 2, polish=False), [0, 1], [0, 0])
     assert found.admissible and found.gap is None and "a bug in sosctrl" in found.notes[0]
 
@@ -164,7 +164,7 @@ def test_a_law_that_searches_its_inputs_takes_many_states_in_parts_and_heeds_the
     problem = sosctrl.Problem(**stated, running_cost="x^2 + u^4", horizon=1)
     law, states = sosctrl.solve(problem, 4, polish=False).value_controller, np.linspace(-1, 1, 50)[None]
     whole = law(0.5, states)
-    monkeypatch.setattr("sosctrl.findings.laws._TABLE", 4000)
+    monkeypatch.setattr("sosctrl.feedback.laws._TABLE", 4000)
     assert law(0.5, states) == pytest.approx(whole) and np.ptp(whole) > 0.1
     with clock.optional(-1):
         law(0.5, states)

@@ -12,8 +12,8 @@ from problems import assert_brackets, fault, regulator
 import sosctrl
 from sosctrl.model.narrowing import Limits
 from sosctrl.output.summary import summary_text
-from sosctrl.policy.advice import limits_to_state
 from sosctrl.problem.problem import definition_of
+from sosctrl.search.advice import limits_to_state
 from sosctrl.solution.solution import findings_of
 
 
@@ -47,7 +47,7 @@ def test_a_guard_on_a_state_may_leave_a_mode_no_time():
 
 
 def test_a_value_that_was_not_proved_closes_no_gap(monkeypatch):
-    monkeypatch.setattr("sosctrl.search.scope.Scope.theorem", lambda *_: None)
+    monkeypatch.setattr("sosctrl.bounds.domain.Domain.theorem", lambda *_: None)
     solution = sosctrl.refine(regulator(states={}, terminal_cost="-x"), region=0, time_limit=4)
     assert solution.status == "limit" and solution.conditional_bound is None
     assert "conditional" not in solution.notes[0] and "undercut" not in solution.notes[0]

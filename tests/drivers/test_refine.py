@@ -6,10 +6,12 @@ from problems import OPTIMA, assert_brackets, regulator
 from scipy.integrate import solve_ivp
 
 import sosctrl
+from sosctrl.control.phases import Phases
 from sosctrl.control.polish import Polisher
 from sosctrl.control.system import system_of
-from sosctrl.policy.moves.pieces import subdivide
+from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.problem import definition_of
+from sosctrl.search.moves.pieces import subdivide
 
 NAMES = """min_time lqr speed_limit bryson_denham fishing fuller rayleigh double_well
 mixed_constraint non_affine isoperimetric brockett dubins"""
@@ -27,7 +29,7 @@ def test_the_bracket_closes_on_the_reference(name):
 
 def test_a_local_solver_from_rest_is_trapped_where_the_relaxation_is_not(solved):
     system = system_of(definition_of(sosctrl.example("double_well")).statement)
-    local = Polisher(system, 0)
+    local = Polisher(Phases(HybridSystem.of(system.statement)))
     local.explore(1)
     local.finish()
     assert local.best.cost == pytest.approx(5.332, abs=1e-3)

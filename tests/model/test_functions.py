@@ -9,13 +9,13 @@ from forging import GRAPH, altered, scaled, stored
 from problems import assert_brackets, regulator
 
 import sosctrl
+from sosctrl.bounds.fitting import fit
 from sosctrl.model.envelopes import ARGUMENT, is_enveloped
 from sosctrl.problem import intervals
 from sosctrl.problem.expressions import parse
 from sosctrl.problem.extremes import least
 from sosctrl.problem.functions import exact_form
 from sosctrl.problem.numeric import compiled
-from sosctrl.search.fitting import fit
 
 FASTEST = {"running_cost": 1, "horizon": math.inf, "free_time": True, "inputs": {"u": (-1, 1)}}
 CASES = {

@@ -1,3 +1,4 @@
+import ctypes
 import re
 import shutil
 import subprocess
@@ -6,7 +7,8 @@ import control
 import cvxpy as cp
 import numpy as np
 import pytest
-from compiling import assert_same_in_c
+from compiling import assert_same_in_c, compiled
+from networks import gears
 from problems import OPTIMA, regulator
 
 import sosctrl
@@ -142,3 +144,14 @@ def test_a_law_with_abs_in_an_input_constraint_compiles_as_cpp(tmp_path):
     problem = regulator(path_constraints=["abs(u) + max(u, x) <= 2"])
     (tmp_path / "law.cpp").write_text(sosctrl.solve(problem, 2, polish=False).controller.to_c("law"))
     subprocess.run(["c++", "-Wall", "-Werror", "-Wnarrowing", "-c", "law.cpp"], cwd=tmp_path, check=True)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+def test_the_laws_of_all_modes_compile_to_one_function(tmp_path):
+    law = sosctrl.solve(gears(), 4, pieces=2).controller
+    function, u = compiled(law.to_c("law"), tmp_path).law, np.zeros(1)
+    for mode, t, x in ((0, 0.3, [0.4, np.nan]), (1, 1.2, [np.nan, 1.9])):
+        function(mode, ctypes.c_double(t), np.array(x).ctypes, u.ctypes)
+        assert u == pytest.approx(law(t, x, mode), abs=1e-9)
+    function(2, ctypes.c_double(0), np.zeros(2).ctypes, u.ctypes)
+    assert np.isnan(u).all() and "LAW_FAST" in law.to_c("law")

@@ -5,18 +5,20 @@ import math
 import numpy as np
 import pytest
 import sympy as sp
-from forcing import best_path, first_track, make
+from forcing import best_path, first_hierarchy, make
 from scipy.integrate import solve_ivp
 
 import sosctrl
+from sosctrl.bounds.builder import Builder
+from sosctrl.bounds.domain import Domain
+from sosctrl.bounds.layouts import first_layout, with_higher_degrees
+from sosctrl.bounds.structure import followers, groups_within
+from sosctrl.bounds.variables import Style
+from sosctrl.problem.hybrid import WHOLE, HybridSystem, Node
 from sosctrl.problem.problem import definition_of
 from sosctrl.relaxation.layout import Layout
-from sosctrl.search.layouts import first_layout, with_higher_degrees
-from sosctrl.search.planner import Planner
-from sosctrl.search.scope import Scope
-from sosctrl.search.structure import followers, groups_within
-from sosctrl.search.track import Track
-from sosctrl.search.variables import Style
+from sosctrl.search.hierarchy import Hierarchy
+from sosctrl.search.settings import SearchSettings
 from sosctrl.solution.solution import findings_of
 from sosctrl.sos.module import Module
 
@@ -77,7 +79,7 @@ def test_every_layout_meets_the_riccati_equation(kind):
     layout = Layout(
         **{kind: groups_within(definition_of(problem).statement, frozenset(), 1) if kind == "groups" else names}
     )
-    solution = make(problem, first_track(problem, path := best_path(problem), 4, 4, layout), path).solution
+    solution = make(problem, first_hierarchy(problem, path := best_path(problem), 4, 4, layout), path).solution
     assert riccati(4) * 0.995 < solution.lower_bound <= riccati(4) and sosctrl.verify(solution.certificate)
     assert solution.controller_cost == pytest.approx(riccati(4), rel=0.01)
     assert solution.moment_trajectory.states[:, -1] == pytest.approx(path.states[:, -1], abs=0.05)
@@ -100,7 +102,9 @@ def test_a_nonlinear_chain_is_bracketed_by_groups_and_can_be_stored(tmp_path):
 def test_the_size_of_a_chain_grows_linearly():
     def rows(n):
         statement = definition_of(rod(n, lambda left, x, right: left - x * right)).statement
-        return Track(Planner(Scope(statement, False), Style())).plan.size.rows
+        return Hierarchy.of(
+            Builder(Domain(HybridSystem.of(statement), False), Style()), SearchSettings()
+        ).plan.size.rows
 
     assert rows(14) < 2.3 * rows(7)
 
@@ -114,7 +118,9 @@ def test_a_state_that_only_accumulates_costs_nothing():
     assert (
         max(
             block.side
-            for form in Track(first_track(mayer, solution.trajectory).planner).plan.forms
+            for form in Hierarchy.of(first_hierarchy(mayer, solution.trajectory).builder, SearchSettings()).plan.forms[
+                Node(WHOLE)
+            ]
             for part in form.parts
             for block in part.modules[0].blocks
         )
@@ -124,12 +130,12 @@ def test_a_state_that_only_accumulates_costs_nothing():
 
 def test_degrees_are_raised_where_the_weight_is():
     problem = cart()
-    planner = first_track(problem, best_path(problem)).planner
-    layout = first_layout(planner)
+    builder = first_hierarchy(problem, best_path(problem)).builder
+    layout = first_layout(builder)
     assert layout.linear == {"x", "y"}
-    layout = with_higher_degrees(planner, layout, {"x": 0.01, "y": 1.0})
+    layout = with_higher_degrees(builder, layout, {"x": 0.01, "y": 1.0})
     assert (layout.linear, layout.quadratic) == ({"x"}, {"y"})
-    assert with_higher_degrees(planner, layout, {"x": 0.0}) == Layout(frozenset("x"), lean=True)
+    assert with_higher_degrees(builder, layout, {"x": 0.0}) == Layout(frozenset("x"), lean=True)
 
 
 def test_mild_variables_span_exactly_the_products_of_their_basis():

@@ -5,9 +5,11 @@ import pickle
 import stat
 import subprocess
 import sys
+from importlib import import_module
 
 import numpy as np
 import pytest
+from networks import sawtooth
 from problems import ROOT, regulator
 
 import sosctrl
@@ -219,3 +221,22 @@ def test_an_unwritable_folder_is_reported_before_the_solve(cli, tmp_path, monkey
     (tmp_path / "file").write_text("")
     status, _, err = cli("solve", "lqr", "--out", tmp_path / "file" / "out")
     assert status == 2 and "cannot be written" in err
+
+
+def test_a_search_with_modes_of_format_version_1_is_taken_up(tmp_path):
+    (tmp_path / "search.json").write_text((ROOT / "tests" / "formats" / "1" / "search-modes.json").read_text())
+    solution = sosctrl.refine(sawtooth(2), 0.01, region=0, folder=tmp_path, progress=pytest.fail)
+    assert solution.lower_bound == pytest.approx(1 / 6, rel=1e-5) and not solution.notes
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        *("solution.controllers.Controller", "solution.moments.Moments", "solution.piecewise.Function"),
+        *("findings.moments.Moments", "findings.piecewise.Function", "findings.predictive.PredictiveController"),
+        *("findings.quality.LawQuality", "findings.region.Region", "solution.controller.Controller"),
+    ],
+)
+def test_each_class_that_a_released_manual_names_is_still_there(path):
+    module, name = f"sosctrl.{path}".rsplit(".", 1)
+    assert getattr(import_module(module), name).__name__ == name

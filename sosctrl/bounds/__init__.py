@@ -1,0 +1,1 @@
+"""Bound tightening: the boxes and variables on which a relaxation is built, and the steps that prove them."""

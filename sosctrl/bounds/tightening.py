@@ -1,0 +1,297 @@
+"""From a problem and a trajectory of it to a domain in which a program can be built, and is well scaled."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy as sp
+
+from sosctrl import clock, meter
+from sosctrl.bounds import implied
+from sosctrl.bounds.barriers import behind_barrier
+from sosctrl.bounds.builder import Builder
+from sosctrl.bounds.domain import Domain
+from sosctrl.bounds.structure import followers, is_large
+from sosctrl.bounds.surroundings import Surroundings
+from sosctrl.bounds.variables import Style
+from sosctrl.concurrency import cached_property
+from sosctrl.control.trajectory import Trajectory
+from sosctrl.errors import TooLargeError
+from sosctrl.model.lifting import divided
+from sosctrl.model.narrowing import Limits, running_box
+from sosctrl.problem.elementary import KINKS
+from sosctrl.problem.extremes import extent
+from sosctrl.problem.hybrid import HybridSystem
+from sosctrl.problem.intervals import EVERYTHING, Box, Interval, is_finite
+from sosctrl.problem.statement import Statement
+
+WIDE = 12  # a box this many times as wide as the motion is worth narrowing
+_LONG = 3  # and so is a cap this many times the final time
+HOPELESS = 10 * WIDE  # boxes this many times as wide are not even tried
+_CUTOFF_MARGIN = 0.02  # of the distance from the cost's floor to the trajectory's cost
+_TIGHT_MARGIN = 2e-4  # where a mixture of early and late ends could make use of any more
+_FOLLOWER_WIDE = 1e5  # a state that enters v linearly needs its box only as a scale
+_BARRIER_MARGIN, _ASSUMED_MARGIN = 0.75, 0.3  # of the motion, on each side
+_BARRIER_WORK, _BARRIER_SHARE = 25.0, 0.25  # of the work left, whichever is less
+_STEEP = 8  # a state that spans this factor, and grows in proportion to itself, is better known by its logarithm
+
+
+def as_stated(hybrid: HybridSystem, discount: float) -> Domain | None:
+    """The domain that needs no trajectory: the stated bounds, and tubes; None if those leave something open."""
+    domain, style = Domain(hybrid, False, discount=discount), Style.usual(hybrid)
+    if not Builder(domain, style).obstacle:
+        return domain
+    domain = implied.by_constraints(domain)
+    for fine in (False, True):
+        domain = replace(domain, fine_tubes=fine)
+        if not Builder(domain, style).obstacle:
+            return domain
+        if not all(map(is_finite, domain.known.overview.input_box)) or domain.is_boxed or not hybrid.plain:
+            break
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Tightening:
+    """A trajectory with a cost gives a cut-off. It need not be admissible: no proof rests on it."""
+
+    #: Before any step.
+    base: Domain
+    path: Trajectory
+    #: Of the boxes that are proved or have exits.
+    surroundings: Surroundings
+    #: Of those that are assumed.
+    assumptions: Surroundings
+
+    @classmethod
+    def of(cls, base: Domain, path: Trajectory) -> "Tightening":
+        surroundings = Surroundings.of(base.hybrid, path, _BARRIER_MARGIN)
+        if _cost_of(base.statement, path) is None:
+            return cls(base, path, surroundings, surroundings.grown(2))
+        surroundings = replace(surroundings, geometric=tuple(_steep_states(base.statement, path)))
+        return cls(base, path, surroundings, surroundings.grown(_ASSUMED_MARGIN / _BARRIER_MARGIN))
+
+    def grown(self, factors: np.ndarray | float) -> "Tightening":
+        grown = replace(
+            self, surroundings=self.surroundings.grown(factors), assumptions=self.assumptions.grown(factors)
+        )
+        vars(grown)["wide"] = self.wide  # which no margin enters
+        return grown
+
+    @property
+    def statement(self) -> Statement:
+        return self.base.statement
+
+    @property
+    def cost(self) -> float | None:
+        return _cost_of(self.statement, self.path)
+
+    @property
+    def usual_style(self) -> Style:
+        return replace(Style.usual(self.base.hybrid), logarithms=self.surroundings.geometric)
+
+    @cached_property
+    def _followers(self) -> frozenset[str]:
+        hybrid = self.base.hybrid
+        return (
+            followers(hybrid) - set(self.surroundings.geometric)
+            if self.base.tight and is_large(hybrid)
+            else frozenset()
+        )
+
+    def styles(self, domain: Domain) -> list[Style]:
+        """Those that can be built on the domain and differ, the likelier first."""
+        found: dict[object, Style] = {}
+        for logarithms in dict.fromkeys([self.surroundings.geometric, ()]):
+            usual = replace(self.usual_style, logarithms=logarithms)
+            for style in dict.fromkeys([usual, replace(usual, enveloped=True)]):
+                if not (builder := Builder(domain, style)).obstacle:
+                    atlas = builder.whole.first.atlas
+                    found.setdefault((atlas.graph.variables, atlas.running[0].remainders), style)
+            if found:
+                break
+        return list(found.values())
+
+    @cached_property
+    def wide(self) -> Domain:
+        """Narrowed only by what needs no program."""
+        return self._implied(None)
+
+    def _implied(self, assumed: Limits | None) -> Domain:
+        domain, statement = replace(self.base, assumed=assumed), self.statement
+        if self.cost is not None:
+            room = abs(self.cost) if domain.least_cost is None else self.cost - domain.least_cost
+            room = min(room, abs(self.cost) or room)
+            if not statement.running_cost.free_symbols and statement.terminal_cost.free_symbols:
+                room = min(room, np.ptp(extent(statement.terminal_cost, statement.symbols, self._extent)))
+            is_tight = domain.tight and self.path.admissible and len(statement.states) > 2
+            margin = _TIGHT_MARGIN if is_tight else _CUTOFF_MARGIN
+            domain = replace(domain, cutoff=self.cost + margin * max(room, 0) + 1e-9 * abs(self.cost))
+        domain = implied.by_energies(implied.by_constraints(domain))
+        if any(side != EVERYTHING for step in domain.steps for side in step.limits.target):
+            domain = implied.by_tubes(domain)
+        return replace(domain, units=dict(self._free_inputs(domain.known)))
+
+    @property
+    def _extent(self) -> list[Interval]:
+        return [(lower, upper) for lower, upper in self.surroundings.extent.T.tolist()]
+
+    def _free_inputs(self, known: HybridSystem) -> Iterator[tuple[sp.Symbol, Interval]]:
+        """Each input whose bounds are too wide to use, and which the proof can leave free; with a typical range."""
+        for i, u in enumerate(self.statement.inputs, 1 + len(self.statement.states)):
+            (lower, upper), length = self._extent[i], float(self.surroundings.lengths[i])
+            if all(
+                np.ptp(mode.input_box[mode.inputs.index(u)]) > WIDE * length
+                and _is_coercive(mode, u, [self._extent[column] for column in known.columns_of(name)])
+                for name, mode in known.modes
+                if u in mode.inputs
+            ):
+                yield u, ((lower + upper) / 2 - 0.6 * length, (lower + upper) / 2 + 0.6 * length)
+
+    def too_wide(self, domain: Domain, factor: float = WIDE) -> list[int]:
+        """The columns, among time and the states, whose boxes would serve as no scale."""
+        ratios = self.surroundings.ratios(_reach(domain))
+        columns = [0] if self.statement.free_time and ratios[0] > _LONG * factor / WIDE else []
+        for i, state in enumerate(self.statement.states, 1):
+            vanishes = (
+                state.name in self.surroundings.geometric and domain.reach[i - 1][0] < self._extent[i][0] / factor
+            )
+            widest = max(factor, _FOLLOWER_WIDE) if state.name in self._followers else factor
+            if state not in domain.free_angles and (ratios[i] > widest or vanishes):
+                columns.append(i)
+        return columns
+
+    def _needed(self, columns: Sequence[int], domain_with: Callable[[Sequence[int]], Domain]) -> list[int]:
+        """A follower needs no limits of its own if tubes give it a box, once the other columns are held to theirs."""
+        leaders = [i for i in columns if self.statement.symbols[i].name not in self._followers]
+        loose = self.too_wide(domain_with(leaders)) if len(leaders) < len(columns) else []
+        return [i for i in columns if i in leaders or i in loose]
+
+    def narrow(self) -> Domain | None:
+        """Boxes near the trajectory with no assumption: behind a barrier, or with exits. None if there are none.
+
+        A barrier needs a cut-off. With modes it is not worth its tries, each of which follows every stay again.
+        """
+        domain, known = self.wide, self.wide.known
+        none, sides = Limits.none(self.statement), zip(self.statement.inputs, known.overview.input_box)
+        open_inputs = {u for u, side in sides if not is_finite(side)} - set(domain.units) - domain.free_angles
+        if open_inputs or self.surroundings.limits(known, ()).inputs != none.inputs:
+            return None
+        columns = self._needed(
+            self.too_wide(domain), lambda own: domain.with_exits(self.surroundings.limits(known, own))
+        )
+        if self.cost is None or known.jumps:
+            limits = self.surroundings.limits(known, columns)
+            return domain.with_exits(limits) if domain.least_cost is not None and limits != none else None
+        styles = [self.usual_style]
+        if self.usual_style.logarithms:
+            styles.append(replace(self.usual_style, enveloped=True))
+        with clock.optional(min(_BARRIER_WORK, _BARRIER_SHARE * meter.left())), suppress(TooLargeError):
+            found = behind_barrier(domain, self.surroundings, columns, styles)
+            return found and replace(found, tight=self.base.tight)
+        return None
+
+    def assuming(self, corridor: float | None = None, lightly: bool = False) -> Domain:
+        """Boxes near the trajectory as assumptions. An input keeps its own bounds where the proof can use them.
+
+        A corridor adds boxes that move with the trajectory, and reach that share of each state's motion beyond it.
+        ``lightly`` leaves alone the states whose boxes will do.
+        """
+        known, pure = self.wide.known.overview, self.base.free_angles
+        first = 1 + len(known.states)
+        columns = [i for i, symbol in enumerate(known.symbols[:first]) if symbol not in pure]
+        ratios = self.assumptions.ratios(((0.0, 1.0), *known.state_box, *known.input_box))
+        needy = ((i, u) for i, u in enumerate(known.inputs, first) if u not in self.wide.units and u not in pure)
+        inputs = [i for i, u in needy if ratios[i] > WIDE and not self._needs_only_its_ends(u)]
+
+        def held(own: Sequence[int]) -> Limits:
+            return self.assumptions.limits(self.wide.known, [*own, *inputs])
+
+        if lightly:
+            columns = self.too_wide(self._implied(held([])))
+        columns = self._needed(columns, lambda own: replace(self.wide, assumed=held(own)))
+        domain = self._implied(limits := held(columns))
+        if corridor is None:
+            return domain
+        moving = [i for i, x in enumerate(known.states, 1) if i in columns or x.name not in self._followers]
+        spans = self.assumptions.grown(corridor / _ASSUMED_MARGIN).corridor(self.path, domain.horizon, moving)
+        return self._implied(replace(limits, corridor=spans))
+
+    def _needs_only_its_ends(self, u: sp.Symbol) -> bool:
+        return all(
+            is_finite(mode.input_box[mode.inputs.index(u)])
+            and all(_degree_beside(formula, u, (u,)) <= 1 for formula in mode.running_formulas)
+            for mode in self.wide.known.statements
+            if u in mode.inputs
+        )
+
+    def is_narrower(self, domain: Domain, others: Sequence[Domain]) -> bool:
+        """Whether some side of its box is much narrower than that of each of the others."""
+        count = 1 + len(self.statement.states)
+        own, *theirs = (self.surroundings.ratios(_reach(each))[:count] for each in (domain, *others))
+        return all(np.any(own < 0.6 * other) for other in theirs)
+
+    def is_outdated_by(self, path: Trajectory, gain: float, domains: Sequence[Domain]) -> bool:
+        """Whether domains that were built around this tightening's trajectory should be built around another."""
+        if (cost := _cost_of(self.statement, path)) is None:
+            return False
+        if self.cost is None:
+            return any(domain.barrier or domain.assumed for domain in domains) or gain < math.inf
+        values = np.vstack([path.time, path.states, path.inputs])
+        lowest, highest = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+        for domain in domains:
+            lower, upper = np.array(running_box(domain.known.overview)).T
+            outside = domain.assumed and np.any((lowest < lower) | (highest > upper))
+            cheaper = cost < self.cost - gain * abs(self.cost) and (domain.steps or domain.units or domain.barrier)
+            if cost > domain.cutoff or cheaper or (outside and cost < self.cost - 1e-4 * abs(self.cost)):
+                return True
+        return False
+
+
+def _cost_of(statement: Statement, path: Trajectory) -> float | None:
+    """One trajectory's cost says nothing of a mean over starts, or of an infinite horizon."""
+    return None if statement.distributed or statement.infinite else path.cost
+
+
+def _steep_states(statement: Statement, path: Trajectory) -> Iterator[str]:
+    """Those that are better known by their logarithms."""
+    for i, (state, rate, values) in enumerate(zip(statement.states, statement.dynamics, path.states)):
+        positive = values.min() > 0 and all(start.box[i][0] > 0 for start in statement.starts)
+        if positive and divided(rate, state) is not None:
+            rise = (values / np.minimum.accumulate(values)).max()
+            if values.max() > _STEEP * values.min() and rise > math.sqrt(_STEEP):
+                yield state.name
+
+
+def _is_coercive(statement: Statement, u: sp.Symbol, box: Sequence[Interval]) -> bool:
+    """Whether the cost, or a constrained integral, grows with an even power of an input that nothing outgrows."""
+    degree = max(_degree_beside(formula, u, statement.inputs) for formula in statement.running_formulas)
+    if degree % 2 or not 0 < degree < math.inf:
+        return False
+    payers = [statement.running_cost, *(-c.expression for c in statement.integral)]
+    payers += [c.expression for c in statement.integral if c.equality]
+    return any(extent(p.diff(u, int(degree)), statement.symbols, box)[0] > 0 for p in payers)
+
+
+def _reach(domain: Domain) -> Box:
+    return ((0.0, domain.horizon), *domain.reach, *domain.known.overview.input_box)
+
+
+def _degree_beside(term: sp.Expr, u: sp.Symbol, inputs: tuple[sp.Symbol, ...]) -> float:
+    """The highest degree in all inputs of a term that holds u; infinite where u is inside a function."""
+    if not term.has(u):
+        return 0
+    if term.is_Add:
+        return max(_degree_beside(part, u, inputs) for part in term.args)
+    return _degree(term, inputs)
+
+
+def _degree(term: sp.Expr, inputs: tuple[sp.Symbol, ...]) -> float:
+    if not term.has(*inputs) or term.is_Symbol:
+        return int(term in inputs)
+    degrees = [_degree(part, inputs) for part in term.args]
+    if term.is_Add or term.is_Mul or isinstance(term, KINKS):
+        return sum(degrees) if term.is_Mul else max(degrees)
+    return degrees[0] * int(term.exp) if term.is_Pow and term.exp.is_Integer and term.exp > 0 else math.inf

@@ -1,0 +1,1 @@
+"""v, the moments and the feedback laws, in the user's units."""

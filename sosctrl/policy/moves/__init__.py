@@ -1,1 +1,0 @@
-"""The moves that make a track's next program stronger. A new one is a new file here, with a subclass of ``Move``."""

@@ -1,0 +1,116 @@
+"""One move of a hierarchy: make it, solve the program, and choose the next. A branch does this in any process."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sosctrl import clock, machine, meter
+from sosctrl.attempts.attempt import Attempt, Options
+from sosctrl.attempts.bracket import merit
+from sosctrl.control.trajectory import Trajectory
+from sosctrl.findings.findings import Findings, relative_gap
+from sosctrl.problem.problem import Problem, definition_of
+from sosctrl.search import ranking
+from sosctrl.search.branching import best_split
+from sosctrl.search.hierarchy import Hierarchy
+from sosctrl.search.move import Evidence
+from sosctrl.search.shares import gap_shares, state_weights
+from sosctrl.threads import single_threaded_blas
+
+
+@dataclass(frozen=True)
+class Advance:
+    """A move that was made. The upper bound may be improved from it, before the hierarchy learns and goes on."""
+
+    #: As it stood for the program.
+    hierarchy: Hierarchy
+    attempt: Attempt
+    solution: Findings
+    spent: float
+
+    @property
+    def bound(self) -> float:
+        return merit(self.solution)
+
+    @property
+    def rise(self) -> float:
+        """By what share the program raised the hierarchy's bound."""
+        if (earlier := self.hierarchy.bound) == -math.inf:
+            return 0.0 if self.bound == -math.inf else math.inf
+        return relative_gap(earlier, max(self.bound, earlier), self.solution.gap_floor) or 0.0
+
+    def recorded(self, width: Callable[[float], float]) -> Hierarchy:
+        """The hierarchy afterwards. ``width`` gives the gap that a bound leaves."""
+        before = width(self.hierarchy.bound)
+        hierarchy = ranking.learned(self.hierarchy, before, width(self.bound))
+        return replace(hierarchy.recorded(self.solution.theorem, self.spent, before, self.rise), limit="")
+
+    def with_next_move(
+        self, hierarchy: Hierarchy, path: Trajectory | None, shortfall: float, memory: float
+    ) -> Hierarchy:
+        """With its next move chosen. ``shortfall`` is the gap that was asked for over the hierarchy's own."""
+        evidence = Evidence(gap_shares(self.solution, hierarchy.level.cuts, path))
+        if path and self.solution.is_solved:
+            split = best_split(hierarchy.builder.domain.known, self.attempt.spreads, path)
+            evidence = Evidence(
+                evidence.shares, state_weights(self.solution, hierarchy.level.layout.linear, path), split
+            )
+        return ranking.with_next_move(hierarchy, evidence, hierarchy.settings.aim * shortfall, meter.left(), memory)
+
+
+def advance(
+    problem: Problem,
+    hierarchy: Hierarchy,
+    path: Trajectory,
+    rest: np.ndarray | None = None,
+    enough: float = math.inf,
+    bracket: tuple[float, float] | None = None,
+) -> Advance:
+    began, hybrid = meter.spent(), definition_of(problem).model
+    if move := ranking.MOVES.get(hierarchy.level.move):
+        hierarchy = move.prepared(hierarchy, path)
+    fitted = path if (bracket and not hybrid.first.distributed) or not hybrid.plain else None
+    options = Options("structured", bracket=bracket)
+    attempt = Attempt(problem, hierarchy.builder, hierarchy.plan, options, fitted, rest, enough=enough)
+    return Advance(hierarchy, attempt, attempt.run(), meter.spent() - began)
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a worker needs to advance a branch."""
+
+    problem: Problem
+    hierarchy: Hierarchy
+    path: Trajectory
+    gap: float
+    gap_floor: float
+    seconds: float
+    work: float
+    memory_share: float
+
+
+def advance_branch(task: Task) -> tuple[Hierarchy, list[Trajectory]]:
+    """The branch one move on, and where its relaxation says that good trajectories are."""
+    hierarchy, upper = task.hierarchy, task.path.cost
+    assert upper is not None
+
+    def width(bound: float) -> float:
+        return relative_gap(bound, upper, task.gap_floor) or 0.0 if math.isfinite(bound) else math.inf
+
+    guesses: Iterator[Trajectory] = iter(())
+    with clock.job_unless_running(task.seconds, task.work), single_threaded_blas():
+        enough = upper - hierarchy.settings.pruning * task.gap * max(abs(upper), task.gap_floor)
+        move = advance(task.problem, hierarchy, task.path, enough=enough, bracket=(enough, upper))
+        if move.solution.status == "limit" and move.bound < enough:  # a later call makes this move again
+            return move.hierarchy, []
+        hierarchy = move.recorded(width)
+        if width(hierarchy.bound) > task.gap and not hierarchy.ended:
+            with suppress(clock.Expired):
+                guesses = next(iter(move.attempt.suggestions()), guesses)
+                hierarchy = move.with_next_move(
+                    hierarchy, task.path, task.gap / width(hierarchy.bound), task.memory_share * machine.usable_memory()
+                )
+        return hierarchy, list(guesses)

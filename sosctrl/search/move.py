@@ -1,0 +1,59 @@
+"""What a move is, and what it is told."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from sosctrl.control.trajectory import Trajectory
+from sosctrl.search.branching import Split
+from sosctrl.search.hierarchy import Hierarchy, Level
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the last program says about the gap."""
+
+    shares: np.ndarray  # of each piece
+    weights: Mapping[str, float] = field(default_factory=dict)  # of each state that enters v linearly
+    split: Split | None = None
+
+
+class Move(ABC):
+    """One way to make a hierarchy's next program stronger."""
+
+    name: ClassVar[str]
+    #: By what factor it is expected to shrink the gap before it has been tried; None if it is only a last resort.
+    prior: ClassVar[float | None]
+    #: Whether a gain by it lets the others gain again, but for those that it names.
+    opens: ClassVar[bool] = True
+    leaves_closed: ClassVar[tuple[str, ...]] = ()
+    #: If it leaves the next programs no larger: the growth that its one cost counts as.
+    once: ClassVar[float | None] = None
+    #: Its time, in programs of the size that it leads to.
+    repeats: ClassVar[float] = 1.0
+
+    @abstractmethod
+    def levels(self, hierarchy: Hierarchy, evidence: Evidence) -> Iterator[Level]:
+        """The program that it would lead to, if it applies."""
+
+    @abstractmethod
+    def cause(self, hierarchy: Hierarchy, level: Level, evidence: Evidence) -> str:
+        """What limits the gap, if this is the best move."""
+
+    def is_tired(self, hierarchy: Hierarchy, level: Level) -> bool:
+        """Whether it should not be trusted to close the gap, whatever it has gained."""
+        return False
+
+    def chosen(self, hierarchy: Hierarchy, evidence: Evidence) -> Hierarchy:
+        """Anything to do once the hierarchy stands on its level."""
+        return hierarchy
+
+    def prepared(self, hierarchy: Hierarchy, path: Trajectory) -> Hierarchy:
+        """Any work before its program is solved."""
+        return hierarchy
+
+    def revise(self, level: Level, gains: dict[str, float], priors: Mapping[str, float]) -> None:  # noqa: B027
+        """What its gain, just noted, says about the gains to come."""

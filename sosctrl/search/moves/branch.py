@@ -1,0 +1,32 @@
+"""Two branches, on either side of where the moments are spread."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from sosctrl.search.hierarchy import Hierarchy, Level
+from sosctrl.search.move import Evidence, Move
+
+_DEEPEST = 12  # splits within splits
+
+
+class Branch(Move):
+    """Worth its cost only where programs are dear, and trajectories can be pruned."""
+
+    name, prior, once = "branch", 0.7, 2.0
+
+    def levels(self, hierarchy: Hierarchy, evidence: Evidence) -> Iterator[Level]:
+        if (
+            hierarchy.can_prune
+            and hierarchy.effort > hierarchy.settings.dear
+            and evidence.split
+            and hierarchy.splits < _DEEPEST
+        ):
+            yield replace(hierarchy.level, move=self.name)
+
+    def cause(self, hierarchy: Hierarchy, level: Level, evidence: Evidence) -> str:
+        assert evidence.split is not None
+        return f"a spread in {evidence.split.what}"
+
+    def chosen(self, hierarchy: Hierarchy, evidence: Evidence) -> Hierarchy:
+        assert evidence.split is not None
+        return hierarchy.branched(evidence.split.limits)
