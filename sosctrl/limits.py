@@ -29,3 +29,4 @@ SHEETS = 100
 TUBE_STEPS = 4_096
 GRAM_SIDE = 2_000
 CERTIFICATE_TERMS = 200_000
+PARTS = 256  # of one set of a certificate

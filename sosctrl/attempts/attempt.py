@@ -10,6 +10,7 @@ import numpy as np
 
 from sosctrl import clock, machine
 from sosctrl.attempts.bracket import merit
+from sosctrl.attempts.losses import Losses, losses_along
 from sosctrl.attempts.region import Feedback, RegionalProgram
 from sosctrl.bounds.barriers import leaks_of
 from sosctrl.bounds.builder import Builder
@@ -91,6 +92,8 @@ class Attempt:
     spreads: list[Spread] = field(init=False, default_factory=list)
     #: What the toll on the transitions that the cap allows took off the bound.
     tolls: float = field(init=False, default=0.0)
+    #: Where along a trajectory the gap sits.
+    losses: Callable[[Trajectory], Losses] | None = field(init=False, default=None)
     _uses: dict[Link, list[Use]] = field(init=False, default_factory=dict)
     _runs: list[Trajectory] = field(init=False, default_factory=list)
     _recover: Callable[[], Recovered] | None = field(init=False, default=None)
@@ -215,6 +218,10 @@ class Attempt:
         if merit(self.solution) >= self.enough:
             return
         self.spreads, self._uses = spreads_of(hybrid, relaxation, result), uses_of(hybrid, relaxation, result)
+        self.losses = partial(losses_along, hybrid, relaxation, result.z)
+        if scaled.is_in_parts:  # it serves the proof alone; v and the laws come from other programs
+            self._update(status=status)
+            return
         self._recover = partial(recover, self.problem, relaxation, form, result) if hybrid.plain else None
         with clock.stage("controller"):
             if self.path:

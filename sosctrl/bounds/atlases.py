@@ -8,6 +8,7 @@ import sympy as sp
 
 from sosctrl import clock, meter
 from sosctrl.bounds.fitting import fit
+from sosctrl.bounds.partition import WHOLE_BOXES, Partition
 from sosctrl.bounds.variables import Choice, Style
 from sosctrl.model.atlas import Atlas, Cell
 from sosctrl.model.chart import Chart, values_of, waypoint_at
@@ -35,26 +36,35 @@ class AtlasBuilder:
     units: Mapping[sp.Symbol, Interval]
     style: Style
 
-    def atlas(self, degree: int, extra: int = 0) -> Atlas:
+    def atlas(self, degree: int, extra: int = 0, partition: Partition = WHOLE_BOXES) -> Atlas:
         """With envelopes of the orders that suit a relaxation of this degree, and this much extra in the inputs."""
         reach = (*hull([(cell.times, *cell.box) for cell in self.cells]), *self.statement.input_box)
-        builder = _ChartMaker(Choice(self.statement, reach, self.style), self.units, degree, extra)
-        running = [builder.chart((cell.times, *cell.box), "running") for cell in self.cells]
-        return Atlas(builder.lifting, running, [(way, builder.chart(box, way.kind)) for way, box in self.edges])
+        maker = _ChartMaker(Choice(self.statement, reach, self.style), self.units, degree, extra, partition)
+        running = [maker.chart((cell.times, *cell.box), "running") for cell in self.cells]
+        edges = [(way, maker.chart(box, way.kind)) for way, box in self.edges]
+        return Atlas(maker.lifting, running, edges, partition.knots_in(maker.lifting))
 
 
 def link_atlas(
-    statement: Statement, edges: Sequence[tuple[Passage, Box]], given: Sequence[sp.Expr], style: Style, degree: int
+    statement: Statement,
+    edges: Sequence[tuple[Passage, Box]],
+    given: Sequence[sp.Expr],
+    style: Style,
+    degree: int,
+    partition: Partition,
 ) -> Atlas:
     """For the instant of a jump. The coordinates of v on both of its sides are given."""
-    builder = _ChartMaker(Choice(statement, hull([box for _, box in edges]), style, given), {}, degree, 0)
-    return Atlas(builder.lifting, [], [(way, builder.chart(box, way.kind)) for way, box in edges])
+    maker = _ChartMaker(Choice(statement, hull([box for _, box in edges]), style, given), {}, degree, 0, partition)
+    return Atlas(maker.lifting, [], [(way, maker.chart(box, way.kind)) for way, box in edges])
 
 
 class _ChartMaker:
     """Makes the chart of each set, for one choice of variables and one degree."""
 
-    def __init__(self, choice: Choice, units: Mapping[sp.Symbol, Interval], degree: int, extra: int) -> None:
+    def __init__(
+        self, choice: Choice, units: Mapping[sp.Symbol, Interval], degree: int, extra: int, partition: Partition
+    ) -> None:
+        self.partition = partition
         self.choice, self.units, self.degree, self.extra = choice, units, degree, extra
         self.lifting, self.statement = choice.lifting, choice.statement
         self.orders = self._orders()
@@ -102,9 +112,20 @@ class _ChartMaker:
                 yield statement.terminal_cost
 
     def chart(self, states: Box, kind: str) -> Chart:
+        """A set in parts needs scales only for the coordinates."""
+        box = (*states, *self.statement.input_box)
+        if len(boxes := self.partition.boxes(self.statement, box, kind == "running")) == 1:
+            return self._whole(box, kind)
+        count, meanings = self.lifting.coordinates, self.lifting.meanings
+        scales = tuple(self._scale(meaning, box) if i < count else None for i, meaning in enumerate(meanings))
+        chart = Chart(self.lifting, Patch(box, scales), kind)
+        chart.divide([self._whole(part, kind) for part in boxes])
+        return chart
+
+    def _whole(self, box: Box, kind: str) -> Chart:
         clock.check()
         meter.charge("chart")
-        lifting, box = self.lifting, (*states, *self.statement.input_box)
+        lifting = self.lifting
         conditions = list(self._conditions(kind, box[0]))
         if (
             key := (kind, *(condition for source, _, condition in conditions if source == "waypoint"))

@@ -7,6 +7,7 @@ from typing import Any
 
 from sosctrl.bounds.atlases import AtlasBuilder, link_atlas
 from sosctrl.bounds.domain import Domain
+from sosctrl.bounds.partition import WHOLE_BOXES, Partition
 from sosctrl.bounds.tubes import cells_of
 from sosctrl.bounds.variables import Style
 from sosctrl.concurrency import cached_property
@@ -47,19 +48,21 @@ class Builder:
     def __reduce__(self) -> tuple[Any, ...]:
         return Builder, (self.domain, self.style, self.endings, self.corridor)
 
-    def scaled(self, cuts: Sequence[float], degree: int, extra: int = 0) -> ScaledSystem:
+    def scaled(
+        self, cuts: Sequence[float], degree: int, extra: int = 0, partition: Partition = WHOLE_BOXES
+    ) -> ScaledSystem:
         """The last few are kept, since the moves that are weighed against each other share their cuts."""
-        if (key := (tuple(cuts), degree, extra)) not in self._recent:
+        if (key := (tuple(cuts), degree, extra, partition)) not in self._recent:
             self._recent[key] = self._scaled(*key)
             if len(self._recent) > _KEPT:
                 del self._recent[next(iter(self._recent))]
         return self._recent[key]
 
     @cached_property
-    def _recent(self) -> dict[tuple[tuple[float, ...], int, int], ScaledSystem]:
+    def _recent(self) -> dict[tuple[tuple[float, ...], int, int, Partition], ScaledSystem]:
         return {}
 
-    def _scaled(self, cuts: tuple[float, ...], degree: int, extra: int) -> ScaledSystem:
+    def _scaled(self, cuts: tuple[float, ...], degree: int, extra: int, partition: Partition) -> ScaledSystem:
         domain, grid, nodes, places = self.domain, grid_of(self.domain.inner.first, cuts), {}, {}
         layers = (0, len(grid)) if self.corridor else (0,)
         for node, flowpipe in domain.reachability.nodes.items():
@@ -70,7 +73,9 @@ class Builder:
             else:
                 edges = passages(flowpipe.outer_on(grid), inner, flowpipe.boxes, cells, endings)
             units = {u: unit for u, unit in domain.units.items() if u in inner.inputs}
-            atlas = AtlasBuilder(inner, cells * len(layers), list(edges), units, self.style).atlas(degree, extra)
+            atlas = AtlasBuilder(inner, cells * len(layers), list(edges), units, self.style).atlas(
+                degree, extra, partition
+            )
             nodes[node] = ScaledGraph(atlas, domain.statement.regulator)
             places[node] = [layer + k for layer in layers for k in flowpipe.cells(grid)]
         links, every_link = {}, domain.reachability.unfolding.unfolded[1]
@@ -80,7 +85,7 @@ class Builder:
             before, after = nodes[link.source].atlas.lifting, nodes[link.target].atlas.lifting
             given = [*before.meanings[: before.coordinates], *after.renamed(instant.after)[: after.coordinates]]
             sets = [(Passage("ending", layer + k, None), box) for layer in layers for k, box in boxes.items()]
-            graph = ScaledGraph(link_atlas(instant.statement, sets, given, self.style, degree))
+            graph = ScaledGraph(link_atlas(instant.statement, sets, given, self.style, degree, partition))
             links[link] = ScaledLink(instant, graph, looping(every_link)[every_link.index(link)])
         cap, transitions = domain.known.cap, [own for link, own in links.items() if link.jump.waypoint is None]
         binds = cap is not None and (any(own.repeats for own in transitions) or len(transitions) > cap)
@@ -159,13 +164,19 @@ class Builder:
         return snapped(inner.first, self.horizon, cuts, sorted(marks))
 
     def plan(
-        self, degree: int, cuts: Sequence[float], form: str = "compact", extra: int = 0, layout: Layout | None = None
+        self,
+        degree: int,
+        cuts: Sequence[float],
+        form: str = "compact",
+        extra: int = 0,
+        layout: Layout | None = None,
+        partition: Partition = WHOLE_BOXES,
     ) -> Plan:
         """The compact form stands in where the paper's does not apply."""
         cuts = self.snapped(cuts)
         for lowered in range(degree, 0, -2):  # denominators may leave envelopes less room than was thought
             scaled = (
-                self.scaled(cuts, lowered, extra)
+                self.scaled(cuts, lowered, extra, partition)
                 if self._has_envelopes
                 else self.scaled(cuts, 2)
                 if cuts

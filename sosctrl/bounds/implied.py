@@ -10,6 +10,7 @@ from sosctrl import clock, meter
 from sosctrl.bounds.domain import Domain
 from sosctrl.bounds.rounding import padded
 from sosctrl.certificate.parts import Step
+from sosctrl.model.invariants import Invariant, invariant_condition
 from sosctrl.model.narrowing import (
     Floors,
     Limits,
@@ -38,25 +39,41 @@ def by_constraints(domain: Domain) -> Domain:
     return domain
 
 
-def _implied_in(domain: Domain, mode: str) -> Limits | None:
+def _implied_in(domain: Domain, mode: str, always: tuple[Condition, ...] = ()) -> Limits | None:
     """None if there is nothing new, or if the limits would leave no start or no target."""
-    known = domain.known[mode]
+    known, ends = domain.known[mode], domain.known.ends
     box, first_input = running_box(known), 1 + len(known.states)
-    final = final_conditions(domain.known, mode, domain.floors, domain.cutoff) if mode in domain.known.ends else ()
+    final = (*final_conditions(domain.known, mode, domain.floors, domain.cutoff), *always) if mode in ends else ()
     end = latest_end(known, domain.floors, domain.cutoff)
+    if known.free_time and final:
+        end = min(end, max(_latest_in(domain, name, always) for name in ends))
     limits = Limits(
-        tuple(_side(known, known.state_path, box, i) for i in range(1, first_input)),
+        tuple(_side(known, (*known.state_path, *always), box, i) for i in range(1, first_input)),
         tuple(_side(known, known.path, box, i) for i in range(first_input, len(box))),
         tuple(_side(known, final, ending_box(known), i) for i in range(1, first_input)),
         end if 0 < end < min(0.99 * float(known.horizon), _FAR) else math.inf,
         mode=None if domain.hybrid.plain else mode,
     )
-    ends = (known.target_box, *(start.box for start in known.starts))
+    boxes = (known.target_box, *(start.box for start in known.starts))
     return (
         None
-        if not limits.used(known) or any(is_empty(tuple(map(meet, own, limits.states))) for own in ends)
+        if not limits.used(known) or any(is_empty(tuple(map(meet, box, limits.states))) for box in boxes)
         else limits
     )
+
+
+def _latest_in(domain: Domain, mode: str, always: tuple[Condition, ...]) -> float:
+    """After this time, an end in the mode breaks a terminal constraint or costs too much."""
+    final = (*final_conditions(domain.known, mode, domain.floors, domain.cutoff), *always)
+    return _side(domain.known[mode], final, ending_box(domain.known[mode]), 0, worth=0.0)[1]
+
+
+def by_invariant(domain: Domain, invariant: Invariant) -> Domain:
+    for mode, _ in domain.hybrid.modes:
+        always = invariant_condition(domain.known, invariant, domain.floors, domain.cutoff)
+        if limits := _implied_in(domain, mode, (always,)):
+            domain = domain.then(Step("constraints", limits, domain.floors, invariant=invariant))
+    return domain
 
 
 def _energy_of(statement: Statement, u: sp.Symbol, floors: Floors, cutoff: float) -> float:
@@ -98,11 +115,13 @@ def by_tubes(domain: Domain) -> Domain:
     (flowpipe,), known = replace(domain, tight=True).reachability.nodes.values(), domain.known.first
     if all(map(is_empty, flowpipe.boxes)):
         return domain
-    limits = replace(Limits.none(known), states=tuple(map(_if_worth, map(padded, flowpipe.whole), known.state_box)))
+    limits = replace(Limits.none(known), states=tuple(map(if_worth, map(padded, flowpipe.whole), known.state_box)))
     return domain.then(Step("tubes", limits, domain.floors, flowpipe.tubes)) if limits.used(known) else domain
 
 
-def _side(statement: Statement, conditions: Sequence[Condition], box: Box, index: int) -> Interval:
+def _side(
+    statement: Statement, conditions: Sequence[Condition], box: Box, index: int, worth: float = _WORTH
+) -> Interval:
     relevant = [condition for condition in conditions if condition.expression.has(statement.symbols[index])]
     lower, upper = box[index]
     if not relevant or lower == upper:
@@ -117,7 +136,7 @@ def _side(statement: Statement, conditions: Sequence[Condition], box: Box, index
         _edge(lambda end: excluded((lower, max(end, lower))), lower, upper),
         _edge(lambda end: excluded((min(end, upper), upper)), upper, lower),
     )
-    return _if_worth(padded(side), box[index]) if side[0] < side[1] else EVERYTHING
+    return if_worth(padded(side), box[index], worth) if side[0] < side[1] else EVERYTHING
 
 
 def _edge(excluded: Callable[[float], bool], outside: float, inside: float) -> float:
@@ -134,11 +153,11 @@ def _edge(excluded: Callable[[float], bool], outside: float, inside: float) -> f
     return found
 
 
-def _if_worth(side: Interval, own: Interval) -> Interval:
+def if_worth(side: Interval, own: Interval, worth: float = _WORTH) -> Interval:
     width = (
         own[1] - own[0] if is_finite(own) else max((abs(end) for end in (*side, *own) if math.isfinite(end)), default=0)
     )
     return (
-        side[0] if side[0] > own[0] + _WORTH * width else -math.inf,
-        side[1] if side[1] < own[1] - _WORTH * width else math.inf,
+        side[0] if side[0] > own[0] + worth * width else -math.inf,
+        side[1] if side[1] < own[1] - worth * width else math.inf,
     )

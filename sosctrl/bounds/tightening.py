@@ -13,6 +13,7 @@ from sosctrl.bounds import implied
 from sosctrl.bounds.barriers import behind_barrier
 from sosctrl.bounds.builder import Builder
 from sosctrl.bounds.domain import Domain
+from sosctrl.bounds.invariants import by_invariants
 from sosctrl.bounds.structure import followers, is_large
 from sosctrl.bounds.surroundings import Surroundings
 from sosctrl.bounds.variables import Style
@@ -120,19 +121,28 @@ class Tightening:
         return self._implied(None)
 
     def _implied(self, assumed: Limits | None) -> Domain:
-        domain, statement = replace(self.base, assumed=assumed), self.statement
-        if self.cost is not None:
-            room = abs(self.cost) if domain.least_cost is None else self.cost - domain.least_cost
-            room = min(room, abs(self.cost) or room)
-            if not statement.running_cost.free_symbols and statement.terminal_cost.free_symbols:
-                room = min(room, np.ptp(extent(statement.terminal_cost, statement.symbols, self._extent)))
-            is_tight = domain.tight and self.path.admissible and len(statement.states) > 2
-            margin = _TIGHT_MARGIN if is_tight else _CUTOFF_MARGIN
-            domain = replace(domain, cutoff=self.cost + margin * max(room, 0) + 1e-9 * abs(self.cost))
-        domain = implied.by_energies(implied.by_constraints(domain))
+        domain = self._with_cutoff(replace(self.base, assumed=assumed))
+        domain = implied.by_constraints(domain)
+        if not assumed and self.too_wide(domain, WIDE / 2):
+            domain = by_invariants(domain)
+            domain = implied.by_constraints(self._with_cutoff(domain))  # floors and caps may follow from those
+        domain = implied.by_energies(domain)
         if any(side != EVERYTHING for step in domain.steps for side in step.limits.target):
             domain = implied.by_tubes(domain)
         return replace(domain, units=dict(self._free_inputs(domain.known)))
+
+    def _with_cutoff(self, domain: Domain) -> Domain:
+        """Steps that are proved stay so if the cut-off falls."""
+        if self.cost is None:
+            return domain
+        statement = self.statement
+        room = abs(self.cost) if domain.least_cost is None else self.cost - domain.least_cost
+        room = min(room, abs(self.cost) or room)
+        if not statement.running_cost.free_symbols and statement.terminal_cost.free_symbols:
+            room = min(room, np.ptp(extent(statement.terminal_cost, statement.symbols, self._extent)))
+        is_tight = domain.tight and self.path.admissible and len(statement.states) > 2
+        margin = _TIGHT_MARGIN if is_tight else _CUTOFF_MARGIN
+        return replace(domain, cutoff=min(domain.cutoff, self.cost + margin * max(room, 0) + 1e-9 * abs(self.cost)))
 
     @property
     def _extent(self) -> list[Interval]:
@@ -169,22 +179,31 @@ class Tightening:
         loose = self.too_wide(domain_with(leaders)) if len(leaders) < len(columns) else []
         return [i for i in columns if i in leaders or i in loose]
 
-    def narrow(self) -> Domain | None:
-        """Boxes near the trajectory with no assumption: behind a barrier, or with exits. None if there are none.
-
-        A barrier needs a cut-off. With modes it is not worth its tries, each of which follows every stay again.
-        """
+    @cached_property
+    def _open_columns(self) -> list[int] | None:
+        """Those that boxes near the trajectory would narrow. None if an input needs a box, which nothing proves."""
         domain, known = self.wide, self.wide.known
-        none, sides = Limits.none(self.statement), zip(self.statement.inputs, known.overview.input_box)
+        sides = zip(self.statement.inputs, known.overview.input_box)
         open_inputs = {u for u, side in sides if not is_finite(side)} - set(domain.units) - domain.free_angles
-        if open_inputs or self.surroundings.limits(known, ()).inputs != none.inputs:
+        if open_inputs or self.surroundings.limits(known, ()).inputs != Limits.none(self.statement).inputs:
             return None
-        columns = self._needed(
-            self.too_wide(domain), lambda own: domain.with_exits(self.surroundings.limits(known, own))
-        )
-        if self.cost is None or known.jumps:
-            limits = self.surroundings.limits(known, columns)
-            return domain.with_exits(limits) if domain.least_cost is not None and limits != none else None
+        return self._needed(self.too_wide(domain), lambda own: domain.with_exits(self.surroundings.limits(known, own)))
+
+    def with_exits(self) -> Domain | None:
+        """Boxes near the trajectory, which any may leave for the floor of its cost. None if there is no floor."""
+        if self._open_columns is None or self.wide.least_cost is None:
+            return None
+        limits = self.surroundings.limits(self.wide.known, self._open_columns)
+        return self.wide.with_exits(limits) if limits != Limits.none(self.statement) else None
+
+    def behind_barrier(self) -> Domain | None:
+        """Boxes near the trajectory that none within the cut-off leaves. None if that is not proved.
+
+        With modes it is not worth its tries, each of which follows every stay again.
+        """
+        domain, columns = self.wide, self._open_columns
+        if columns is None or self.cost is None or domain.known.jumps:
+            return None
         styles = [self.usual_style]
         if self.usual_style.logarithms:
             styles.append(replace(self.usual_style, enveloped=True))

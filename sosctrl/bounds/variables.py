@@ -9,7 +9,7 @@ from sosctrl import limits
 from sosctrl.errors import InputError
 from sosctrl.model.angles import base_frequencies, is_arc, phase, pure_angles
 from sosctrl.model.domains import is_smooth
-from sosctrl.model.expansion import as_power_of
+from sosctrl.model.expansion import as_power_of, factors_by_symbol
 from sosctrl.model.graph import Variable
 from sosctrl.model.lifting import Lifting, written
 from sosctrl.problem.elementary import KINKS, Sign, is_real_power, kink
@@ -19,6 +19,7 @@ from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.intervals import Box
 from sosctrl.problem.statement import Statement
 
+_FEW_CORNERS = 2  # each doubles the number of constraints
 _DEEPEST_ROOT = 4  # y^q = a is an identity of degree q
 
 
@@ -98,6 +99,14 @@ class Choice:
             return
         if isinstance(term, sp.cos | sp.sin) and frequencies(term.args[0]):
             return
+        if self._is_one_envelope(term):
+            self._envelop(term, *term.free_symbols)
+        elif term.is_Mul and any(self._is_one_envelope(whole) for whole, _ in factors_by_symbol(term)):
+            self._visit_all((whole for whole, _ in factors_by_symbol(term)), running)
+        else:
+            self._visit_by_kind(term, running)
+
+    def _visit_by_kind(self, term: sp.Expr, running: bool) -> None:
         sole = self._sole_argument(term)
         smooth = running and is_smooth(term, self.statement.symbols, self.reach)
         prefers_envelope = self.style.enveloped and smooth and sole is not None
@@ -122,6 +131,20 @@ class Choice:
         else:
             self._visit_all([] if sole is not None else term.args[:1], running)
             self._envelop(term, term.args[0] if sole is None else sole)
+
+    def _is_one_envelope(self, term: sp.Expr) -> bool:
+        """Whether a formula in one symbol is better not multiplied out: it has several functions, or many corners."""
+        if len(term.free_symbols) != 1 or not (term.is_Add or term.is_Mul) or (term.is_Mul and term.args[0].is_number):
+            return False
+        (symbol,) = term.free_symbols
+        if symbol in self.bare or symbol in self.enveloped:
+            return False
+        if (corners := sum(bool(part.free_symbols) for part in term.atoms(*KINKS))) > 0:
+            return corners > _FEW_CORNERS
+        circles = any(meaning.has(symbol) and meaning != symbol for meaning in self.coordinates)
+        hard = [factor for factor in term.args if not factor.is_polynomial(symbol)]
+        smooth = is_smooth(term, self.statement.symbols, self.reach)
+        return self.style.enveloped and term.is_Mul and len(hard) > 1 and smooth and not circles
 
     def _visit_all(self, terms: Iterable[sp.Expr], running: bool) -> None:
         for term in terms:
@@ -174,6 +197,11 @@ class Choice:
                 pending += bases
             elif term.is_Pow and term.exp < 0 and 1 / term.base in lifting.places:
                 pending.append(1 / term.base)
+            elif term.is_Mul:
+                groups = factors_by_symbol(term)
+                pending += [
+                    part for whole, factors in groups for part in ([whole] if whole in lifting.places else factors)
+                ]
             else:
                 pending += term.args
         return found
@@ -198,7 +226,13 @@ class Choice:
         if isinstance(term, sp.cos | sp.sin):
             circles = {circle.symbol: circle for circle in self.lifting.circles if term.has(circle.symbol)}
             return sum(self.degree_of(self.lifting.meanings[circle.cosine], orders) for circle in circles.values())
-        degrees = [self.degree_of(argument, orders) for argument in term.args]
+        arguments = term.args
+        if term.is_Mul:
+            groups = factors_by_symbol(term)
+            arguments = [
+                part for whole, factors in groups for part in ([whole] if whole in self.enveloped else factors)
+            ]
+        degrees = [self.degree_of(argument, orders) for argument in arguments]
         if term.is_Pow and term.exp.is_Integer:
             return degrees[0] * abs(int(term.exp))
         return sum(degrees) if term.is_Mul else max(degrees)

@@ -16,6 +16,7 @@ from sosctrl.certificate.version2 import without_folded_steps
 from sosctrl.certificate.witnesses import Outcome, witnessed_bound
 from sosctrl.errors import InputError
 from sosctrl.model import reach
+from sosctrl.model.invariants import confirm_faces, confirm_poles, invariant_condition
 from sosctrl.model.narrowing import (
     confirm_floors,
     confirm_implied,
@@ -47,8 +48,11 @@ def step_bound(known: HybridSystem, step: Step, cutoff: float, anywhere: bool = 
     if step.limits.mode is not None and step.kind != "constraints":
         raise InputError("only what the constraints imply may be limited to one mode")
     if step.kind == "constraints":
+        always = (invariant_condition(known, step.invariant, step.floors, cutoff),) if step.invariant else ()
         for mode, _ in known.modes:
-            confirm_implied(known, mode, step.limits, step.floors, cutoff)
+            confirm_implied(known, mode, step.limits, step.floors, cutoff, always)
+    elif step.kind in ("faces", "poles"):
+        (confirm_faces if step.kind == "faces" else confirm_poles)(known, step.limits)
     elif step.kind == "tubes":
         _confirm_tubes(known, inner, step)
     elif step.kind != "split":

@@ -9,67 +9,83 @@ each residual is found exactly, and what is negative is taken off the bound.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import sympy as sp
 from flint import arb, fmpq, fmpq_mpoly
 
 from sosctrl import clock, meter
 from sosctrl.certificate import exact
-from sosctrl.certificate.parts import Proof, Series, Witness
+from sosctrl.certificate.parts import Proof, Witness
+from sosctrl.certificate.values import CellValue, polynomial_on
 from sosctrl.errors import InputError
 from sosctrl.model.atlas import Atlas
 from sosctrl.model.chart import Chart
 from sosctrl.model.enclosed import Enclosed, rational
 from sosctrl.model.expectation import expectation, random_variables
-from sosctrl.model.graph import Passage
+from sosctrl.model.graph import Passage, part_names
 from sosctrl.model.narrowing import Floors, rest_floor
-from sosctrl.problem.intervals import around, ball
+from sosctrl.problem.intervals import EVERYTHING, around, ball
 from sosctrl.problem.statement import Start, Statement
 
 
-def stay_bound(atlas: Atlas, witness: Witness, floors: Floors) -> tuple[arb, dict[str, float]]:
+def stay_bound(atlas: Atlas, v: Sequence[CellValue], witness: Witness, floors: Floors) -> tuple[arb, dict[str, float]]:
     """What one node adds to the bound: the floor at its starts, less what each of its residuals costs."""
-    statement, names = atlas.statement, witness.graph.edge_names
+    statement, unused = atlas.statement, set(witness.proofs)
     _check_shapes(statement, witness)
-    v = [polynomial_on(series, chart) for series, chart in zip(witness.v, atlas.running)]
-    if any(degree > 0 for piece in v for degree in piece.degrees()[atlas.lifting.coordinates :]):
-        raise InputError("v depends on an input, or on another variable that is no coordinate")
 
-    def shortfall(name: str, claim: Enclosed, chart: Chart, floor: fmpq) -> arb:
-        return arb(max(-least_of(claim, chart, witness.proofs.get(name, Proof()), name), fmpq(0))) / floor
+    def shortfall(name: str, chart: Chart, claim_on: Callable[[Chart], tuple[Enclosed, fmpq]]) -> arb:
+        unused.difference_update(part_names(name, chart.patch))
+        return worst_shortfall(name, chart, claim_on, witness.proofs)
 
     losses: dict[str, arb] = {}
     for i, (cell, chart) in enumerate(zip(atlas.cells, atlas.running)):
         duration = 1 / ball(statement.discount) if statement.infinite else arb(cell.times[1]) - cell.times[0]
-        slack, floor = _slack(chart, v[i], witness)
-        losses[f"running {i}"] = shortfall(f"running {i}", slack, chart, floor) * duration
+        losses[f"running {i}"] = shortfall(f"running {i}", chart, partial(_slack, v[i], witness)) * duration
 
     bound = arb(0)
     last: dict[str, arb] = {}
     crossings: dict[str, arb] = {}
-    for name, (way, chart) in zip(names, atlas.edges):
+    for name, (way, chart) in zip(witness.graph.edge_names, atlas.edges):
         if name in losses:
             raise InputError(f"there are two edges for the {name}")
         weight = arb(1)
         if way.kind == "start":
-            start, before = statement.starts[way.source], polynomial_on(witness.starts[way.source], chart)
-            weight = ball(start.weight)
-            bound += weight * _mean(before, chart, start)
+            start, floor = statement.starts[way.source], polynomial_on(witness.starts[way.source], chart)
+            if chart.patch.parts and not floor.is_constant():
+                raise InputError("a start in parts needs a constant floor")
+            weight, before = ball(start.weight), CellValue(chart, 0, [EVERYTHING], [floor])
+            bound += weight * _mean(floor, chart, start)
         else:
-            before = v[way.source].compose(*atlas.running[way.source].seen_from(chart))
-        after = 0 if way.target is None else v[way.target].compose(*atlas.running[way.target].seen_from(chart))
-        cost = chart.ratios([_cost_of(way, statement, witness, floors)])
-        claim = cost.numerators[0] + cost.denominator * chart.one.exactly(after - before)
-        loss = weight * shortfall(name, claim, chart, cost.floor)
-        own = crossings if way.kind == "crossing" else last if way.target is None else losses
-        own[name] = loss.max(own.get(name, arb(0)))
-    for own in filter(None, (crossings, last)):  # a trajectory crosses once, and ends or leaves once
-        worst = max(own, key=lambda name: around(own[name])[1])
-        losses[worst] = arb(around(own[worst])[1])
-    for name in witness.proofs.keys() - losses.keys() - last.keys() - crossings.keys():
+            before = v[way.source]
+        after, cost = None if way.target is None else v[way.target], _cost_of(way, statement, witness, floors)
+        loss = weight * shortfall(name, chart, partial(_rise, before, cost, after))
+        tally = crossings if way.kind == "crossing" else last if way.target is None else losses
+        tally[name] = loss.max(tally.get(name, arb(0)))
+    for tally in filter(None, (crossings, last)):  # a trajectory crosses once, and ends or leaves once
+        worst = max(tally, key=lambda name: around(tally[name])[1])
+        losses[worst] = arb(around(tally[worst])[1])
+    for name in sorted(unused):
         raise InputError(f"the proof '{name[:40]}' belongs to no part of this problem")
     return bound - sum(losses.values()), {name: around(loss)[1] for name, loss in losses.items()}
+
+
+def worst_shortfall(
+    name: str, chart: Chart, claim_on: Callable[[Chart], tuple[Enclosed, fmpq]], proofs: Mapping[str, Proof]
+) -> arb:
+    """The most by which a claim fails on any part of a set. It comes times a denominator, with that one's floor."""
+    worst = fmpq(0)
+    for part_name, part in zip(part_names(name, chart.patch), chart.parts):
+        claim, floor = claim_on(part)
+        worst = max(worst, -least_of(claim, part, proofs.get(part_name, Proof()), part_name) / floor)
+    return arb(worst)
+
+
+def _rise(before: CellValue, cost: sp.Expr, after: CellValue | None, chart: Chart) -> tuple[Enclosed, fmpq]:
+    """``cost + v after - v before``."""
+    ratio, rise = chart.ratios([cost]), (after.on(chart) if after else 0) - before.on(chart)
+    return ratio.numerators[0] + ratio.denominator * chart.one.exactly(rise), ratio.floor
 
 
 def paid_for_integrals(statement: Statement, multipliers: Sequence[float]) -> arb:
@@ -77,9 +93,9 @@ def paid_for_integrals(statement: Statement, multipliers: Sequence[float]) -> ar
     return sum((ball(c.level) * rational(m) for c, m in zip(statement.integral, multipliers)), arb(0))
 
 
-def _slack(chart: Chart, v: fmpq_mpoly, witness: Witness) -> tuple[Enclosed, fmpq]:
+def _slack(value: CellValue, witness: Witness, chart: Chart) -> tuple[Enclosed, fmpq]:
     """``h + L_F v`` with the discount and the multipliers, times a denominator; and that denominator's floor."""
-    motion, exactly = chart.motion(), chart.one.exactly
+    motion, exactly, v = chart.motion(), chart.one.exactly, value.on(chart)
     slopes = {k: exactly(v.derivative(k)) for k in range(chart.lifting.coordinates)}
     h = motion.generator.h(exactly(int(witness.costs)), [exactly(rational(m)) for m in witness.multipliers])
     return h + motion.generator.L(exactly(v), slopes), motion.floor
@@ -97,8 +113,8 @@ def _cost_of(way: Passage, statement: Statement, witness: Witness, floors: Floor
 
 
 def _check_shapes(statement: Statement, witness: Witness) -> None:
-    if len(witness.v) != len(witness.graph.cells) or len(witness.starts) != len(statement.starts):
-        raise InputError("there must be one v for each cell and one floor for each start")
+    if len(witness.starts) != len(statement.starts):
+        raise InputError("there must be one floor for each start")
     if len(witness.multipliers) != len(statement.integral):
         raise InputError("there must be one multiplier for each integral constraint")
     if any(value < 0 and not c.equality for value, c in zip(witness.multipliers, statement.integral)):
@@ -134,10 +150,6 @@ def _weight(name: str, chart: Chart) -> fmpq_mpoly:
     if match and match[1] != "g" and int(match[2]) < chart.ring.nvars() and int(match[2]) not in chart.unconfined:
         return 1 + chart.ring.gen(int(match[2])) * (1 if match[1] == "1+z" else -1)
     raise InputError(f"a proof uses the constraint '{name[:20]}', which the problem does not have")
-
-
-def polynomial_on(series: Series, chart: Chart) -> fmpq_mpoly:
-    return exact.polynomial(chart.ring, series.exponents, series.coefficients)
 
 
 def _mean(floor: fmpq_mpoly, chart: Chart, start: Start) -> arb:

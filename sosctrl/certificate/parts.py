@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sosctrl.model.graph import Graph
+from sosctrl.model.invariants import Invariant
 from sosctrl.model.narrowing import Floors, Limits
 from sosctrl.model.reach import Tubes
 from sosctrl.problem.intervals import Box
@@ -13,6 +14,8 @@ from sosctrl.problem.intervals import Box
 # Each kind of step, with the limits that it can set.
 STEPS = {
     "constraints": {"states", "inputs", "target", "horizon", "energies"},
+    "faces": {"states"},
+    "poles": {"states"},
     "tubes": {"states", "corridor"},
     "fence": {"states", "horizon"},
     "shrink": {"corridor"},
@@ -108,6 +111,8 @@ class Step:
     floors: Floors
     tubes: Tubes = Tubes()
     witness: Witness | HybridWitness | None = None
+    #: For a step of constraints: one more, which holds at all times.
+    invariant: Invariant | None = None
 
 
 @dataclass(frozen=True, eq=False)

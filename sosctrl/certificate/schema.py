@@ -1,7 +1,7 @@
 """Each part of a certificate as JSON, and back. Reading checks types and sizes, and nothing else."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields as dataclass_fields
 from dataclasses import is_dataclass
 from typing import Any, TypeVar
@@ -24,7 +24,8 @@ from sosctrl.certificate.parts import (
 )
 from sosctrl.errors import InputError, located, shorten
 from sosctrl.model.atlas import Cell
-from sosctrl.model.graph import EDGES, FACTS, FUNCTIONS, Envelope, Fact, Graph, Passage, Patch, Scale, Variable
+from sosctrl.model.graph import EDGES, FACTS, FUNCTIONS, Envelope, Fact, Graph, Knots, Passage, Patch, Scale, Variable
+from sosctrl.model.invariants import Invariant
 from sosctrl.model.narrowing import Floors, Limits
 from sosctrl.model.reach import Tubes
 
@@ -48,9 +49,13 @@ def encoded(value: Any) -> Any:
     return None if isinstance(value, float) and math.isinf(value) else value
 
 
-def record(make: Callable[..., Value], /, **readers: Reader[Any]) -> Reader[Value]:
+def record(
+    make: Callable[..., Value], later: Mapping[str, Any] | None = None, /, **readers: Reader[Any]
+) -> Reader[Value]:
+    """``later`` has the keys that earlier versions lack, with what stands for each there."""
+
     def read(data: Any) -> Value:
-        fields.table(data, readers)
+        data = fields.table({**(later or {}), **fields.table(data)}, readers)
         parts = {}
         for key, reader in readers.items():
             with located(key):
@@ -129,15 +134,18 @@ _envelope = record(
     Envelope, argument=fields.text, over=fields.interval, coefficients=many(fields.number, limits.EXPONENT)
 )
 _scale = record(Scale, range=fields.interval, confined=_flag, less=optional(_envelope))
-_patch = record(
-    Patch,
-    box=box,
-    scales=many(optional(_scale), limits.LIFTED_VARIABLES),
-    facts=many(record(Fact, source=_one_of(FACTS), index=fields.whole, shift=_shift), 10 * limits.CONSTRAINTS),
-)
+_set: dict[str, Reader[Any]] = {
+    "box": box,
+    "scales": many(optional(_scale), limits.LIFTED_VARIABLES),
+    "facts": many(record(Fact, source=_one_of(FACTS), index=fields.whole, shift=_shift), 10 * limits.CONSTRAINTS),
+}
+_part = record(Patch, {"parts": []}, **_set, parts=many(fields.table, 0))
+_patch = record(Patch, {"parts": []}, **_set, parts=many(_part, limits.PARTS))
 _passage = record(Passage, kind=_one_of(EDGES), source=fields.whole, target=optional(fields.whole))
 graph = record(
     Graph,
+    {"knots": None},
+    knots=optional(record(Knots, variable=fields.whole, values=many(fields.number, limits.PARTS))),
     variables=many(record(Variable, function=_one_of(FUNCTIONS), of=fields.text), limits.LIFTED_VARIABLES),
     coordinates=fields.whole,
     cells=many(_patch, limits.PIECES),
@@ -147,14 +155,15 @@ _witness = record(
     Witness,
     graph=graph,
     costs=_flag,
-    v=many(series, limits.PIECES),
+    v=many(series, limits.EDGES),
     starts=many(series, limits.INITIAL_POINTS),
     multipliers=numbers,
     proofs=proofs,
 )
 _ceiling, _floor = optional(fields.number, math.inf), optional(fields.number, -math.inf)
-_limits = record(
+trajectory_limits = record(
     Limits,
+    {"earliest": 0, "corridor": [], "transitions": None, "energies": [], "mode": None},
     states=box,
     inputs=box,
     target=box,
@@ -165,16 +174,8 @@ _limits = record(
     energies=many(_pair(fields.whole, fields.number, "an input and its energy"), limits.VARIABLES),
     mode=optional(fields.text),
 )
-
-
-def trajectory_limits(data: Any) -> Limits:
-    return _limits(
-        {"earliest": 0, "corridor": [], "transitions": None, "energies": [], "mode": None} | fields.table(data)
-    )
-
-
 _tubes = record(Tubes, forward=tube, backward=tube, proportional=many(fields.whole, limits.VARIABLES))
-_network_witness = record(
+_hybrid_witness = record(
     HybridWitness,
     implied=many(many(trajectory_limits, limits.STEPS), limits.MODES),
     counted=_flag,
@@ -186,11 +187,13 @@ _network_witness = record(
 )
 _step = record(
     Step,
+    {"invariant": None},
+    invariant=optional(record(Invariant, of=fields.text, **dict.fromkeys(("growth", "supply", "price"), fields.text))),
     kind=_one_of(tuple(STEPS)),
     limits=trajectory_limits,
     floors=record(Floors, running=_floor, terminal=_floor, integrands=many(fields.interval, 10 * limits.CONSTRAINTS)),
     tubes=_tubes,
-    witness=optional(lambda data: (_network_witness if "stays" in fields.table(data) else _witness)(data)),
+    witness=optional(lambda data: (_hybrid_witness if "stays" in fields.table(data) else _witness)(data)),
 )
 _granted = {"assumed": optional(trajectory_limits), "discount": fields.number}
 steps = many(_step, limits.STEPS)

@@ -7,17 +7,19 @@ claimed to be at least zero, or at least minus a toll that is paid for every tra
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
-from flint import arb, fmpq, fmpq_mpoly
+from flint import arb, fmpq
 
-from sosctrl.certificate.claims import least_of, paid_for_integrals, polynomial_on, stay_bound
-from sosctrl.certificate.parts import HybridWitness, Passing, Proof, Stay, Step, Witness
+from sosctrl.certificate.claims import paid_for_integrals, stay_bound, worst_shortfall
+from sosctrl.certificate.parts import HybridWitness, Passing, Stay, Step, Witness
+from sosctrl.certificate.values import CellValue, cell_values
 from sosctrl.errors import InputError, located
 from sosctrl.model import cover
 from sosctrl.model.atlas import Atlas
 from sosctrl.model.chart import Chart
-from sosctrl.model.enclosed import rational
+from sosctrl.model.enclosed import Enclosed, rational
 from sosctrl.model.flowpipe import Flowpipe, Unfolding, by_cell, grid_of
 from sosctrl.model.graph import Passage
 from sosctrl.model.narrowing import limits_in, narrowed
@@ -33,14 +35,14 @@ class Endless(InputError):
 
 @dataclass(frozen=True)
 class _Held:
-    """A node that is entered, with its chart and its v for each of its cells on the grid.
+    """A node that is entered, with its v for each of its cells on the grid.
 
     A second layer's places follow those of the whole grid.
     """
 
     flowpipe: Flowpipe
     atlas: Atlas
-    cells: Mapping[int, tuple[Chart, fmpq_mpoly]]
+    cells: Mapping[int, CellValue]
 
 
 def witnessed_bound(known: HybridSystem, step: Step, anywhere: bool) -> Outcome:
@@ -61,7 +63,7 @@ def witnessed_bound(known: HybridSystem, step: Step, anywhere: bool) -> Outcome:
             if (stay.witness.costs, stay.witness.multipliers) != (witness.costs, multipliers):
                 raise InputError("it must be about the same cost as all others, with the same multipliers")
             held[node] = _held(unfolding, node, stay, grid, step)
-            gained, lost = stay_bound(held[node].atlas, stay.witness, step.floors)
+            gained, lost = stay_bound(held[node].atlas, list(held[node].cells.values()), stay.witness, step.floors)
         bound += gained
         losses |= {name if known.plain else f"{name} of {node.label}": loss for name, loss in lost.items()}
     shortfalls = []
@@ -147,8 +149,7 @@ def _held(unfolding: Unfolding, node: Node, stay: Stay, grid: Sequence[Interval]
     # could show that all do, but that is a step of its own.
     if stay.tubes.backward and (not endings or (outer.state_box, outer.horizon) != (inner.state_box, inner.horizon)):
         raise InputError("a backward tube cannot be used where trajectories may leave")
-    v = map(polynomial_on, stay.witness.v, atlas.running)
-    return _Held(flowpipe, atlas, dict(zip(places, zip(atlas.running, v))))
+    return _Held(flowpipe, atlas, dict(zip(places, cell_values(atlas, stay.witness.v))))
 
 
 def _ways_to_take(
@@ -178,15 +179,16 @@ def _shortfall(
     places = [source.atlas.lifting.coordinates_in(atlas.lifting, {})]
     places.append(target.atlas.lifting.coordinates_in(atlas.lifting, instant.after))
     toll = rational(witness.toll) if jump.waypoint is None else fmpq(0)
+
+    def claim_on(cell: int, part: Chart) -> tuple[Enclosed, fmpq]:
+        before, after = (node.cells[cell].on(part, coordinates) for node, coordinates in zip((source, target), places))
+        cost = part.ratios([jump.cost * int(witness.costs)])
+        return cost.numerators[0] + cost.denominator * part.one.exactly(after - before + toll), cost.floor
+
     for name, (way, chart) in zip(passing.graph.edge_names, atlas.edges):
         if not holds(chart.box, boxes[way.source]):
             raise InputError(f"its set in cell {way.source} is not shown to hold every way to take it")
-        cells = (own.cells[way.source] for own in (source, target))
-        before, after = (v.compose(*cell.seen_from(chart, own)) for (cell, v), own in zip(cells, places))
-        cost = chart.ratios([jump.cost * int(witness.costs)])
-        claim = cost.numerators[0] + cost.denominator * chart.one.exactly(after - before + toll)
-        lowest = least_of(claim, chart, passing.proofs.get(name, Proof()), name)
-        worst = worst.max(arb(-lowest) / cost.floor) if lowest < 0 else worst
+        worst = worst.max(worst_shortfall(name, chart, partial(claim_on, way.source), passing.proofs))
     return 0.0 if worst.is_zero() else around(worst)[1]
 
 

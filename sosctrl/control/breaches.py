@@ -14,6 +14,7 @@ from sosctrl.concurrency import cached_property
 from sosctrl.control.distances import set_of
 from sosctrl.control.system import System
 from sosctrl.control.trajectory import Trajectory, resample
+from sosctrl.model.invariants import poles_of
 from sosctrl.problem.statement import Condition
 
 TOLERANCE = 1e-6
@@ -97,6 +98,9 @@ class Run:
             points = allowed.with_turning_points(self._points)
             breaches[_name("path", i, condition)] = float(allowed.distance(points, self._units).max())
             crossed = crossed or (_name("path", i, condition) if allowed.is_crossed(points, self._units) else None)
+        for x, values in zip(self.system.statement.states, self.states):
+            if any(values.min() < float(pole) < values.max() for pole in poles_of(self.system.statement, x)):
+                crossed = f"a pole in {x}"
         return breaches, crossed
 
     def _outside(self, bounds: np.ndarray, words: str, states: np.ndarray | None = None) -> dict[str, np.ndarray]:

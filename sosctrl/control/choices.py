@@ -1,5 +1,6 @@
 """Inputs from a finite set: optimise the share of each value, and then give each its share of every interval."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import lru_cache
 from itertools import product
@@ -14,11 +15,29 @@ from sosctrl.control.trajectory import Trajectory
 from sosctrl.problem.statement import Condition, Statement
 
 
+def _options(statement: Statement) -> list[dict[sp.Symbol, sp.Expr]]:
+    """The combinations of values that no constraint on those inputs alone rules out; or all, if that leaves none."""
+    finite = dict(statement.choices)
+    options = [dict(zip(finite, values)) for values in product(*finite.values())]
+    conditions = [c for c in statement.input_path if _is_settled(c, finite)]
+
+    def is_allowed(option: dict[sp.Symbol, sp.Expr]) -> bool:
+        values = ((c, float(c.expression.xreplace(option))) for c in conditions)
+        return all(abs(value) < 1e-12 or (value > 0 and not c.equality) for c, value in values)
+
+    return list(filter(is_allowed, options)) or options
+
+
+def _is_settled(condition: Condition, finite: Collection[sp.Symbol]) -> bool:
+    """Whether the choice of the options has dealt with it."""
+    return condition.expression.free_symbols <= set(finite)
+
+
 @lru_cache(maxsize=64)
 def _shared_out(statement: Statement) -> Statement:
     """Its inputs are those that are not from a set, and then the share of each combination but the first."""
     finite = dict(statement.choices)
-    options = [dict(zip(finite, values)) for values in product(*finite.values())]
+    options = _options(statement)
     shares = [sp.Dummy("share") for _ in options[1:]]
     weights = [1 - sp.Add(*shares), *shares]
 
@@ -29,7 +48,7 @@ def _shared_out(statement: Statement) -> Statement:
     path = [c for c in statement.path if not c.expression.has(*finite)]
     for condition in (c for c in statement.input_path if c.expression.has(*finite)):  # it binds only while in use
         rows = (weight * condition.expression.xreplace(option) for weight, option in zip(weights, options))
-        path += [replace(condition, expression=row) for row in rows if row != 0]
+        path += [replace(condition, expression=row) for row in rows if row != 0 and not _is_settled(condition, finite)]
     kept = [(u, ends) for u, ends in zip(statement.inputs, statement.input_ranges) if u not in finite]
     return replace(
         statement,
@@ -50,7 +69,7 @@ class Choosing(Switching):
         super().__init__(system, system_of(_shared_out(system.statement)))
         self._finite = list(system.choices)
         self._others = [j for j in range(system.m) if j not in system.choices]
-        self._options = np.array(list(product(*system.choices.values())))
+        self._options = np.array([list(option.values()) for option in _options(system.statement)], dtype=float)
 
     def _shares(self, inputs: np.ndarray) -> np.ndarray:
         own = inputs[len(self._others) :]

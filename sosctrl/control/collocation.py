@@ -87,7 +87,9 @@ class Collocation:
         if guess.cost is None or not sizes[0]:
             sizes += self._spreads(running) * varies * end * (0.1 if guess.cost is None else 1e-3)
         if statement.terminal_cost.free_symbols:
-            sizes[0] += self._spreads([Condition(self.system.terminal_formula, False, "")])[0]
+            spread = self._spreads([Condition(self.system.terminal_formula, False, "")])[0]
+            # A stiff penalty is large all over the motion, and next to nothing at an optimum.
+            sizes[0] += spread if guess.cost is None else min(spread, max(30 * abs(guess.cost), 1e-6 * spread))
         return _or_one(np.r_[sizes[0], np.where(self._levels != 0, np.abs(self._levels), sizes[1:])])
 
     def blocks(self) -> tuple[list[Block], np.ndarray]:

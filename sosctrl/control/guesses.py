@@ -11,7 +11,7 @@ from sosctrl.control.trajectory import Trajectory, resample
 
 _NODES = 9
 _STEPS = 120
-_DURATIONS = (1, 3, 0.3, 10, 30, 0.1)  # multiples of the natural time, in the order in which they are tried
+_DURATIONS = (1, 3, 0.3, 10, 100, 30, 0.1, 1000)  # multiples of the natural time, in the order in which they are tried
 
 
 def guesses(system: System, start: int) -> Iterator[Trajectory]:

@@ -1,15 +1,18 @@
 """Running a given control again with an adaptive integrator. Only this can make an upper bound."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
 from sosctrl import clock
+from sosctrl.control.algebraic import completing, completion, determined
 from sosctrl.control.breaches import Run
 from sosctrl.control.landmarks import landmarks, may_be_narrow, table_corners
 from sosctrl.control.system import System
-from sosctrl.control.trajectory import resample
+from sosctrl.control.tracking import Tracker, tracker_for
+from sosctrl.control.trajectory import Trajectory, resample
 
 _SAMPLES = 10_000  # over the whole run, at least; and never fewer than _EACH between two given times
 _EACH = 12
@@ -112,7 +115,18 @@ class _Replay:
         return stretch.split_at(np.interp(places, samples, times))
 
 
-def replay(system: System, initial: np.ndarray, time: np.ndarray, inputs: np.ndarray) -> tuple[Run, np.ndarray]:
+def followed(system: System, initial: np.ndarray, plan: Trajectory) -> tuple[Run, np.ndarray]:
+    """The replay of one of our own trajectories: with determined inputs solved for, and any feedback it needs."""
+    run, nodes = replay(completing(system), initial, plan.time, plan.inputs, tracker_for(system, plan))
+    if determined(system.statement):
+        with np.errstate(all="ignore"):
+            run = replace(run, system=system, inputs=completion(system.statement)(run.time, run.states, run.inputs))
+    return run, nodes
+
+
+def replay(
+    system: System, initial: np.ndarray, time: np.ndarray, inputs: np.ndarray, tracker: Tracker | None = None
+) -> tuple[Run, np.ndarray]:
     """Dense samples of the run, and which of them are at the given times. Inputs are linear in between.
 
     No step crosses a corner of the control or of a table, or a landmark of the formulas.
@@ -127,8 +141,10 @@ def replay(system: System, initial: np.ndarray, time: np.ndarray, inputs: np.nda
         floor = 1e-16 * np.nan_to_num(sizes.max(axis=1) * time[-1] + np.abs(values), posinf=0) + _NO_SIZE
         run = _Replay(system, values, floor, time[-1] / _SAMPLES)
         run.samples.append((time[:1], values[:, None], inputs[:, :1]))
-        reached = [0]
-        for stretch in map(_Stretch, time, time[1:], inputs.T, inputs.T[1:]):
+        reached, last = [0], inputs[:, 0]
+        for k, span in enumerate(pairwise(time)):
+            first, last = last, tracker(k, run.values[: system.n], last) if tracker else inputs[:, k + 1]
+            stretch = _Stretch(*span, first, last)
             is_long = stretch.end - stretch.start > 2 * time[-1] / _LEAST_STRETCHES
             for part in stretch.split_at(cuts if is_long else corners):
                 run.follow(part)

@@ -17,10 +17,17 @@ _UNSEEN = 1e-2  # a replay that differs from the optimum by this share met somet
 _BETWEEN_STOPS = 4  # intervals at most
 
 
-def coarse_mesh(parts: Sequence[Trajectory], k: int, held: bool) -> Mesh:
-    """For the phase k."""
-    shares = np.linspace(0, 1, _share_of(COARSE_INTERVALS, parts, k) + 1)
-    return Mesh(shares, 2, held, 1e-2, 1e-3, _least_radii(parts, k))
+def coarse_mesh(parts: Sequence[Trajectory], k: int, held: bool, finer: bool = False) -> Mesh:
+    """For the phase k. A finer one also crowds towards both ends, where a stiff problem has its boundary layers."""
+    shares = np.linspace(0, 1, _share_of(COARSE_INTERVALS * (3 if finer else 1), parts, k) + 1)
+    return Mesh(
+        (1 - np.cos(np.pi * shares)) / 2 if finer else shares,
+        2,
+        held,
+        1e-2,
+        1e-5 if finer else 1e-3,
+        _least_radii(parts, k),
+    )
 
 
 def fine_mesh(parts: Sequence[Trajectory], k: int, held: bool, intervals: int, nodes: np.ndarray) -> Mesh:

@@ -8,7 +8,7 @@ import numpy as np
 from sosctrl.control import routes
 from sosctrl.control.breaches import TOLERANCE, Run
 from sosctrl.control.guesses import guesses
-from sosctrl.control.integrate import replay
+from sosctrl.control.integrate import followed
 from sosctrl.control.itineraries import route_guesses
 from sosctrl.control.routes import Leg, Route
 from sosctrl.control.system import system_of
@@ -49,7 +49,7 @@ class Phases:
         """The verdict of the adaptive integrator, and the run of each leg that it rests on."""
         (path,) = control.parts
         initial = np.clip(path.states[:, 0], *self.system.start_bounds[self.start])
-        run, nodes = replay(self.system, initial, path.time, path.inputs)
+        run, nodes = followed(self.system, initial, path)
         return run.trajectory(self.start, tolerance if path.final_time else _ROUNDING, nodes), [run]
 
     def judged(self, path: Trajectory, tolerance: float = TOLERANCE) -> Trajectory:

@@ -20,6 +20,7 @@ from sosctrl.control.transcription import Transcription
 
 _ROUNDS = 6  # of corrections and margins on one mesh
 _MESHES = 3  # each twice as fine as the last, before a candidate is given up
+_REMESHINGS, _UNSETTLED = 4, 5e-3
 _SAME = 1e-4  # coarse optima this close in cost are taken to be one
 _INSTANT = 1e-8  # of the whole time
 
@@ -44,6 +45,7 @@ class Polisher:
         self._best_coarse = math.inf
         self._solved: Itinerary | None = None  # the best
         self._holds_inputs = False
+        self._failures, self._needs_finer = 0, False
         self._has_last_resort = transcription is None
 
     @property
@@ -78,9 +80,13 @@ class Polisher:
     def consider(self, path: Trajectory) -> None:
         guess = self._modelled(replace(path, cost=None))
         guess = replace(guess, parts=meshes.lasting(guess.parts, 1e-2))
-        coarse = [meshes.coarse_mesh(guess.parts, k, held) for k, held in enumerate(self._held(guess.route))]
+        # Where nothing at all is found, the mesh may be at fault, so every third guess gets a finer one.
+        finer = self._needs_finer or (self.sketch is None and self._failures % 3 == 2)
+        coarse = [meshes.coarse_mesh(guess.parts, k, held, finer) for k, held in enumerate(self._held(guess.route))]
         if not (parts := self._program(guess, coarse).solve(200, 1e-7)):
+            self._failures += 1
             return
+        self._needs_finer = finer
         cost = _cost(found := replace(guess, parts=parts))
         if not any(abs(cost - other) <= _SAME * abs(other) for other in self._seen):
             self._seen.append(cost)
@@ -146,13 +152,11 @@ class Polisher:
         """Whether an admissible trajectory was found near the guess."""
         intervals, nodes, found = self.intervals, [np.zeros(0)] * len(guess.parts), False
         for _ in range(_MESHES):
-            guess, held = replace(guess, parts=meshes.lasting(guess.parts, 1e-4)), self._held(guess.route)
-            grids = [meshes.fine_mesh(guess.parts, k, held[k], intervals, nodes[k]) for k in range(len(held))]
-            program = self._program(guess, grids)
-            parts = program.solve(150, 1e-9, near=True) if _cost(guess) < math.inf else None
-            if not (parts := parts or program.solve(400, 1e-9)):
+            held = self._held(guess.route)
+            if not (solved := self._on_a_fine_mesh(guess, intervals, nodes)):
                 return found
-            guess, checked, runs = self._settle(program, replace(guess, parts=parts))
+            guess, grids, program = solved
+            guess, checked, runs = self._settle(program, guess)
             if checked.admissible and any(phase.kernels.kinks for phase in program.phases):
                 # A rounded kink costs in proportion to its width.
                 sharper = self._program(guess, [replace(mesh, rounding=mesh.rounding / 15) for mesh in grids])
@@ -167,6 +171,23 @@ class Polisher:
             elif held == self._held(guess.route):  # a breach between nodes falls with the square of the step
                 factor = np.clip(1.3 * math.sqrt((checked.violation or 0) / TOLERANCE), 2, 6)
                 intervals = min(int(intervals * factor), meshes.MOST_INTERVALS)
+        return found
+
+    def _on_a_fine_mesh(
+        self, guess: Itinerary, intervals: int, nodes: Sequence[np.ndarray]
+    ) -> tuple[Itinerary, list[Mesh], Multiphase] | None:
+        """The nodes move to where the last optimum bends, for as long as that changes the cost much."""
+        found, held = None, self._held(guess.route)
+        for _ in range(_REMESHINGS):
+            guess = replace(guess, parts=meshes.lasting(guess.parts, 1e-4))
+            grids = [meshes.fine_mesh(guess.parts, k, held[k], intervals, nodes[k]) for k in range(len(held))]
+            program, before = self._program(guess, grids), _cost(guess)
+            parts = program.solve(150, 1e-9, near=True) if before < math.inf else None
+            if not (parts := parts or program.solve(400, 1e-9)):
+                break
+            found = (guess := replace(guess, parts=parts)), grids, program
+            if abs(_cost(guess) - before) < _UNSETTLED * abs(_cost(guess)):
+                break
         return found
 
     def _settle(self, program: Multiphase, solved: Itinerary) -> tuple[Itinerary, Trajectory, list[Run]]:
@@ -189,7 +210,7 @@ class Polisher:
                 depths = meshes.breach_depths(phase, run, way.modelled_inputs(run))
                 phase.margins += 1.5 * depths
                 is_mendable = is_mendable or bool(depths.any())
-            if not (is_mendable and (parts := program.solve(100, 1e-10, near=True))):
+            if not (is_mendable and (parts := program.solve(100, 1e-10, near=True) or program.solve(300, 1e-9))):
                 break
             solved = replace(solved, parts=parts)
         return solved, checked, runs

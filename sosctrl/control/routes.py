@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from sosctrl.control.breaches import Run
-from sosctrl.control.integrate import replay
+from sosctrl.control.integrate import followed
 from sosctrl.control.system import System, system_of, vectorise
 from sosctrl.control.trajectory import Trajectory, Visit
 from sosctrl.errors import InputError
@@ -123,7 +123,7 @@ def replay_route(
     """Each leg starts where the jump takes the end of the last."""
     runs, x = [], first
     for leg, control in zip(legs, controls):
-        runs.append(replay(leg.system, x, control.time, control.inputs))
+        runs.append(followed(leg.system, x, control))
         with np.errstate(all="ignore"):
             x = leg.after(runs[-1][0].states[:, -1])
     return runs

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sosctrl.control.algebraic import completing
 from sosctrl.control.breaches import Run
 from sosctrl.control.integrate import local_steps
 from sosctrl.control.system import System
@@ -35,7 +36,7 @@ class Transcription:
 
     def steps(self, *intervals: np.ndarray) -> np.ndarray | None:
         """Of the realised control, over each interval of the model's mesh."""
-        return local_steps(self.model, *intervals)
+        return local_steps(completing(self.model), *intervals)
 
     def mixes(self, solved: Trajectory) -> bool:
         """Whether the realised control switches quickly between inputs."""

@@ -45,7 +45,11 @@ def builder_of(tightening: Tightening) -> Builder:
     def domains() -> Iterator[Domain | None]:
         if not tightening.too_wide(tightening.wide):
             yield tightening.wide
-        yield tightening.narrow()
+        yield (
+            tightening.behind_barrier()
+            if tightening.cost is not None and tightening.base.hybrid.plain
+            else tightening.with_exits()
+        )
         if not tightening.too_wide(tightening.wide, HOPELESS):
             yield tightening.wide
         yield tightening.assuming()

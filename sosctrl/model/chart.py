@@ -21,7 +21,7 @@ from sosctrl.problem.elementary import Sign, is_real_power
 from sosctrl.problem.enclosure import Enclosure
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.extremes import extent
-from sosctrl.problem.intervals import Box, Interval, enclose, holds, is_finite
+from sosctrl.problem.intervals import Box, Interval, enclose, holds, is_covered, is_finite
 from sosctrl.problem.statement import Condition, Statement
 
 
@@ -45,7 +45,7 @@ class Chart:
         if len(patch.scales) != len(lifting.variables) or len(patch.box) != len(lifting.statement.symbols):
             raise InputError("a set needs one scale for each variable, and one interval for time, each state and input")
         self.lifting, self.kind, self.box, self.scales = lifting, kind, patch.box, patch.scales
-        self.patch = replace(patch, facts=())
+        self.patch = replace(patch, facts=(), parts=())
         for meaning, scale in zip(lifting.meanings, self.scales):
             if scale:
                 self._confirm(meaning, scale)
@@ -67,6 +67,18 @@ class Chart:
         self.equalities: dict[int, Enclosed] = {}
         for fact in patch.facts:
             self.add(fact.source, fact.index, fact.shift)
+        self.parts = [self]
+        if patch.parts:
+            self.divide([Chart(lifting, part, kind) for part in patch.parts])
+
+    def divide(self, parts: Sequence["Chart"]) -> None:
+        """From now on, claims are made on each of these."""
+        for part in parts:
+            if part.box[0] != self.box[0] or not holds(self.box, part.box) or part.patch.parts:
+                raise InputError("a part must lie in its set, have the same times, and have no parts of its own")
+        if not is_covered(self.box, [part.box for part in parts]):
+            raise InputError("the parts do not cover their set")
+        self.parts, self.patch = list(parts), replace(self.patch, parts=tuple(part.patch for part in parts))
 
     def _confirm(self, meaning: sp.Expr, scale: Scale) -> None:
         symbols = self.lifting.statement.symbols

@@ -81,7 +81,8 @@ class Expansion:
         if expression.is_Add:
             return self._sum([self._expand(term) for term in expression.args])
         if expression.is_Mul:
-            return _multiplied([self._expand(factor) for factor in expression.args])
+            groups = ([whole] if self._has(whole) else factors for whole, factors in factors_by_symbol(expression))
+            return _multiplied([self._expand(factor) for group in groups for factor in group])
         if expression.is_Pow and expression.exp.is_Integer:
             return self._power(expression.base, int(expression.exp))
         if isinstance(expression, KINKS):
@@ -189,6 +190,15 @@ def as_power_of(term: sp.Expr, variable: sp.Expr) -> tuple[tuple[sp.Expr, int], 
     if multiple.is_Integer and not (extra.is_Integer and extra > 0):
         return ((variable, int(multiple)),)
     return ((variable, 1), (term.base, int(extra))) if extra.is_Integer else ()
+
+
+@lru_cache(maxsize=4096)
+def factors_by_symbol(term: sp.Expr) -> tuple[tuple[sp.Expr, Sequence[sp.Expr]], ...]:
+    """A product's factors in groups, each with its own product. Those in one and the same symbol are together."""
+    groups: dict[object, list[sp.Expr]] = {}
+    for k, factor in enumerate(term.args):
+        groups.setdefault(next(iter(factor.free_symbols)) if len(factor.free_symbols) == 1 else k, []).append(factor)
+    return tuple((sp.Mul(*factors), factors) for factors in groups.values())
 
 
 def _content(expression: sp.Expr) -> tuple[sp.Rational, sp.Expr]:

@@ -4,6 +4,7 @@ A search proposes these and a certificate states them. Nothing here is trusted u
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 from sosctrl.problem.intervals import Box, Interval
 
@@ -52,11 +53,27 @@ class Fact:
 
 @dataclass(frozen=True)
 class Patch:
-    """A set: a box of time, states and inputs, cut by facts. A variable that it does not use has no scale."""
+    """A set: a box of time, states and inputs, cut by facts. A variable that it does not use has no scale.
+
+    If it has parts, its claim is proved on each of those, which have scales and facts of their own.
+    """
 
     box: Box
     scales: tuple[Scale | None, ...]
     facts: tuple[Fact, ...] = ()
+    parts: tuple["Patch", ...] = ()
+
+
+@dataclass(frozen=True)
+class Knots:
+    """Values of one coordinate, between which v is a polynomial of its own. v is continuous across them."""
+
+    variable: int
+    values: tuple[float, ...]
+
+    def slabs(self, side: Interval) -> list[Interval]:
+        """Into which they cut the range that the coordinate has on a cell."""
+        return list(pairwise([side[0], *(value for value in self.values if side[0] < value < side[1]), side[1]]))
 
 
 @dataclass(frozen=True)
@@ -80,6 +97,7 @@ class Graph:
     coordinates: int  # v may depend on this many of the variables, from the first
     cells: tuple[Patch, ...]
     edges: tuple[tuple[Passage, Patch], ...]
+    knots: Knots | None = None
 
     @property
     def edge_names(self) -> list[str]:
@@ -89,3 +107,8 @@ class Graph:
             for place, (way, _) in enumerate(self.edges)
         )
         return [f"{way.kind} {number}" for (way, _), number in zip(self.edges, numbers)]
+
+
+def part_names(name: str, patch: Patch) -> list[str]:
+    """What the proofs of a set's claim are called."""
+    return [f"{name}/{k}" for k in range(len(patch.parts))] or [name]

@@ -270,17 +270,22 @@ def _confirm_energies(statement: Statement, limits: Limits, floors: Floors, cuto
             raise InputError(f"the limit on the energy of {u} does not follow from the cut-off")
 
 
-def confirm_implied(hybrid: HybridSystem, mode: str, limits: Limits, floors: Floors, cutoff: float) -> None:
-    """Beyond each limit, a constraint of the mode is broken or the cost is over the cut-off."""
+def confirm_implied(
+    hybrid: HybridSystem, mode: str, limits: Limits, floors: Floors, cutoff: float, always: tuple[Condition, ...] = ()
+) -> None:
+    """Beyond each limit, the cost is over the cut-off or a constraint is broken. Some hold ``always``, in any mode."""
     statement, limits = hybrid[mode], limits_in(hybrid, mode, limits)
+    final, (times, *ending) = (*final_conditions(hybrid, mode, floors, cutoff), *always), ending_box(statement)
     if limits.horizon < min(enclose(statement.horizon)[0], latest_end(statement, floors, cutoff)):
-        raise InputError("the cap on time does not follow from the cut-off")
+        later = ((limits.horizon, times[1]), *ending)
+        if mode in hybrid.ends and not is_excluded(final, statement.symbols, later):
+            raise InputError("the cap on time does not follow from the cut-off")
     _confirm_energies(statement, limits, floors, cutoff)
     first_input, symbols = 1 + len(statement.states), statement.symbols
     groups = (
-        (limits.states, 1, statement.state_path, running_box(statement)),
+        (limits.states, 1, (*statement.state_path, *always), running_box(statement)),
         (limits.inputs, first_input, statement.path, running_box(statement)),
-        (limits.target, 1, final_conditions(hybrid, mode, floors, cutoff), ending_box(statement)),
+        (limits.target, 1, final, ending_box(statement)),
     )
     for sides, first, conditions, box in groups:
         for i, (lower, upper) in enumerate(sides, first):

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import lru_cache
+from itertools import product
 
 import sympy as sp
 
@@ -13,13 +14,45 @@ from sosctrl.problem.intervals import Box, Interval, add, enclose, extension, is
 from sosctrl.problem.needs import needs
 
 _SPLITS = 120
-_HORNER_TERMS = 60
+_HORNER_TERMS, _MOST_TERMS = 60, 300
 
 
 def least(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> float:
     """No value of the expression on the box is below this. It is minus infinity if nothing better is shown."""
     floor, defined = _by_parts(expression, symbols, box), _within_domains(expression, symbols, box)
     return floor if defined == tuple(box) or is_empty(defined) else max(floor, _by_parts(expression, symbols, defined))
+
+
+def least_multiplied_out(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> float:
+    """The same, also after terms have had the chance to cancel."""
+    floor, terms = least(expression, symbols, box), multiplied_out(expression)
+    forms = (terms, *(_with_factor_out(terms, symbol) for symbol in symbols if terms.has(symbol)))
+    for form in dict.fromkeys(form for form in forms if form != expression):
+        floor = floor if floor >= 0 else max(floor, least(form, symbols, box))
+    return floor
+
+
+def _with_factor_out(terms: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """The terms that are a multiple of a symbol, as one product."""
+    multiples = [term for term in sp.Add.make_args(terms) if symbol in sp.Mul.make_args(term)]
+    return terms - sp.Add(*multiples) + symbol * sp.Add(*(term / symbol for term in multiples))
+
+
+@lru_cache(maxsize=1024)
+def multiplied_out(expression: sp.Expr) -> sp.Expr:
+    """As a sum of products, unless that would be long. Denominators and the arguments of functions stay as they are."""
+    if expression.is_Add:
+        return sp.Add(*map(multiplied_out, expression.args))
+    is_power = expression.is_Pow and expression.exp.is_Integer and 1 < expression.exp <= _HORNER_TERMS
+    if not (expression.is_Mul or is_power):
+        return expression
+    factors = [expression.base] * int(expression.exp) if is_power else expression.args
+    sums = [sp.Add.make_args(multiplied_out(factor)) for factor in factors]
+    return (
+        sp.Add(*(sp.Mul(*choice) for choice in product(*sums)))
+        if math.prod(map(len, sums)) <= _MOST_TERMS
+        else expression
+    )
 
 
 def _within_domains(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> Box:

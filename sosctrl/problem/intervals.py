@@ -97,6 +97,24 @@ def holds(outer: Sequence[Interval], inner: Sequence[Interval]) -> bool:
     return len(outer) == len(inner) and all(a[0] <= b[0] and b[1] <= a[1] for a, b in zip(outer, inner))
 
 
+def is_covered(box: Box, parts: Sequence[Box]) -> bool:
+    """Whether each point of a box is shown to lie in one of the parts, by cutting it along their faces."""
+    pending = [(box, list(parts))]
+    for _ in range(4 * len(parts)):
+        box, near = pending.pop()
+        if not any(holds(part, box) for part in near):
+            ends = ((i, end) for part in near for i, side in enumerate(part) for end in side)
+            if (cut := next(((i, end) for i, end in ends if box[i][0] < end < box[i][1]), None)) is None:
+                return False
+            i, end = cut
+            for side in ((box[i][0], end), (end, box[i][1])):
+                inside = [part for part in near if part[i][0] < side[1] and side[0] < part[i][1]]
+                pending.append(((*box[:i], side, *box[i + 1 :]), inside))
+        if not pending:
+            return True
+    return False
+
+
 def is_finite(side: Interval) -> bool:
     return math.isfinite(side[1] - side[0])
 

@@ -1,23 +1,25 @@
 """The whole SOS program: one v and one running claim for each cell, and one claim for each edge and each link."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from itertools import groupby
 
 import numpy as np
 from flint import arb
 
 from sosctrl.concurrency import cached_property
 from sosctrl.model.expectation import expectation, random_variables
+from sosctrl.model.graph import Passage
 from sosctrl.model.narrowing import Floors, rest_floor
 from sosctrl.problem.hybrid import Link
 from sosctrl.relaxation.cases import Share, without_remainders
-from sosctrl.relaxation.forms import Form, Running
+from sosctrl.relaxation.forms import CompactForm, Form, Running, common_summands
 from sosctrl.relaxation.frame import FloatChart
 from sosctrl.relaxation.plan import Plan, ScaledLink
 from sosctrl.relaxation.scaled import Edge, ScaledGraph
 from sosctrl.relaxation.seeds import Seed, mean_floor, value_at
+from sosctrl.relaxation.values import CellUnknown
 from sosctrl.sos import basis
 from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
@@ -47,15 +49,18 @@ class NodeProgram:
     program: SOSProgram
     scaled: ScaledGraph
     forms: list[Form]
-    #: For each cell.
+    #: For each cell, or each of its parts.
     running: list[Running] = field(default_factory=list)
+    #: For each cell.
+    values: list[CellUnknown] = field(default_factory=list)
     #: A floor under v for each start.
     starts: list[Polynomial] = field(default_factory=list)
     claims: dict[str, Claim] = field(default_factory=dict)
 
     @property
     def v(self) -> list[Polynomial]:
-        return [cell.v for cell in self.running]
+        """On each cell, or on each of its slabs."""
+        return [polynomial for value in self.values for polynomial in value.polynomials]
 
 
 class Relaxation:
@@ -168,26 +173,49 @@ class Relaxation:
 
     def _add_node(self, node: NodeProgram) -> Polynomial:
         """Returns the mean floor of v at its starts."""
-        for i, (piece, form) in enumerate(zip(node.scaled.pieces, node.forms)):
-            h = piece.generator.h(self._weight, [_in(piece.frame.size, m) for m in self.multipliers])
-            node.running.append(form.require(self.program, h, partial(self._add_edge, node, node.scaled.endings[i])))
-            node.claims[f"running {i}"] = Claim(piece.frame, node.running[i].shares, piece.duration)
+        for cell, forms in groupby(node.forms, lambda form: form.piece.cell):
+            self._add_cell(node, cell, list(forms))
+        for piece, running in zip(node.scaled.pieces, node.running):
+            node.claims[piece.name] = Claim(piece.frame, running.shares, piece.duration)
         floor = _number(0.0)
-        for edge in node.scaled.edges:
-            if edge.way.kind == "start":
-                floor += self._add_start(node, edge)
-            elif edge.way.kind != "ending":
-                self._add_edge(node, edge, node.v[edge.way.source])
+        for way, edges in groupby(node.scaled.edges, lambda edge: edge.way):
+            if way.kind == "start":
+                floor += self._add_start(node, list(edges))
+            elif way.kind != "ending":
+                self._add_edges(node, edges, node.values[way.source])
         return floor
 
-    def _add_edge(self, node: NodeProgram, edge: Edge | None, before: Polynomial) -> None:
-        """``v before <= cost + v after``. A start's floor is given in the edge's own frame, a v in its cell's."""
-        if edge is None:
+    def _add_cell(self, node: NodeProgram, cell: int, forms: Sequence[Form]) -> None:
+        """Its v, its running claims and its ending."""
+        endings = [edge for edge in node.scaled.edges if edge.way == Passage("ending", cell, None)]
+        multipliers = [_in(forms[0].frame.size, multiplier) for multiplier in self.multipliers]
+
+        def add_value(value: CellUnknown) -> None:
+            node.values.append(value)
+            self._add_edges(node, endings, value)
+
+        if len(forms) == 1:
+            h = forms[0].piece.generator.h(self._weight, multipliers)
+            node.running.append(
+                forms[0].require(self.program, h, lambda v: add_value(CellUnknown(forms[0].frame, [v])))
+            )
             return
-        way, frame, pieces = edge.way, edge.frame, node.scaled.pieces
-        rise = -before if way.kind == "start" else -pieces[way.source].frame.seen_from(before, frame)
-        if way.target is not None:
-            rise += pieces[way.target].frame.seen_from(node.v[way.target], frame)
+        value = CellUnknown.over_parts(self.program, node.scaled.atlas, cell, common_summands(forms))
+        for form in forms:
+            assert isinstance(form, CompactForm)
+            node.running.append(
+                form.require_of(self.program, form.piece.generator.h(self._weight, multipliers), value.on(form.frame))
+            )
+        add_value(value)
+
+    def _add_edges(self, node: NodeProgram, edges: Iterable[Edge], before: CellUnknown) -> None:
+        for edge in edges:
+            self._add_edge(node, edge, before.on(edge.frame))
+
+    def _add_edge(self, node: NodeProgram, edge: Edge, before: Polynomial) -> None:
+        """``v before <= cost + v after``, in the edge's own frame."""
+        way, frame = edge.way, edge.frame
+        rise = -before if way.target is None else node.values[way.target].on(frame) - before
         cost = self._rest(frame) if way.kind == "exit" else edge.cost * self._weight
         claim = cost + edge.denominator * rise
         if way.kind == "crossing":
@@ -204,7 +232,7 @@ class Relaxation:
             for name, renamed, sign in ((link.source, {}, -1.0), (link.target, scaled.instant.after, 1.0)):
                 node, cell = self.nodes[name], self.plan.scaled.places[name].index(edge.way.source)
                 places = node.scaled.atlas.lifting.coordinates_in(lifting, renamed)
-                terms.append(node.scaled.pieces[cell].frame.carried(node.v[cell], edge.frame, places) * sign)
+                terms.append(node.values[cell].on(edge.frame, places) * sign)
             claim = edge.cost * self._weight + edge.denominator * Polynomial.sum(terms)
             if scaled.repeats and self.plan.scaled.cap is None:
                 claim -= Polynomial.constant(edge.frame.size, _MARGIN)
@@ -248,15 +276,17 @@ class Relaxation:
         self._at_least_zero("rate", -least)
         return least
 
-    def _add_start(self, node: NodeProgram, edge: Edge) -> Polynomial:
-        """The weighted mean of a floor under v(0, x) that depends only on the random states."""
+    def _add_start(self, node: NodeProgram, parts: Sequence[Edge]) -> Polynomial:
+        """The weighted mean of a floor under v(0, x) in the random states alone. In parts it is constant."""
+        edge = parts[0]
         start, frame = self.statement.starts[edge.way.source], edge.frame
-        floor = node.scaled.pieces[0].frame.seen_from(node.v[0], frame)
-        random = [i for i in random_variables(frame.chart, start) if i in frame.states]
+        floor = node.values[0].on(frame)
+        random = [i for i in random_variables(frame.chart, start) if i in frame.states and len(parts) == 1]
         if len(random) < len(frame.coordinates):
             caps = self.plan.cliques[edge].modules[-1].caps
             floor = self.program.unknown(Polynomial.generic(basis.up_to(frame.size, random, self.plan.degree, caps)))
-            self._add_edge(node, edge, floor)
+            for part in parts:
+                self._add_edge(node, part, floor)
         node.starts.append(floor)
         terms = floor.to_monomials()
         memo: dict[object, arb] = {}

@@ -1,8 +1,10 @@
 """Two ways to require ``h + L_F v >= 0`` on a piece: the paper's (D_k), and the compact form."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from sosctrl.concurrency import cached_property
 from sosctrl.relaxation.cases import Cases, Share, around_remainders, remainder_modules, without_remainders
@@ -52,16 +54,20 @@ class Form(ABC):
     def require(self, program: SOSProgram, h: Polynomial, require_ending: Callable[[Polynomial], None]) -> Running:
         """Declare this piece's v, and constrain it by the running cost h and by ``v <= H`` where it may end."""
 
-    def spans(self) -> list[Polynomial]:
-        """For each summand of v, the polynomials whose L_F, and whose value at the end, stay within the degree."""
+    def summands(self) -> list[np.ndarray]:
+        """The exponents that each summand of v may have, for its value at the end to stay within the degree."""
         top = self.degree - (self.ending.denominator.degree(self.ending.frame.states) if self.ending else 0)
+        return self.arrangement.summands(top, self.Q.caps)
+
+    def overflow(self, v: Polynomial) -> Polynomial:
+        """The terms of L_F v that are beyond the degree."""
         counted, mild = slice(None) if self.counted is None else self.counted, self.arrangement.mild
+        exponents = (image := self.Q.reduce(self.piece.L(v))).exponents
+        return image.where((exponents[:, counted].sum(axis=1) > self.degree) | (exponents[:, mild].sum(axis=1) > 2))
 
-        def overflow(v: Polynomial) -> Polynomial:
-            exponents = (image := self.Q.reduce(self.piece.L(v))).exponents
-            return image.where((exponents[:, counted].sum(axis=1) > self.degree) | (exponents[:, mild].sum(axis=1) > 2))
-
-        spans = (kernel(rows, overflow) for rows in self.arrangement.summands(top, self.Q.caps))
+    def spans(self) -> list[Polynomial]:
+        """For each summand of v, the polynomials with no overflow."""
+        spans = (kernel(rows, self.overflow) for rows in self.summands())
         return [span for span in spans if len(span.values)]
 
 
@@ -114,7 +120,7 @@ class CompactForm(Form):
     def __init__(self, scaled: ScaledGraph, index: int, degree: int, extra: int, layout: Layout) -> None:
         super().__init__(scaled, index, degree, extra, layout)
         piece, arrangement = self.piece, self.arrangement
-        self.counted, self._margin = arrangement.states, _MARGIN / len(scaled.pieces)
+        self.counted, self._margin = arrangement.states, _MARGIN / len(scaled.atlas.cells)
         used = set().union(*(p.variables for p in piece.data + self.frame.constraints))
         groups = [[i for i in group if i in self.frame.inputs] for group in scaled.input_groups]
         supports = arrangement.moved_by([velocity.supports for velocity in piece.generator.velocities])
@@ -160,11 +166,27 @@ class CompactForm(Form):
         ]
 
     def require(self, program: SOSProgram, h: Polynomial, require_ending: Callable[[Polynomial], None]) -> Running:
-        v = Polynomial.sum(map(program.unknown, self.spans()))
+        running = self.require_of(program, h, Polynomial.sum(map(program.unknown, self.spans())))
+        require_ending(running.v)
+        return running
+
+    def require_of(self, program: SOSProgram, h: Polynomial, v: Polynomial) -> Running:
+        """For a v that is declared already."""
         slack, shares = without_remainders(program, self.arrangement, h + self.piece.L(v), self.degree)
         groups = self.cliques.require(program, "mu", slack, self._margin)
-        require_ending(v)
         return Running(v, [*shares, *(share for group in groups for share in group)], groups=groups)
+
+
+def common_summands(parts: Sequence[Form]) -> list[np.ndarray]:
+    """The exponents that have no overflow on any part of a cell. Each has every lower one too."""
+    summands = []
+    for rows in parts[0].summands():
+        beyond = rows[np.unique(np.concatenate([form.overflow(Polynomial.generic(rows)).columns for form in parts]))]
+        above = np.zeros(len(rows), dtype=bool)
+        for row in beyond:
+            above |= (rows >= row).all(axis=1)
+        summands += [] if above.all() else [rows[~above]]
+    return summands
 
 
 FORMS: dict[str, type[PaperForm | CompactForm]] = {"paper": PaperForm, "compact": CompactForm}

@@ -8,7 +8,8 @@ from flint import fmpq_mpoly
 
 from sosctrl.concurrency import cached_property
 from sosctrl.model.chart import Chart
-from sosctrl.problem.intervals import is_point
+from sosctrl.model.enclosed import rational
+from sosctrl.problem.intervals import Interval, is_point
 from sosctrl.sos.module import Grading, Module, Weight
 from sosctrl.sos.polynomial import Polynomial
 
@@ -55,18 +56,26 @@ class FloatChart:
     def z(self, variable: int) -> Polynomial:
         return Polynomial.known(np.eye(1, self.size, variable, dtype=np.int16), np.ones(1))
 
-    def seen_from(self, polynomial: Polynomial, other: "FloatChart") -> Polynomial:
-        """A polynomial in this frame's z, in terms of the other's."""
-        for i in polynomial.variables:
-            offset = float((other.chart.centres[i] - self.chart.centres[i]) / self.chart.radii[i])
-            polynomial = polynomial.substitute(i, offset, other.radii[i] / self.radii[i] * (i in other.states))
-        return polynomial
+    def seen_from(
+        self,
+        polynomial: Polynomial,
+        other: "FloatChart",
+        places: Sequence[int] | None = None,
+        ranges: Mapping[int, Interval] | None = None,
+    ) -> Polynomial:
+        """A polynomial in this frame's z, or in that of other ``ranges`` for some variables, in terms of the other's.
 
-    def carried(self, polynomial: Polynomial, other: "FloatChart", places: Sequence[int]) -> Polynomial:
-        """The same for a frame with other variables, among which this one's coordinates have these places."""
-        for i, j in ((i, places[i]) for i in polynomial.variables):
-            offset = float((other.chart.centres[j] - self.chart.centres[i]) / self.chart.radii[i])
-            polynomial = polynomial.substitute(i, offset, other.radii[j] / self.radii[i] * (j in other.states))
+        If the other has different variables, this one's coordinates have these ``places`` among them.
+        """
+        for i in polynomial.variables:
+            j, centre, radius = places[i] if places else i, self.chart.centres[i], self.chart.radii[i]
+            if ranges and i in ranges:
+                lower, upper = map(rational, ranges[i])
+                centre, radius = (lower + upper) / 2, (upper - lower) / 2
+            offset = float((other.chart.centres[j] - centre) / radius)
+            polynomial = polynomial.substitute(i, offset, other.radii[j] / float(radius) * (j in other.states))
+        if not places:
+            return polynomial
         exponents = np.zeros((len(polynomial.values), other.size), dtype=np.int16)
         exponents[:, places] = polynomial.exponents[:, : len(places)]
         return Polynomial(exponents, polynomial.columns, polynomial.values)

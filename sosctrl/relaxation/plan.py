@@ -48,6 +48,10 @@ class ScaledSystem:
         return [*self.nodes.values(), *(link.graph for link in self.links.values())]
 
     @property
+    def is_in_parts(self) -> bool:
+        return any(graph.is_in_parts for graph in self.graphs)
+
+    @property
     def obstacle_to_paper_form(self) -> str | None:
         return next(filter(None, (graph.obstacle_to_paper_form for graph in self.nodes.values())), None)
 
@@ -85,7 +89,7 @@ class Plan:
 
     @cached_property
     def forms(self) -> dict[Node, list[Form]]:
-        """Of each cell."""
+        """Of each cell, or of each of its parts."""
         form, given = FORMS[self.form], (self.degree, self.extra, self.layout)
         return {
             node: [form(graph, index, *given) for index in range(len(graph.pieces))]
@@ -126,8 +130,10 @@ class Plan:
             for edge in scaled.graph.edges:
                 constraints += self._modules(edge, widths[link.source] + widths[link.target])
         # The unknowns form a grid of pieces by groups, which is a chain of slices along its longer side.
-        along = max(self.pieces, *map(len, self.forms.values()))
-        slices = sorted((along, max(len(forms[0].arrangement.groups) for forms in self.forms.values())))
+        atlases = [graph.atlas for graph in self.scaled.nodes.values()]
+        along = max(self.pieces, *(len(atlas.cells) for atlas in atlases))
+        slabs = max(len(atlas.slabs(cell)) for atlas in atlases for cell in range(len(atlas.cells)))
+        slices = sorted((along, slabs * max(len(forms[0].arrangement.groups) for forms in self.forms.values())))
         return Size.of(constraints, slices[1], widest * (slices[0] + 1) // 2)
 
     def _modules(self, edge: Edge, columns: int) -> Iterator[tuple[Module, int]]:

@@ -1,7 +1,10 @@
 """The normalised problem: every piece of data a polynomial on the unit box, with costs of order one."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -10,7 +13,7 @@ from sosctrl.concurrency import cached_property
 from sosctrl.model.atlas import Atlas
 from sosctrl.model.chart import Chart
 from sosctrl.model.generator import Generator
-from sosctrl.model.graph import Passage
+from sosctrl.model.graph import Passage, part_names
 from sosctrl.model.narrowing import REGULATOR_DISCOUNT
 from sosctrl.relaxation.cliques import merged
 from sosctrl.relaxation.frame import FloatChart
@@ -22,8 +25,10 @@ _SPECK = 5e-6  # of the least that the running cost can be
 
 @dataclass(frozen=True)
 class Piece:
-    """One cell. The running inequality is multiplied by ``duration`` and by the common denominator."""
+    """A cell, or a part of one. The running inequality is multiplied by ``duration`` and by the common denominator."""
 
+    name: str
+    cell: int
     frame: FloatChart
     duration: float
     generator: Generator[Polynomial]
@@ -40,7 +45,7 @@ class Piece:
 
 @dataclass(frozen=True, eq=False)
 class Edge:
-    """One edge, with its cost as a ratio. That of an exit depends on the multipliers, and is left at zero here."""
+    """An edge or a part of one, with its cost as a ratio. An exit's depends on the multipliers, and is zero here."""
 
     name: str
     way: Passage
@@ -72,15 +77,27 @@ class ScaledGraph:
 
     def __init__(self, atlas: Atlas, regulator: bool = False) -> None:
         self.atlas, self.statement, self.regulator = atlas, atlas.statement, regulator
-        self.pieces = [self._piece(chart) for chart in atlas.running]
-        self.edges = [self._edge(name, *edge) for name, edge in zip(atlas.graph.edge_names, atlas.edges)]
+        self.pieces = [
+            self._piece(name, i, part)
+            for i, chart in enumerate(atlas.running)
+            for name, part in zip(part_names(f"running {i}", chart.patch), chart.parts)
+        ]
+        self.edges = [
+            self._edge(name, way, part)
+            for whole, (way, chart) in zip(atlas.graph.edge_names, atlas.edges)
+            for name, part in zip(part_names(whole, chart.patch), chart.parts)
+        ]
         endings = {edge.way.source: edge for edge in self.edges if edge.way.kind == "ending"}
-        self.endings = [endings.get(i) for i in range(len(self.pieces))]
-        self.ceiling = sum(piece.ceiling for piece in self.pieces) + max(
-            (edge.ceiling for edge in self.edges), default=0
-        )
+        self.endings = [endings.get(piece.cell) for piece in self.pieces]
+        self.ceiling = self._over_time(lambda piece: piece.ceiling) + max((e.ceiling for e in self.edges), default=0)
+        self.is_in_parts = len(self.pieces) + len(self.edges) > len(atlas.running) + len(atlas.edges)
 
-    def _piece(self, chart: Chart) -> Piece:
+    def _over_time(self, size: Callable[[Piece], Any]) -> Any:
+        """The sum over the cells of the largest of their parts."""
+        cells = groupby(self.pieces, lambda piece: piece.cell)
+        return sum(np.max(list(map(size, parts)), axis=0) for _, parts in cells)
+
+    def _piece(self, name: str, cell: int, chart: Chart) -> Piece:
         frame, motion, discount = FloatChart(chart), chart.motion(), float(self.statement.discount)
         duration = chart.box[0][1] - chart.box[0][0]
         if self.statement.infinite:  # a regulator's cost is over long before its discount tells
@@ -92,7 +109,13 @@ class ScaledGraph:
         ceiling = math.inf if chart.unconfined or self.regulator else cost.norm() / float(motion.floor)
         cost = _without_specks(cost) if not (chart.unconfined or denominator.degree()) else cost
         return Piece(
-            frame, duration, Generator(rest[:count], decay, cost, rest[count:], Polynomial.sum), denominator, ceiling
+            name,
+            cell,
+            frame,
+            duration,
+            Generator(rest[:count], decay, cost, rest[count:], Polynomial.sum),
+            denominator,
+            ceiling,
         )
 
     def _edge(self, name: str, way: Passage, chart: Chart) -> Edge:
@@ -104,11 +127,11 @@ class ScaledGraph:
     @cached_property
     def cost_size(self) -> float:
         at_edges = max((edge.cost.norm() for edge in self.edges), default=0)
-        return sum(piece.generator.cost.norm() for piece in self.pieces) + at_edges
+        return self._over_time(lambda piece: piece.generator.cost.norm()) + at_edges
 
     @property
     def integral_sizes(self) -> np.ndarray:
-        return np.sum([[integrand.norm() for integrand in piece.generator.integrands] for piece in self.pieces], axis=0)
+        return np.atleast_1d(self._over_time(lambda piece: [g.norm() for g in piece.generator.integrands]))
 
     @cached_property
     def inputs(self) -> tuple[int, ...]:
@@ -147,6 +170,7 @@ class ScaledGraph:
     def obstacle_to_paper_form(self) -> str | None:
         frames = [piece.frame for piece in self.pieces]
         obstacles = {
+            "a range in parts": self.is_in_parts,
             "an infinite horizon": self.statement.infinite,
             "a denominator": any(piece.denominator.degree() for piece in self.pieces),
             "an input without bounds": any(frame.chart.unconfined for frame in frames),

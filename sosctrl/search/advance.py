@@ -17,7 +17,6 @@ from sosctrl.search import ranking
 from sosctrl.search.branching import best_split
 from sosctrl.search.hierarchy import Hierarchy
 from sosctrl.search.move import Evidence
-from sosctrl.search.shares import gap_shares, state_weights
 from sosctrl.threads import single_threaded_blas
 
 
@@ -52,12 +51,12 @@ class Advance:
         self, hierarchy: Hierarchy, path: Trajectory | None, shortfall: float, memory: float
     ) -> Hierarchy:
         """With its next move chosen. ``shortfall`` is the gap that was asked for over the hierarchy's own."""
-        evidence = Evidence(gap_shares(self.solution, hierarchy.level.cuts, path))
-        if path and self.solution.is_solved:
+        evidence = Evidence(np.zeros(len(hierarchy.level.cuts) + 1))
+        if path and self.attempt.losses:
+            losses, size = self.attempt.losses(path), max(abs(path.cost or 0.0), self.solution.gap_floor)
+            weights = {name: change / size for name, change in losses.by_state.items()}
             split = best_split(hierarchy.builder.domain.known, self.attempt.spreads, path)
-            evidence = Evidence(
-                evidence.shares, state_weights(self.solution, hierarchy.level.layout.linear, path), split
-            )
+            evidence = Evidence(losses.by_piece, weights, split, losses.by_term, (path.cost or 0.0) - hierarchy.bound)
         return ranking.with_next_move(hierarchy, evidence, hierarchy.settings.aim * shortfall, meter.left(), memory)
 
 

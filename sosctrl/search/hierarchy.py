@@ -11,6 +11,7 @@ from typing import Any
 from sosctrl import machine
 from sosctrl.bounds.builder import Builder, effort, work
 from sosctrl.bounds.layouts import first_layout
+from sosctrl.bounds.partition import WHOLE_BOXES, Partition
 from sosctrl.certificate.parts import Step, Theorem
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.model.narrowing import Limits, opposite
@@ -39,6 +40,7 @@ class Level:
     cuts: tuple[float, ...]
     extra: int = 0  # degree in the inputs, above the least
     layout: Layout = Layout()
+    partition: Partition = WHOLE_BOXES
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,9 @@ class Hierarchy:
     ) -> "Hierarchy":
         """Unless a level is given, it begins with the first of some usual ones that is cheap, or else with the last."""
         for start in [level] if level else _first_levels(builder, path):
-            plan = builder.plan(start.degree, start.cuts, extra=start.extra, layout=start.layout)
+            plan = builder.plan(
+                start.degree, start.cuts, extra=start.extra, layout=start.layout, partition=start.partition
+            )
             if work(plan) < settings.first_work * max(len(start.layout.groups), 1):
                 break
         start = replace(start, degree=plan.degree, cuts=plan.scaled.cuts)
@@ -108,7 +112,9 @@ class Hierarchy:
         return self.planned or self.plan_of(self.level)
 
     def plan_of(self, level: Level) -> Plan:
-        return self.builder.plan(level.degree, level.cuts, extra=level.extra, layout=level.layout)
+        return self.builder.plan(
+            level.degree, level.cuts, extra=level.extra, layout=level.layout, partition=level.partition
+        )
 
     def standing_on(self, level: Level, plan: Plan, repeats: float = 1.0) -> "Hierarchy":
         level = replace(level, degree=plan.degree, cuts=plan.scaled.cuts)

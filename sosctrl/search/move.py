@@ -1,12 +1,15 @@
 """What a move is, and what it is told."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
+import sympy as sp
 
+from sosctrl.attempts.losses import Remainder
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.search.branching import Split
 from sosctrl.search.hierarchy import Hierarchy, Level
@@ -19,6 +22,8 @@ class Evidence:
     shares: np.ndarray  # of each piece
     weights: Mapping[str, float] = field(default_factory=dict)  # of each state that enters v linearly
     split: Split | None = None
+    remainders: Mapping[sp.Expr, Remainder] = field(default_factory=dict)
+    gap: float = math.inf  # in the unit of cost
 
 
 class Move(ABC):
@@ -42,6 +47,10 @@ class Move(ABC):
     @abstractmethod
     def cause(self, hierarchy: Hierarchy, level: Level, evidence: Evidence) -> str:
         """What limits the gap, if this is the best move."""
+
+    def gain(self, hierarchy: Hierarchy, level: Level, evidence: Evidence) -> float:
+        """By what factor it is expected to shrink the gap. Usually that is what it did last."""
+        return hierarchy.gains[self.name]
 
     def is_tired(self, hierarchy: Hierarchy, level: Level) -> bool:
         """Whether it should not be trusted to close the gap, whatever it has gained."""

@@ -50,9 +50,8 @@ def with_next_move(
         for level in move.levels(hierarchy, evidence):
             with suppress(Singular, TooLargeError):
                 plan = hierarchy.plan if move.once else hierarchy.plan_of(level)
-                options.append(
-                    (_rank(hierarchy, move, level, effort(plan) / hierarchy.effort, wanted), move, level, plan)
-                )
+                rank = _rank(hierarchy, move, level, evidence, effort(plan) / hierarchy.effort, wanted)
+                options.append((rank, move, level, plan))
     ranked = [option[1:] for option in sorted(options, key=lambda option: option[0])]
     hierarchy = replace(hierarchy, limit=ranked[0][0].cause(hierarchy, ranked[0][1], evidence) if ranked else "")
     fitting = [own for own in ranked if choice.memory(own[2].size, "structured") * own[0].repeats ** 0.8 < memory]
@@ -65,11 +64,13 @@ def with_next_move(
     return move.chosen(hierarchy.standing_on(level, plan, move.repeats), evidence)
 
 
-def _rank(hierarchy: Hierarchy, move: Move, level: Level, growth: float, wanted: float) -> tuple[int, float]:
+def _rank(
+    hierarchy: Hierarchy, move: Move, level: Level, evidence: Evidence, growth: float, wanted: float
+) -> tuple[int, float]:
     """Lower is better: the cheapest move that should finish, or else the steepest gain for its growth in work."""
     if move.prior is None:
         return 2, growth
-    gain = hierarchy.gains[move.name]
+    gain = move.gain(hierarchy, level, evidence)
     if (
         gain <= wanted
         and growth < hierarchy.settings.finishing_growth

@@ -7,6 +7,7 @@ from typing import Any
 from sosctrl import fields, limits
 from sosctrl.bounds.builder import Builder
 from sosctrl.bounds.domain import Domain
+from sosctrl.bounds.partition import Partition
 from sosctrl.bounds.variables import Style
 from sosctrl.certificate import schema
 from sosctrl.errors import InputError
@@ -111,6 +112,11 @@ def _set(data: Any) -> frozenset[str]:
     return frozenset(_names(data))
 
 
+def _cuts(data: Any) -> tuple[str, tuple[float, ...]]:
+    name, values = data
+    return fields.text(name), fields.each(values, fields.number, limits.PARTS)
+
+
 _DOMAIN = {
     "cutoff": schema.optional(fields.number, math.inf),
     "assumed": schema.optional(schema.trajectory_limits),
@@ -127,6 +133,8 @@ _layout = schema.record(
 )
 _level = schema.record(
     Level,
+    {"partition": {"cuts": []}},
+    partition=schema.record(Partition, cuts=schema.many(_cuts, limits.VARIABLES)),
     move=fields.text,
     degree=fields.whole,
     cuts=schema.many(fields.number, limits.PIECES),

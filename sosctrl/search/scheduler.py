@@ -1,9 +1,11 @@
 """The policy of ``refine``: which hierarchies there are, which moves next, and when to stop."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
+
+import sympy as sp
 
 from sosctrl import clock, fields, limits, machine, meter
 from sosctrl.attempts.bracket import Bracket
@@ -19,7 +21,7 @@ from sosctrl.errors import TooLargeError
 from sosctrl.failures import cause_of
 from sosctrl.findings.findings import Findings
 from sosctrl.output.summary import progress_line
-from sosctrl.problem.intervals import is_finite
+from sosctrl.problem.intervals import Interval, is_finite
 from sosctrl.search import advice, records
 from sosctrl.search.advance import Advance, advance
 from sosctrl.search.branches import advance_branches
@@ -180,12 +182,13 @@ class Search:
         self.local.improve()
         self.tightening, self.narrowed = Tightening.of(self._base, self.local.path), True
         wide, self.hierarchies = self.hierarchies, []
-        if not ((domain := self.tightening.narrow()) and self._add(domain)):
-            self.hierarchies = wide
-            if not wide and self.tightening.cost is None:
-                self._add(self.tightening.wide)
-            if not self.assumptions:
-                self._assume()
+        if (domain := self.tightening.behind_barrier()) and self._add(domain):
+            return
+        self.hierarchies = wide
+        if domain := self.tightening.with_exits():
+            self._add(domain)
+        if not wide:  # a v that hardly depends on the wide states may still do
+            self._add(self.tightening.wide)
 
     def _assume(self) -> None:
         corridor = self.settings.assumptions[self.assumptions][1]
@@ -319,7 +322,7 @@ class Search:
             self._growths += 1
             self.tightening = self.tightening.grown(growth_for(leaks))
             self.hierarchies = [own for own in self.hierarchies if own.builder.domain is not domain]
-            self._add(self.tightening.narrow() or self.tightening.wide)
+            self._add(self.tightening.with_exits() or self.tightening.wide)
         elif not self.narrowed and not domain.assumed and self.tightening.too_wide(domain):
             self._narrow()
         elif move.solution.has_mean and self.bracket.width(hierarchy.bound) > 10 * self.gap:
@@ -328,11 +331,22 @@ class Search:
                     hierarchy,
                     replace(self._hierarchy(builder), assumptions=hierarchy.assumptions, spent=hierarchy.spent),
                 )
+        elif (units := self._units_left(hierarchy, move)) != domain.units:
+            if not (builder := replace(hierarchy.builder, domain=replace(domain, units=units))).obstacle:
+                self._put(hierarchy, replace(hierarchy.continued(builder), assumptions=hierarchy.assumptions))
         elif self._should_count(hierarchy, move.attempt.tolls):
             builder = replace(hierarchy.builder, domain=replace(domain, counted=True))
             if not builder.obstacle:
                 self.hierarchies.append(replace(self._hierarchy(builder), assumptions=hierarchy.assumptions))
         return hierarchy not in self.hierarchies
+
+    def _units_left(self, hierarchy: Hierarchy, move: Advance) -> Mapping[sp.Symbol, Interval]:
+        """An input that is left free magnifies the residual. Where that limits the gap, it gets its bounds back."""
+        domain, value = hierarchy.builder.domain, move.solution.dual_value
+        if value is None or self.bracket.width(max(value, move.bound)) > self.bracket.width(move.bound) / 2:
+            return domain.units
+        known = domain.known.overview
+        return {u: unit for u, unit in domain.units.items() if not is_finite(known.input_box[known.inputs.index(u)])}
 
     def _should_count(self, hierarchy: Hierarchy, tolls: float) -> bool:
         """Whether the cap on transitions binds, and is low enough for each count to have nodes of its own."""

@@ -53,8 +53,9 @@ class SearchSettings:
     #: below this share of the worst branch's can wait.
     pruning: float = 0.5
     #: Ever stronger assumptions, each with the share of the work after which it is taken up: the least that allow a
-    #: program; a box; and corridors that reach so far beyond the trajectory.
-    assumptions: tuple[tuple[float, float | None], ...] = ((0.3, None), (0.3, None), (0.5, 0.2), (0.75, 0.05))
+    #: program; a box; and a corridor that reaches so far beyond the trajectory.
+    #: Each also comes when nothing else can go on.
+    assumptions: tuple[tuple[float, float | None], ...] = ((0.8, None), (0.8, None), (1.0, 0.1))
     #: Those shares are of the time limit's work, but of no more than this.
     usual_work: float = 600.0
 

@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import TypeAlias
 
 import numpy as np
@@ -60,7 +61,7 @@ def shrunk(builder: Builder, level: Level, path: Trajectory, bound: float, depth
     slabs = {node: builder.slabs(node, grid) for node in domain.reachability.nodes}
     if not any(slabs.values()):
         return Shrunk(domain, 0.0)
-    scaled = builder.scaled(cuts, level.degree, level.extra)
+    scaled = builder.scaled(cuts, level.degree, level.extra, level.partition)
     degree = max(level.degree, scaled.least_degree("compact"))
     plan = Plan(scaled, "compact", degree, domain.floors, level.extra, level.layout)
     choice.require_room(plan.size, "structured")
@@ -74,13 +75,17 @@ def shrunk(builder: Builder, level: Level, path: Trajectory, bound: float, depth
     sides: dict[Edge, Side] = {}
     for node, graph in scaled.nodes.items():
         crossings = (edge for edge in graph.edges if edge.way.kind == "crossing")
-        for edge, slab in zip(crossings, slabs[node]):
-            sides[edge] = slab.span, domain.hybrid.columns_of(node.mode)[1 + slab.state] - 1, slab.side
+        for (_, parts), slab in zip(groupby(crossings, lambda edge: _whole(edge.name)), slabs[node]):
+            sides |= dict.fromkeys(
+                parts, (slab.span, domain.hybrid.columns_of(node.mode)[1 + slab.state] - 1, slab.side)
+            )
     missed = {
         sides[e] for e, own in relaxation.shortfalls.items() if relaxation.number_at(own, result.z) > headroom / 2
     }
     kept = set(sides.values()) - missed
-    dropped = [{edge.name for edge in graph.edges if sides.get(edge) in missed} for graph in scaled.nodes.values()]
+    dropped = [
+        {_whole(edge.name) for edge in graph.edges if sides.get(edge) in missed} for graph in scaled.nodes.values()
+    ]
     limits = replace(Limits.none(domain.statement), corridor=_with_only(builder.corridor, kept))
 
     def proved(share: float) -> Domain | None:
@@ -154,5 +159,14 @@ def _without(witness: Witness, names: set[str]) -> Witness:
     kept = [(name, edge) for name, edge in zip(witness.graph.edge_names, witness.graph.edges) if name not in names]
     graph = replace(witness.graph, edges=tuple(edge for _, edge in kept))
     renamed = dict(zip((name for name, _ in kept), graph.edge_names))
-    proofs = {renamed.get(name, name): proof for name, proof in witness.proofs.items() if name not in names}
+    proofs = {
+        name.replace(_whole(name), renamed.get(_whole(name), _whole(name))): proof
+        for name, proof in witness.proofs.items()
+        if _whole(name) not in names
+    }
     return replace(witness, graph=graph, proofs=proofs)
+
+
+def _whole(name: str) -> str:
+    """The name of the set that a part belongs to."""
+    return name.partition("/")[0]
