@@ -29,12 +29,12 @@ class Draft:
         self.cutoff, self.discount, self.steps = cutoff, given_discount, []
         self.known = discounted(self.definition.model, given_discount).first
 
-    def step(self, kind, floors=(-math.inf, -math.inf), tubes=None, witness=None, **limits):
+    def step(self, kind, floors=(-math.inf, -math.inf), tubes=None, witness=None, invariant=None, **limits):
         limits = replace(Limits.none(self.known), **limits)
         floors = Floors(
             *floors[:2], floors[2] if len(floors) > 2 else ((-math.inf, math.inf),) * len(self.known.integral)
         )
-        self.steps.append(Step(kind, limits, floors, tubes or reach.Tubes(), witness))
+        self.steps.append(Step(kind, limits, floors, tubes or reach.Tubes(), witness, invariant))
         self.known = self.known if kind == "bound" else narrowed(HybridSystem.of(self.known), limits).first
         return self
 

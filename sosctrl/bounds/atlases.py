@@ -1,6 +1,7 @@
 """A graph for some cells: the scale of each variable on each set, and the facts that are worth stating there."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -13,6 +14,7 @@ from sosctrl.bounds.variables import Choice, Style
 from sosctrl.model.atlas import Atlas, Cell
 from sosctrl.model.chart import Chart, values_of, waypoint_at
 from sosctrl.model.envelopes import as_function_of
+from sosctrl.model.expansion import Singular
 from sosctrl.model.graph import Envelope, Passage, Patch, Scale
 from sosctrl.model.lifting import written
 from sosctrl.problem.elementary import Sign
@@ -139,7 +141,8 @@ class _ChartMaker:
         facts = [*self._identities(chart, used), *((s, i, c.expression) for s, i, c in conditions)]
         # Facts without a denominator come first: they may be why a denominator keeps its sign.
         for source, index, _ in sorted(facts, key=lambda fact: any(not closed for _, _, closed in needs(fact[2]))):
-            chart.add(source, index)
+            with suppress(Singular):  # to leave out a fact can only lower the bound
+                chart.add(source, index)
         return chart
 
     def _scale(self, meaning: sp.Expr, box: Box) -> Scale:

@@ -175,13 +175,10 @@ class Builder:
         """The compact form stands in where the paper's does not apply."""
         cuts = self.snapped(cuts)
         for lowered in range(degree, 0, -2):  # denominators may leave envelopes less room than was thought
-            scaled = (
-                self.scaled(cuts, lowered, extra, partition)
-                if self._has_envelopes
-                else self.scaled(cuts, 2)
-                if cuts
-                else self.whole
-            )
+            if self._has_envelopes:
+                scaled = self.scaled(cuts, lowered, extra, partition)
+            else:
+                scaled = self.scaled(cuts, 2, 0, partition) if cuts or partition else self.whole
             form = "compact" if scaled.obstacle_to_paper_form else form
             if scaled.least_degree(form) <= degree:
                 break

@@ -10,6 +10,7 @@ from sosctrl import clock, meter
 from sosctrl.bounds.domain import Domain
 from sosctrl.bounds.rounding import padded
 from sosctrl.certificate.parts import Step
+from sosctrl.model import reach
 from sosctrl.model.invariants import Invariant, invariant_condition
 from sosctrl.model.narrowing import (
     Floors,
@@ -21,8 +22,10 @@ from sosctrl.model.narrowing import (
     running_box,
     spare_cost,
 )
+from sosctrl.problem.expressions import TIME
 from sosctrl.problem.extremes import least
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, is_empty, is_finite, meet
+from sosctrl.problem.needs import needs
 from sosctrl.problem.statement import Condition, Statement
 
 _ROUNDS = 3
@@ -116,6 +119,8 @@ def by_tubes(domain: Domain) -> Domain:
     if all(map(is_empty, flowpipe.boxes)):
         return domain
     limits = replace(Limits.none(known), states=tuple(map(if_worth, map(padded, flowpipe.whole), known.state_box)))
+    if known.free_time and any(argument.has(TIME) for argument, _, _ in needs(known.terminal_cost)):  # as in E/t
+        limits = replace(limits, earliest=reach.earliest_end(known, flowpipe.boxes) * (1 - 1e-9))
     return domain.then(Step("tubes", limits, domain.floors, flowpipe.tubes)) if limits.used(known) else domain
 
 

@@ -26,6 +26,7 @@ from sosctrl.problem.elementary import KINKS
 from sosctrl.problem.extremes import extent
 from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, is_finite
+from sosctrl.problem.needs import needs
 from sosctrl.problem.statement import Statement
 
 WIDE = 12  # a box this many times as wide as the motion is worth narrowing
@@ -127,7 +128,9 @@ class Tightening:
             domain = by_invariants(domain)
             domain = implied.by_constraints(self._with_cutoff(domain))  # floors and caps may follow from those
         domain = implied.by_energies(domain)
-        if any(side != EVERYTHING for step in domain.steps for side in step.limits.target):
+        if needs(self.statement.terminal_cost) or any(
+            side != EVERYTHING for step in domain.steps for side in step.limits.target
+        ):
             domain = implied.by_tubes(domain)
         return replace(domain, units=dict(self._free_inputs(domain.known)))
 
@@ -232,7 +235,7 @@ class Tightening:
             columns = self.too_wide(self._implied(held([])))
         columns = self._needed(columns, lambda own: replace(self.wide, assumed=held(own)))
         domain = self._implied(limits := held(columns))
-        if corridor is None:
+        if corridor is None or domain.horizon == math.inf:
             return domain
         moving = [i for i, x in enumerate(known.states, 1) if i in columns or x.name not in self._followers]
         spans = self.assumptions.grown(corridor / _ASSUMED_MARGIN).corridor(self.path, domain.horizon, moving)

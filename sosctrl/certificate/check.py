@@ -120,3 +120,5 @@ def _confirm_tubes(known: HybridSystem, inner: HybridSystem, step: Step) -> None
     kept = all(reached is None or holds(box, reached) for box, reached in spans)
     if not (kept and all(holds(inner.first.state_box, box) or is_empty(box) for box in boxes)):
         raise InputError("the tubes do not keep to the limits of their step")
+    if step.limits.earliest > reach.earliest_end(known.first, boxes):
+        raise InputError("the tubes meet the target before the earliest end of their step")

@@ -16,7 +16,7 @@ STEPS = {
     "constraints": {"states", "inputs", "target", "horizon", "energies"},
     "faces": {"states"},
     "poles": {"states"},
-    "tubes": {"states", "corridor"},
+    "tubes": {"states", "corridor", "earliest"},
     "fence": {"states", "horizon"},
     "shrink": {"corridor"},
     "split": {"target", "horizon", "corridor"},

@@ -103,6 +103,11 @@ class LocalSearch:
         return self._best(0) or next(sketches, None) or self.polishers[0].first_guess()
 
     @property
+    def optimum(self) -> Trajectory | None:
+        """The best local optimum, checked or not, where its cost says something of the problem's."""
+        return self.path if self.has_upper_bounds and self.path.cost is not None else None
+
+    @property
     def rest(self) -> np.ndarray | None:
         """The state at which a regulator settles."""
         if not self.statement.regulator or not (path := self.sketch()).cost:

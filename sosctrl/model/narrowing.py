@@ -172,7 +172,7 @@ def running_box(statement: Statement) -> Box:
 def ending_box(statement: Statement) -> Box:
     horizon = enclose(statement.horizon)
     states = tuple(map(meet, statement.state_box, statement.target_box))
-    times = (0.0, horizon[1]) if statement.free_time or statement.infinite else horizon
+    times = (min(statement.earliest, horizon[1]), horizon[1]) if statement.free_time or statement.infinite else horizon
     return (times, *(statement.state_box if is_empty(states) else states), *statement.input_box)
 
 

@@ -251,3 +251,10 @@ def during(statement: Statement, boxes: Sequence[Box], times: Interval) -> Box |
     bounds = held(statement, times)
     occupied = [inside for box in boxes if not is_empty(inside := tuple(map(meet, box, bounds)))]
     return hull(occupied) if occupied else None
+
+
+def earliest_end(statement: Statement, boxes: Sequence[Box]) -> float:
+    """No trajectory ends sooner, since the boxes before then miss the target."""
+    spans = _spans(statement.horizon, len(boxes)) if statement.horizon.is_finite else []
+    meeting = (span[0] for span, box in zip(spans, boxes) if not is_empty(tuple(map(meet, box, statement.target_box))))
+    return next(meeting, 0.0)

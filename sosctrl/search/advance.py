@@ -6,12 +6,15 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+import sympy as sp
 
 from sosctrl import clock, machine, meter
 from sosctrl.attempts.attempt import Attempt, Options
 from sosctrl.attempts.bracket import merit
+from sosctrl.bounds.domain import Domain
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.findings.findings import Findings, relative_gap
+from sosctrl.problem.intervals import is_finite
 from sosctrl.problem.problem import Problem, definition_of
 from sosctrl.search import ranking
 from sosctrl.search.branching import best_split
@@ -56,8 +59,19 @@ class Advance:
             losses, size = self.attempt.losses(path), max(abs(path.cost or 0.0), self.solution.gap_floor)
             weights = {name: change / size for name, change in losses.by_state.items()}
             split = best_split(hierarchy.builder.domain.known, self.attempt.spreads, path)
-            evidence = Evidence(losses.by_piece, weights, split, losses.by_term, (path.cost or 0.0) - hierarchy.bound)
+            remainders = {
+                term: own for term, own in losses.by_term.items() if _may_be_cut(hierarchy.builder.domain, term)
+            }
+            evidence = Evidence(losses.by_piece, weights, split, remainders, (path.cost or 0.0) - hierarchy.bound)
         return ranking.with_next_move(hierarchy, evidence, hierarchy.settings.aim * shortfall, meter.left(), memory)
+
+
+def _may_be_cut(domain: Domain, term: sp.Expr) -> bool:
+    """Whether it is a function of one state or input, and that has a finite range."""
+    sides = dict(zip(domain.statement.symbols[1:], (*domain.reach, *domain.known.overview.input_box)))
+    symbol, *others = term.free_symbols
+    is_confined = symbol in sides and symbol not in domain.units and is_finite(sides[symbol])
+    return is_confined and not (others or domain.statement.distributed)
 
 
 def advance(

@@ -156,8 +156,11 @@ class Hierarchy:
 
     @property
     def can_prune(self) -> bool:
-        """Whether trajectories can be ruled out by their cost."""
+        """Whether trajectories can be ruled out by their cost. A bound that is far off rules out none."""
         domain = self.builder.domain
+        behind = (domain.cutoff - self.bound) / (abs(domain.cutoff) + 1e-300)
+        if behind > (0.5 if self.idle else 0.9):
+            return False
         return -math.inf < self.bound < domain.cutoff < math.inf and not domain.barrier
 
     def branched(self, limits: Limits) -> "Hierarchy":

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
@@ -10,6 +11,7 @@ import numpy as np
 import sympy as sp
 
 from sosctrl.attempts.losses import Remainder
+from sosctrl.concurrency import cached_property
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.search.branching import Split
 from sosctrl.search.hierarchy import Hierarchy, Level
@@ -22,8 +24,21 @@ class Evidence:
     shares: np.ndarray  # of each piece
     weights: Mapping[str, float] = field(default_factory=dict)  # of each state that enters v linearly
     split: Split | None = None
+    #: Of the terms in one state or input, whose range could be cut.
     remainders: Mapping[sp.Expr, Remainder] = field(default_factory=dict)
     gap: float = math.inf  # in the unit of cost
+
+    @cached_property
+    def steepest(self) -> tuple[sp.Symbol | None, float]:
+        """The symbol whose envelopes cost most, and the share of the gap that they account for.
+
+        An envelope's error also distorts v, so that is taken to be twice its own cost.
+        """
+        losses = defaultdict[sp.Symbol, float](float)
+        for term, remainder in self.remainders.items():
+            losses[next(iter(term.free_symbols))] += remainder.loss
+        symbol = max(losses, key=losses.__getitem__, default=None)
+        return symbol, min(2 * losses[symbol] / self.gap, 0.9) if symbol is not None and self.gap > 0 else 0.0
 
 
 class Move(ABC):
@@ -49,8 +64,8 @@ class Move(ABC):
         """What limits the gap, if this is the best move."""
 
     def gain(self, hierarchy: Hierarchy, level: Level, evidence: Evidence) -> float:
-        """By what factor it is expected to shrink the gap. Usually that is what it did last."""
-        return hierarchy.gains[self.name]
+        """By what factor it is expected to shrink the gap. That is what it did last, but for steep functions."""
+        return max(hierarchy.gains[self.name], evidence.steepest[1])
 
     def is_tired(self, hierarchy: Hierarchy, level: Level) -> bool:
         """Whether it should not be trusted to close the gap, whatever it has gained."""

@@ -57,7 +57,9 @@ class Search:
         self.obstacle: str | None = None
         #: Whether a barrier was tried, and how many of the assumptions have been taken up.
         self.narrowed, self.assumptions = False, 0
-        self._growths, self._earlier_seconds = 0, 0.0
+        self._earlier_seconds = 0.0
+        #: The bound as each box with exits was given up for a larger one.
+        self._growths: list[float] = []
         self._base = Domain(bracket.hybrid, True, discount=self.local.discount)
 
     def state(self) -> dict[str, Any]:
@@ -136,11 +138,15 @@ class Search:
         if not self.hierarchies:
             self._narrow()
 
-    def _add(self, domain: Domain) -> bool:
-        """A hierarchy that assumes more than the best so far begins where that one is."""
+    def _add(self, domain: Domain, leader: Hierarchy | None = None) -> bool:
+        """In the style of a leader, it begins where that one is. If it assumes more, the best so far is the leader."""
         assumptions = self.assumptions if domain.assumed else 0
         rivals = (own for own in self.hierarchies if own.solved and domain.assumed)
-        leader, hierarchies, domain = max(rivals, key=lambda own: own.bound, default=None), [], domain.capped()
+        leader, hierarchies, domain = (
+            leader or max(rivals, key=lambda own: own.bound, default=None),
+            [],
+            domain.capped(),
+        )
         for style in self.tightening.styles(domain):
             kept = leader.builder.style.kept_angles if leader else ()
             if not (leader and leader.builder.style == replace(style, kept_angles=kept)):
@@ -213,7 +219,7 @@ class Search:
             rivals = (other for other in alive if bool(other.assumptions) == bool(hierarchy.assumptions))
             leader = max(rivals, key=lambda other: other.bound)
             if not hierarchy.spent:
-                return hierarchy.predicted_work if leader.spent else 0.0
+                return hierarchy.predicted_work * (1.0 if leader.spent else 1e-9)
             handicap = (
                 max(self.settings.handicap, self._lag(hierarchy, leader)) if hierarchy.bound < leader.bound else 1
             )
@@ -245,7 +251,7 @@ class Search:
             if not ((not clock.is_late() and self._is_replaced(hierarchy, move)) or hierarchy.ended):
                 shortfall = self.gap / self.bracket.width(hierarchy.bound)
                 hierarchy = self._put(
-                    hierarchy, move.with_next_move(hierarchy, self.local.trajectory, shortfall, machine.usable_memory())
+                    hierarchy, move.with_next_move(hierarchy, self.local.optimum, shortfall, machine.usable_memory())
                 )
         finally:
             self._record(move.hierarchy.level.move, solution.degree, solution.pieces, hierarchy.limit)
@@ -318,11 +324,11 @@ class Search:
         leaks, domain = move.attempt.leaks, hierarchy.builder.domain
         if self._is_outdated():
             self._start_again()
-        elif leaks.max() > LEAK and self._growths < self.settings.growths:
-            self._growths += 1
+        elif leaks.max() > LEAK and self._should_grow(hierarchy):
+            self._growths.append(hierarchy.bound)
             self.tightening = self.tightening.grown(growth_for(leaks))
             self.hierarchies = [own for own in self.hierarchies if own.builder.domain is not domain]
-            self._add(self.tightening.with_exits() or self.tightening.wide)
+            self._add(self.tightening.with_exits() or self.tightening.wide, hierarchy)
         elif not self.narrowed and not domain.assumed and self.tightening.too_wide(domain):
             self._narrow()
         elif move.solution.has_mean and self.bracket.width(hierarchy.bound) > 10 * self.gap:
@@ -339,6 +345,14 @@ class Search:
             if not builder.obstacle:
                 self.hierarchies.append(replace(self._hierarchy(builder), assumptions=hierarchy.assumptions))
         return hierarchy not in self.hierarchies
+
+    def _should_grow(self, hierarchy: Hierarchy) -> bool:
+        """Where the last growth gained nothing, it is a weak v that lets the mass out, and that is mended first."""
+        earlier = self.bracket.width(self._growths[-1]) if self._growths else math.inf
+        gained = earlier == math.inf or self.bracket.width(hierarchy.bound) < 0.9 * earlier
+        return len(self._growths) < self.settings.growths and (
+            gained or hierarchy.level.degree > hierarchy.first.level.degree
+        )
 
     def _units_left(self, hierarchy: Hierarchy, move: Advance) -> Mapping[sp.Symbol, Interval]:
         """An input that is left free magnifies the residual. Where that limits the gap, it gets its bounds back."""

@@ -82,6 +82,11 @@ HONEST = {
         .step("tubes", tubes=TUBE, states=((-1.01, 1.01),), corridor=(((0.0, 0.25), ((-0.51, 0.51),)),))
         .step("bound", (0, -1.01))
     ).data(-1.01),
+    "not yet": lambda: (
+        Draft(free_time=True, target=[0.9], terminal_cost="t")
+        .step("tubes", tubes=TUBE, earliest=0.5)
+        .step("bound", (0, 0.5))
+    ).data(0.5),
     "exits": lambda: plain().graph("bound", ["-2"], -2, (0, -2), limits={"states": ((-0.5, INF),)}).data(-2 - TINY),
     "late": lambda: plain(free_time=True).graph("bound", ["-2"], -2, (0, -2), limits={"horizon": 0.5}).data(-2 - TINY),
     "fence": lambda: (
@@ -216,6 +221,7 @@ FORGERIES = [
     breaks("weights", "unconfined", [*WITNESS, "proofs"], square_times("1+z2"), "does not have"),
     breaks("multiples", "facts", [*WITNESS, "proofs"], multiple_of(0), "does not have"),
     breaks("residual-bounded", "unconfined", [*PROBLEM, "cost", "running"], "u^2 + u^3/10^9", "bounded below"),
+    breaks("tube-earliest", "not yet", [*FIRST, "limits", "earliest"], 0.51, "before the earliest end"),
     breaks("v-anywhere", "about v", ["values", 0, "step", "tubes", "forward"], [[[-2, 2]]], "no forward tube"),
     breaks("v-with-costs", "about v", ["values", 0, "step", "witness", "costs"], False, "a graph with costs"),
     breaks("v-margin", "about v", ["values", 0, "step", "witness", "v", 1, "coefficients", 0], 0.1, "margin"),

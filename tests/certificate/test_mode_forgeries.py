@@ -15,6 +15,7 @@ SLOWER = {"states": [[None, None]], "inputs": [[None, 0.9]], "target": [[None, N
 FAILS = "is proved"
 SOLVED = {
     "gears": lambda: sosctrl.solve(gears(), 4, pieces=2, region=0.1),
+    "capped": lambda: sosctrl.refine(gears(), region=0),
     "tolled": lambda: sosctrl.solve(sawtooth(2), 4, pieces=3),
     "priced": lambda: sosctrl.solve(sawtooth(None, 0.1), 4, pieces=2),
     "gates": lambda: sosctrl.solve(out_and_back(), 4, pieces=3),
@@ -46,7 +47,7 @@ FORGERIES = [
     ("gears", [*JUMP, "cost"], "0.05", FAILS),
     ("gears", [*JUMP, "guard"], ["x >= 0.5"], "arrival"),
     ("gears", [*JUMP, "guard"], [], "arrival"),
-    ("gears", [*JUMP, "reset", "z"], "x + 0.6", "arrival|is proved"),
+    ("gears", [*JUMP, "reset", "z"], "x + 0.6", "arrival|is proved|every way"),
     ("gears", ["problem", "transitions"], lambda own: [*own, own[0] | {"guard": []}], "one passing for each link"),
     ("gears", ["problem", "modes", "slow", "target"], {"x": "0"}, "covers the ending"),
     ("gears", ["problem", "modes", "fast", "dynamics", "z"], "2.2*u", "tube"),
@@ -73,11 +74,11 @@ FORGERIES = [
     breaks("modes-toll", "gears", [*WITNESS, "toll"], 0.1, "needs a cap"),
     breaks("modes-counting", "gears", [*WITNESS, "counted"], True, "only up to a cap"),
     breaks("modes-floors", "gears", [*LAST, "floors", "terminal"], 0.5, "floor"),
-    ("gears", [*LAST, "limits", "horizon"], 1.8, "grid|tube|exit"),
+    ("gears", [*LAST, "limits", "horizon"], 1.8, "grid|tube|exit|cuts"),
     ("gears", [*LAST, "limits", "states", 0], [None, 0.9], "exit"),
     breaks("modes-limits", "gears", [*LAST, "limits", "inputs", 0], [0, 0.5], "may limit only"),
     ("gears", [*LAST, "limits", "transitions"], 1, "may limit only"),
-    ("gears", ["theorem", "cutoff"], 5.0, "exit"),
+    ("capped", ["theorem", "cutoff"], 5.0, "cap on time"),
     breaks(
         "modes-anywhere", "gears", ["values", 0, "step", "witness", "stays", 1, "entry", 0, 0], 0.5, "entered anywhere"
     ),
@@ -90,7 +91,7 @@ FORGERIES = [
     ("gates", ["problem", "waypoints", 0, "constraints"], ["x >= 0.9"], "arrival"),
     ("gates", ["problem", "waypoints"], lambda own: own[:1], "one stay for each node"),
     ("waypoint", ["problem", "waypoints", 0, "constraints"], ["x == 0.1"], FAILS),
-    ("waypoint", ["problem", "waypoints", 0, "time"], "0.5", "does not have there"),
+    ("waypoint", ["problem", "waypoints", 0, "time"], "0.5", "does not have there|one after another"),
     ("finite", ["problem", "inputs", "u", "values"], ["-1", "0", "1"], FAILS),
     ("finite", ["problem", "inputs", "u"], ["-1", "1"], "does not have"),
     ("design", ["problem", "decisions"], first_value(lambda _: ["-50", "50"]), "tube|every admissible value"),

@@ -26,7 +26,7 @@ PULSES = {
 def cost_at_unit_speed(**changes):
     """Of x = t over ten units of time, given as two rows."""
     problem = regulator(states={}, initial=[0], horizon=10, **changes)
-    run, _ = replay(system_of(definition_of(problem).model), np.zeros(1), np.array([0, 10.0]), np.ones((1, 2)))
+    run, _ = replay(system_of(definition_of(problem).statement), np.zeros(1), np.array([0, 10.0]), np.ones((1, 2)))
     return run.costs()[-1]
 
 
@@ -40,7 +40,7 @@ def test_a_narrow_pulse_in_a_formula_is_paid_for(shape, variable):
 
 def test_a_pulse_in_an_input_is_paid_for():
     problem = regulator(running_cost="exp(-((u - 0.3)*1e5)^2)")
-    run, _ = replay(system_of(definition_of(problem).model), np.zeros(1), np.array([0, 1.0]), np.array([[0, 1.0]]))
+    run, _ = replay(system_of(definition_of(problem).statement), np.zeros(1), np.array([0, 1.0]), np.array([[0, 1.0]]))
     assert run.costs()[-1] == pytest.approx(math.sqrt(math.pi) * 1e-5, rel=1e-6)
 
 

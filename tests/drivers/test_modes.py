@@ -114,7 +114,7 @@ def test_a_decision_a_table_a_finite_input_and_the_start_go_with_modes(tmp_path)
 
 
 def test_each_mode_has_a_v_that_is_proved_over_the_region(geared):
-    assert geared.value_margin < 1e-3 and set(geared.laws) == {"moments", "value"}
+    assert geared.value_margin < 1e-3 and set(geared.laws) == {"moments", "value", "predictive"}
     for name, t, x, truth in [("slow", 0, -0.1, 1.95), ("slow", 0.5, 0.6, 1.25), ("fast", 1.2, 1.8, 0.6)]:
         assert truth - 0.02 <= geared.mode(name).v(t, [x]) - geared.value_margin <= truth
     assert geared.simulate([-0.1], law="value").cost == pytest.approx(1.95, abs=0.02)
@@ -136,9 +136,7 @@ def test_a_solution_with_modes_is_saved_drawn_and_exported(geared, tmp_path):
 
 def test_what_has_no_meaning_with_modes_says_where_to_look(geared):
     with pytest.raises(sosctrl.SosctrlError, match=r"solution.mode\('slow'\)"):
-        geared.controller(0, [0])
-    with pytest.raises(InputError, match="predictive law is not supported with modes"):
-        geared.simulate(law="predictive")
+        geared.v(0, [0])
     with pytest.raises(InputError, match="unknown mode 'fats'.*fast"):
         geared.mode("fats")
 

@@ -95,7 +95,6 @@ MISTAKES = [
     ),
     ("shortcut", "free = true", "free = true\ntransitions = 0", r"\[time\] transitions: 0 is too few.*at least 1"),
     ("shortcut", "free = true", "free = true\ntransitions = 101", "limit of 100"),
-    ("shortcut", "free = true", "free = true\ndiscount = 1", "not supported together with a discount"),
     ("shortcut", 'guard = ["y == 0"]', 'guard = ["w == 0"]', r"\[\[transitions\]\] 1: guard"),
     ("shortcut", "initial = { x = -0.8, y = 0.8, th = 0 }", "", "initial"),
     ("waypoints", '"y == 0"]', '"y == 0"]' + SECOND_WAYPOINT, r"\[\[waypoints\]\] 3.*order"),

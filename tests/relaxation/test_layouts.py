@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import sympy as sp
-from forcing import best_path, first_hierarchy, make
+from forcing import best_path, first_hierarchy
 from scipy.integrate import solve_ivp
 
 import sosctrl
@@ -17,6 +17,7 @@ from sosctrl.bounds.variables import Style
 from sosctrl.problem.hybrid import WHOLE, HybridSystem, Node
 from sosctrl.problem.problem import definition_of
 from sosctrl.relaxation.layout import Layout
+from sosctrl.search.advance import advance
 from sosctrl.search.hierarchy import Hierarchy
 from sosctrl.search.settings import SearchSettings
 from sosctrl.solution.solution import findings_of
@@ -61,14 +62,14 @@ def cart(**changes):
 
 
 def test_followers_are_the_states_that_drive_nothing_else():
-    assert followers(definition_of(cart()).statement) == {"x", "y"}
-    assert followers(definition_of(cart()).statement, frozenset("a")) == {"x", "y", "a"}
-    assert followers(definition_of(cart(running_cost="exp(y)")).statement) == {"x"}
-    assert not followers(definition_of(rod(3, lambda left, x, right: left - x * right)).statement)
+    assert followers(definition_of(cart()).model) == {"x", "y"}
+    assert followers(definition_of(cart()).model, frozenset("a")) == {"x", "y", "a"}
+    assert followers(definition_of(cart(running_cost="exp(y)")).model) == {"x"}
+    assert not followers(definition_of(rod(3, lambda left, x, right: left - x * right)).model)
 
 
 def test_groups_follow_the_couplings():
-    statement = definition_of(rod(5)).statement
+    statement = definition_of(rod(5)).model
     sizes = [[len(group) for group in groups_within(statement, frozenset(), reach)] for reach in range(4)]
     assert sizes == [[1] * 5, [2] * 4, [3] * 3, [4] * 2]
 
@@ -77,9 +78,9 @@ def test_groups_follow_the_couplings():
 def test_every_layout_meets_the_riccati_equation(kind):
     problem, names = rod(4), frozenset(["x1", "x2", "x3", "x4"])
     layout = Layout(
-        **{kind: groups_within(definition_of(problem).statement, frozenset(), 1) if kind == "groups" else names}
+        **{kind: groups_within(definition_of(problem).model, frozenset(), 1) if kind == "groups" else names}
     )
-    solution = make(problem, first_hierarchy(problem, path := best_path(problem), 4, 4, layout), path).solution
+    solution = advance(problem, first_hierarchy(problem, path := best_path(problem), 4, 4, layout), path).solution
     assert riccati(4) * 0.995 < solution.lower_bound <= riccati(4) and sosctrl.verify(solution.certificate)
     assert solution.controller_cost == pytest.approx(riccati(4), rel=0.01)
     assert solution.moment_trajectory.states[:, -1] == pytest.approx(path.states[:, -1], abs=0.05)

@@ -11,6 +11,7 @@ from problems import regulator
 import sosctrl
 from sosctrl.search import checkpoint, ranking, workers
 from sosctrl.search.moves import branch
+from sosctrl.search.settings import SearchSettings
 
 OPTIMUM = 1.875  # of double_well, to the digits that these tests need
 
@@ -39,7 +40,9 @@ def eager_saves(monkeypatch):
 @pytest.fixture
 def branching(monkeypatch):
     """The first move after the first program is a split."""
-    monkeypatch.setattr(branch, "DEAR", 0)
+    monkeypatch.setattr(
+        "sosctrl.drivers.refine.SearchSettings", lambda: SearchSettings(dear=0, without=frozenset(["shrink"]))
+    )
     monkeypatch.setattr(branch, "_DEEPEST", 1)
     rank = ranking._rank
     monkeypatch.setattr(
@@ -128,8 +131,7 @@ def lose(*_):
 
 
 def lie(branch, guesses):
-    branch.bound, branch.theorem = 100.0, replace(branch.theorem, bound=100.0)
-    return branch, guesses
+    return replace(branch, bound=100.0, theorem=replace(branch.theorem, bound=100.0)), guesses
 
 
 @pytest.mark.parametrize("spoil", [lose, lie])
@@ -152,9 +154,9 @@ def test_an_executor_must_be_one():
 
 
 def test_progress_names_the_move_and_the_limit_and_the_end_says_what_would_help(monkeypatch):
-    lines, climb = [], ranking.climb
+    lines, climb = [], ranking.with_next_move
     monkeypatch.setattr(
-        ranking, "climb", lambda own, evidence, wanted, _, memory: climb(own, evidence, wanted, 0, memory)
+        ranking, "with_next_move", lambda own, evidence, wanted, _, memory: climb(own, evidence, wanted, 0, memory)
     )
     solution = refined(gap=1e-6, progress=lines.append)
     assert " first " in lines[0] and "; limited by the " in lines[0]
