@@ -15,7 +15,7 @@ Relation: TypeAlias = str | sp.Basic
 #: A number, bounds ``(lo, hi)``, or a table such as ``{"uniform": (lo, hi)}`` or ``{"values": [0, 1]}``.
 Entry: TypeAlias = Formula | Sequence[Formula] | Mapping[str, Sequence[Formula]]
 #: Entries by name.
-Entries: TypeAlias = Mapping[str, Entry] | Mapping[sp.Symbol, Entry]
+Entries: TypeAlias = Mapping[str, Entry] | Mapping[sp.Expr, Entry]
 #: Or else one for each state, in their order.
 ByState: TypeAlias = Entries | Sequence[Entry] | np.ndarray
 #: Numbers by name.

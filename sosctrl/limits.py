@@ -30,3 +30,5 @@ TUBE_STEPS = 4_096
 GRAM_SIDE = 2_000
 CERTIFICATE_TERMS = 200_000
 PARTS = 256  # of one set of a certificate
+DEFINITIONS = 1000
+LOOKUP_POINTS = 200  # of a table of a state, along each argument

@@ -1,5 +1,6 @@
 """What a user should be told about a solution."""
 
+import re
 from collections.abc import Iterator
 
 from sosctrl import clock
@@ -105,3 +106,23 @@ def _controller_is_near(solution: Findings, best: float) -> bool:
     """A cost well below the best is no better than one well above: it comes from breaking a constraint."""
     scale = max(abs(best), 100 * solution.gap_floor)
     return solution.controller_cost is not None and abs(solution.controller_cost - best) <= 0.1 * scale
+
+
+_FOR_GAINS = {
+    "lower bound": "upper bound",
+    "upper bound": "lower bound",
+    "a lower bound": "an upper bound",
+    "an upper bound": "a lower bound",
+    "costs a little less": "gains a little more",
+    "cost a little less": "gain a little more",
+    "the least cost": "the greatest gain",
+    "cost is bounded below": "gain is bounded above",
+    "ever lower costs": "ever higher gains",
+    "controller's cost": "controller's gain",
+    "a cheaper trajectory": "a better trajectory",
+}
+
+
+def about_gains(note: str) -> str:
+    """A note as it reads for a user who maximises."""
+    return re.sub("|".join(sorted(_FOR_GAINS, key=len, reverse=True)), lambda words: _FOR_GAINS[words[0]], note)

@@ -9,7 +9,7 @@ from sosctrl import limits
 from sosctrl.errors import InputError
 from sosctrl.model.angles import base_frequencies, is_arc, phase, pure_angles
 from sosctrl.model.domains import is_smooth
-from sosctrl.model.expansion import as_power_of, factors_by_symbol
+from sosctrl.model.expansion import as_power_of, by_symbol
 from sosctrl.model.graph import Variable
 from sosctrl.model.lifting import Lifting, written
 from sosctrl.problem.elementary import KINKS, Sign, is_real_power, kink
@@ -101,8 +101,8 @@ class Choice:
             return
         if self._is_one_envelope(term):
             self._envelop(term, *term.free_symbols)
-        elif term.is_Mul and any(self._is_one_envelope(whole) for whole, _ in factors_by_symbol(term)):
-            self._visit_all((whole for whole, _ in factors_by_symbol(term)), running)
+        elif (term.is_Mul or term.is_Add) and any(self._is_one_envelope(whole) for whole, _ in by_symbol(term)):
+            self._visit_all((whole for whole, _ in by_symbol(term)), running)
         else:
             self._visit_by_kind(term, running)
 
@@ -197,8 +197,8 @@ class Choice:
                 pending += bases
             elif term.is_Pow and term.exp < 0 and 1 / term.base in lifting.places:
                 pending.append(1 / term.base)
-            elif term.is_Mul:
-                groups = factors_by_symbol(term)
+            elif term.is_Mul or term.is_Add:
+                groups = by_symbol(term)
                 pending += [
                     part for whole, factors in groups for part in ([whole] if whole in lifting.places else factors)
                 ]
@@ -227,8 +227,8 @@ class Choice:
             circles = {circle.symbol: circle for circle in self.lifting.circles if term.has(circle.symbol)}
             return sum(self.degree_of(self.lifting.meanings[circle.cosine], orders) for circle in circles.values())
         arguments = term.args
-        if term.is_Mul:
-            groups = factors_by_symbol(term)
+        if term.is_Mul or term.is_Add:
+            groups = by_symbol(term)
             arguments = [
                 part for whole, factors in groups for part in ([whole] if whole in self.enveloped else factors)
             ]

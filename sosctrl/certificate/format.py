@@ -17,7 +17,7 @@ from sosctrl.model.angles import pure_angles
 from sosctrl.model.atlas import Cell
 from sosctrl.model.graph import Graph
 from sosctrl.model.reach import Tubes
-from sosctrl.problem.document import Document, as_solved_by_version_1, canonical
+from sosctrl.problem.document import Document, as_solved_by_version_1, canonical, maximises
 from sosctrl.problem.modes import read
 from sosctrl.problem.reading import interpret
 
@@ -42,15 +42,25 @@ class Certificate:
 
     @property
     def claim(self) -> str:
-        """``"lower_bound"``, ``"infeasible"``, or ``"conditional_bound"`` if it proves nothing without assumptions."""
+        """``"lower_bound"``, or ``"upper_bound"`` on a gain; ``"infeasible"``; or only a ``"conditional_bound"``."""
         if self.theorem is None:
             return "conditional_bound"
-        return "infeasible" if self.theorem.bound == math.inf else "lower_bound"
+        return (
+            "infeasible"
+            if self.theorem.bound == math.inf
+            else "upper_bound"
+            if maximises(self.problem)
+            else "lower_bound"
+        )
 
     @property
     def bound(self) -> float | None:
-        """The lower bound that it claims."""
-        return self.theorem.bound if self.theorem and self.theorem.bound < math.inf else None
+        """The bound that it claims, in the user's sign."""
+        return self.stated(self.theorem.bound) if self.theorem and self.theorem.bound < math.inf else None
+
+    def stated(self, cost: float) -> float:
+        """A theorem is always about a cost. If the user maximises, that is the negative of their gain."""
+        return 0 - cost if maximises(self.problem) else cost
 
     # Release 0.1 had one graph, whose parts were these attributes. They are now those of the last step.
     @property
@@ -93,17 +103,19 @@ class Certificate:
 
     def __repr__(self) -> str:
         if self.theorem is None and self.conditional:
-            return f"<Certificate of the conditional bound {self.conditional.bound!r}>"
+            return f"<Certificate of the conditional bound {self.stated(self.conditional.bound)!r}>"
         return f"<Certificate of {'infeasibility' if self.bound is None else f'the bound {self.bound!r}'}>"
 
 
 def encode(certificate: Certificate) -> dict[str, Any]:
     theorem = schema.encoded(certificate.theorem)
+    if theorem:
+        del theorem["bound"]
     return {
         "format": FORMAT,
         "version": VERSION,
         "claim": certificate.claim,
-        "bound": theorem and theorem.pop("bound"),
+        "bound": certificate.bound,
         "problem": certificate.problem,
         "theorem": theorem,
         "conditional": schema.encoded(certificate.conditional),
@@ -120,13 +132,17 @@ def decode(data: Any) -> Certificate:
     else:
         fields.table(data, ("bound", "problem", "theorem", "conditional", "values"))
         if data["theorem"] is not None:  # the bound stands at the top of the file, where a reader looks first
-            data["theorem"] = {"bound": bound} | fields.table(
+            is_gain = claim == "upper_bound" and isinstance(bound, int | float)
+            data["theorem"] = {"bound": 0 - bound if is_gain else bound} | fields.table(
                 data["theorem"], ("steps", "cutoff", "assumed", "discount")
             )
         del data["bound"]
         certificate = _READ(data)
     if (claim, bound) != (certificate.claim, certificate.bound):
-        raise InputError("claim: must be 'lower_bound' with a bound, or 'infeasible' or 'conditional_bound' with null")
+        raise InputError(
+            "claim: must be 'lower_bound', or for a gain 'upper_bound', with a bound; "
+            "or 'infeasible' or 'conditional_bound' with null"
+        )
     return certificate
 
 

@@ -37,6 +37,8 @@ class Verdict:
     conditional_bound: float | None = None
     #: Those assumptions, as relations.
     assumptions: tuple[str, ...] = ()
+    #: In place of the lower bound, if the problem is to maximise. The claim is then ``"upper_bound"``.
+    upper_bound: float | None = None
 
     def __bool__(self) -> bool:
         return self.valid
@@ -81,14 +83,19 @@ def verdict_on(certificate: Certificate) -> Verdict:
     theorem, conditional, values = certificate.theorem, certificate.conditional, certificate.values
     assumptions = assumptions_of(statement, conditional.assumed) if conditional and conditional.assumed else ()
     which = "this Taylor model, not the original problem" if statement.taylor else "this problem"
-    lines = [f"{_in_words(statement, theorem)} in {which}:" if theorem else f"No lower bound is proved in {which}:"]
+    lines = [
+        f"{_in_words(model, theorem)} in {which}:"
+        if theorem
+        else f"No {'upper' if model.maximises else 'lower'} bound is proved in {which}:"
+    ]
     lines.append(describe(model))
     if conditional:
-        lines.append(f"Conditional bound: {_in_words(statement, conditional).lower()}, if it meets these assumptions:")
+        lines.append(f"Conditional bound: {_in_words(model, conditional).lower()}, if it meets these assumptions:")
         lines += [f"  {assumption}" for assumption in assumptions]
-    lines += dict.fromkeys(_about_v(statement, value, max(own.margin for own in values)) for value in values)
-    bound = conditional.bound if conditional else None
-    return Verdict(True, certificate.claim, certificate.bound, "\n".join(lines), None, bound, assumptions)
+    lines += dict.fromkeys(_about_v(model, value, max(own.margin for own in values)) for value in values)
+    bound = certificate.stated(conditional.bound) if conditional else None
+    lower, upper = (None, certificate.bound) if model.maximises else (certificate.bound, None)
+    return Verdict(True, certificate.claim, lower, "\n".join(lines), None, bound, assumptions, upper)
 
 
 def _check_claims(model: HybridSystem, certificate: Certificate) -> None:
@@ -107,7 +114,8 @@ def _check_claims(model: HybridSystem, certificate: Certificate) -> None:
 def _check(model: HybridSystem, theorem: Theorem) -> None:
     bound, losses = proved_bound(model, theorem)
     if not bound >= theorem.bound:
-        reason = f"the claimed bound is {theorem.bound!r}, but only {bound!r} is proved"
+        sign = -1 if model.maximises else 1
+        reason = f"the claimed bound is {sign * theorem.bound!r}, but only {sign * bound!r} is proved"
         if theorem.bound == math.inf:
             reason = "infeasibility needs a margin above 0, and none is proved"
         if losses:
@@ -116,21 +124,25 @@ def _check(model: HybridSystem, theorem: Theorem) -> None:
         raise InputError(reason)
 
 
-def _in_words(statement: Statement, theorem: Theorem) -> str:
+def _in_words(model: HybridSystem, theorem: Theorem) -> str:
+    statement = model.overview
     if theorem.bound == math.inf:
         return "There is no admissible trajectory" + ", from a share of the initial states," * statement.distributed
+    if model.maximises:
+        subject = "policy has an expected gain of" if statement.distributed else "trajectory gains"
+        return f"Every admissible {subject} at most {0 - theorem.bound!r}"
     if statement.distributed:
         return f"Every admissible policy has an expected cost of at least {theorem.bound!r}"
     return f"Every admissible trajectory costs at least {theorem.bound!r}"
 
 
-def _about_v(statement: Statement, claim: ValueClaim, margin: float) -> str:
-    assumed = assumptions_of(statement, claim.assumed) if claim.assumed else ()
-    cost = "the cost to go" + ", less each multiplier times the rest of its integral," * bool(statement.integral)
-    condition = f", if the trajectory keeps to {'; '.join(assumed)}" * bool(assumed)
-    return (
-        f"From every time and state within the cells and limits of a v, {cost} is at least v - {margin!r}{condition}."
-    )
+def _about_v(model: HybridSystem, claim: ValueClaim, margin: float) -> str:
+    assumed = assumptions_of(model.overview, claim.assumed) if claim.assumed else ()
+    what, less, bound = ("gain", "plus", "at most v +") if model.maximises else ("cost", "less", "at least v -")
+    priced = f", {less} each multiplier times the rest of its integral," if model.overview.integral else ""
+    condition = f", if the trajectory keeps to {'; '.join(assumed)}" if assumed else ""
+    where = "From every time and state within the cells and limits of a v"
+    return f"{where}, the {what} to go{priced} is {bound} {margin!r}{condition}."
 
 
 def assumptions_of(statement: Statement, limits: Limits) -> tuple[str, ...]:

@@ -1,44 +1,39 @@
 """Inputs that path equalities determine, as the algebraic variables of a differential-algebraic system."""
 
-from copy import copy
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from sosctrl.control.system import Function, System, vectorise
 from sosctrl.problem.statement import Statement
 
-_NEWTON_STEPS = 20
+_NEWTON_STEPS = 60
 
 
 @lru_cache(maxsize=64)
 def determined(statement: Statement) -> tuple[tuple[sp.Expr, sp.Symbol], ...]:
     """Each equality that ties inputs to time or the states, with an input to solve it for.
 
-    One that enters linearly and is not priced goes first.
+    An algebraic variable goes first, and then one that enters linearly and is not priced.
     """
     pairs: dict[sp.Symbol, sp.Expr] = {}
-    finite = dict(statement.choices)
-    tied = (
-        c.expression
-        for c in statement.input_path
-        if c.equality and not c.expression.free_symbols <= set(statement.inputs)
-    )
+    finite, controls = dict(statement.choices), set(statement.controls)
+    tied = [c.expression for c in statement.input_path if c.equality and not c.expression.free_symbols <= controls]
     for equality in sorted(tied, key=lambda formula: len(formula.free_symbols & set(statement.inputs))):
         options = [u for u in statement.inputs if equality.has(u) and u not in pairs and u not in finite]
+        slopes = [equality.diff(u) for u in options]
         ranks = [
-            (equality.diff(u).has(u), bool(equality.diff(u).free_symbols), statement.running_cost.has(u))
-            for u in options
+            (u in controls, slope.has(u), bool(slope.free_symbols), statement.running_cost.has(u))
+            for u, slope in zip(options, slopes)
         ]
         if options:
             pairs[options[ranks.index(min(ranks))]] = equality
     return tuple((equality, u) for u, equality in pairs.items())
 
 
-@lru_cache(maxsize=64)
-def completion(statement: Statement) -> Function:
+def completion(statement: Statement, vectorise: Callable[..., Any]) -> Callable[..., np.ndarray]:
     """Gives the inputs with the determined ones solved for, by Newton's method from their given values."""
     pairs = determined(statement)
     rows, count = [statement.inputs.index(u) for _, u in pairs], len(pairs)
@@ -66,13 +61,3 @@ def _solved(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
             return np.nan_to_num(values / matrices[0], posinf=0, neginf=0)
         inverses = np.linalg.pinv(np.nan_to_num(np.moveaxis(matrices, (0, 1), (-2, -1)), posinf=0, neginf=0))
         return np.einsum("...ij,j...->i...", inverses, np.nan_to_num(values, posinf=0, neginf=0))
-
-
-@lru_cache(maxsize=64)
-def completing(system: System) -> System:
-    """The system whose rates are those with the determined inputs solved for."""
-    if not determined(system.statement):
-        return system
-    solved, completed = copy(system), completion(system.statement)
-    solved.rates = lambda t, x, u: system.rates(t, x, completed(t, x, u))
-    return solved

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from sosctrl import clock
-from sosctrl.control.algebraic import completing, completion, determined
+from sosctrl.control.algebraic import determined
 from sosctrl.control.breaches import Run
 from sosctrl.control.landmarks import landmarks, may_be_narrow, table_corners
-from sosctrl.control.system import System
+from sosctrl.control.system import System, completing
 from sosctrl.control.tracking import Tracker, tracker_for
 from sosctrl.control.trajectory import Trajectory, resample
 
@@ -117,10 +117,20 @@ class _Replay:
 
 def followed(system: System, initial: np.ndarray, plan: Trajectory) -> tuple[Run, np.ndarray]:
     """The replay of one of our own trajectories: with determined inputs solved for, and any feedback it needs."""
-    run, nodes = replay(completing(system), initial, plan.time, plan.inputs, tracker_for(system, plan))
+    return _completed(system, *replay(completing(system), initial, plan.time, plan.inputs, tracker_for(system, plan)))
+
+
+def given_run(system: System, initial: np.ndarray, time: np.ndarray, inputs: np.ndarray) -> tuple[Run, np.ndarray]:
+    """The replay of a user's control, which is taken as it is unless there are algebraic variables to solve for."""
+    if not system.statement.algebraic:
+        return replay(system, initial, time, inputs)
+    return _completed(system, *replay(completing(system), initial, time, inputs))
+
+
+def _completed(system: System, run: Run, nodes: np.ndarray) -> tuple[Run, np.ndarray]:
     if determined(system.statement):
         with np.errstate(all="ignore"):
-            run = replace(run, system=system, inputs=completion(system.statement)(run.time, run.states, run.inputs))
+            run = replace(run, system=system, inputs=system.completed(run.time, run.states, run.inputs))
     return run, nodes
 
 

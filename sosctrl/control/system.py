@@ -1,6 +1,7 @@
 """A statement's formulas as fast NumPy functions of (t, x, u), with x and u along the first axis."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import lru_cache
 from typing import Any
 
@@ -9,6 +10,7 @@ import sympy as sp
 
 from sosctrl import meter
 from sosctrl.concurrency import cached_property
+from sosctrl.control.algebraic import completion, determined
 from sosctrl.model.angles import base_frequencies, pure_angles
 from sosctrl.problem.elementary import Abs
 from sosctrl.problem.expressions import TIME
@@ -35,6 +37,16 @@ def vectorise(statement: Statement, expressions: Sequence[sp.Expr]) -> Function:
         return values
 
     return function
+
+
+@lru_cache(maxsize=64)
+def completing(system: "System") -> "System":
+    """The system whose rates are those with the determined inputs solved for."""
+    if not determined(system.statement):
+        return system
+    solved = copy(system)
+    solved.rates = lambda t, x, u: system.rates(t, x, system.completed(t, x, u))
+    return solved
 
 
 def term_size(expression: sp.Expr) -> sp.Expr:
@@ -113,14 +125,22 @@ class System:
                 c.equality,
                 vectorise(statement, [c.expression, *(c.expression.diff(u) for u in statement.inputs)]),
             )
-            for c in statement.input_path
+            for c in statement.control_path
         ]
 
     def saturate(self, t: Any, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Clip to the bounds, and walk into any other input constraint by Newton steps.
 
-        An input from a finite set takes its nearest value.
+        An input from a finite set takes its nearest value, and algebraic variables are solved for.
         """
+        u = self._admissible(t, x, u)
+        return self.completed(t, x, u) if self.statement.algebraic else u
+
+    @cached_property
+    def completed(self) -> Function:
+        return completion(self.statement, vectorise)
+
+    def _admissible(self, t: Any, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         lower, upper = self.input_bounds.reshape(2, -1, *[1] * (u.ndim - 1))
         u = np.minimum(np.maximum(u, lower), upper)
         if not (self.choices or self._input_constraints):

@@ -10,7 +10,7 @@ import numpy as np
 from sosctrl.control.breaches import Run
 from sosctrl.control.distances import set_of
 from sosctrl.control.events import run_through
-from sosctrl.control.integrate import replay
+from sosctrl.control.integrate import given_run
 from sosctrl.control.routes import Route, judged, legs_of, nodes_along
 from sosctrl.control.system import system_of
 from sosctrl.control.trajectory import Trajectory, resample
@@ -98,9 +98,9 @@ class Control:
             number, route, runs, x = pending.pop()
             stay = stays[number]
             passed, system = nodes_along(self.hybrid, route)[-1].passed, legs_of(self.hybrid, route)[-1].system
-            run = replay(system, x, *self.between(stay.mode, x[-1], max(stay.end, x[-1])))
+            run = given_run(system, x, *self.between(stay.mode, x[-1], max(stay.end, x[-1])))
             if waypoint := self._waypoint(stay.mode, passed, run[0], tolerance, stay.following is None):
-                run = replay(system, x, *self.between(stay.mode, x[-1], waypoint[1]))
+                run = given_run(system, x, *self.between(stay.mode, x[-1], waypoint[1]))
                 places = [waypoint[0]]
             elif stay.following is None:
                 yield route, [*runs, run]

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sosctrl.control.algebraic import completing
 from sosctrl.control.breaches import Run
 from sosctrl.control.integrate import local_steps
-from sosctrl.control.system import System
+from sosctrl.control.system import System, completing
 from sosctrl.control.trajectory import Trajectory
 
 
@@ -16,9 +15,10 @@ class Transcription:
 
     def __init__(self, system: System) -> None:
         self.system = self.model = system
-        inputs = set(system.statement.inputs)
+        inputs = set(system.statement.controls)
         #: Whether inputs are constant on each interval, since a straight line between two would leave their set.
         self.held = any(c.equality and c.expression.free_symbols <= inputs for c in system.statement.input_path)
+        self.held = self.held or system.statement.stepwise
 
     def modelled(self, guess: Trajectory) -> Trajectory:
         """A guess in the terms of the model. A direction that is free to turn is rid of its jumps by whole turns."""

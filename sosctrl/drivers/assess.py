@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from sosctrl import clock, limits
 from sosctrl.control.breaches import TOLERANCE
-from sosctrl.control.integrate import replay
+from sosctrl.control.integrate import given_run
 from sosctrl.control.system import System, system_of
 from sosctrl.control.timetable import Control, Timetable
 from sosctrl.control.trajectory import Trajectory, Visit, first_states
@@ -20,10 +20,12 @@ from sosctrl.drivers.refine import refine
 from sosctrl.errors import InputError, SosctrlError, located, shorten, suggest
 from sosctrl.files import PathLike
 from sosctrl.findings.findings import CONTRADICTION, Findings, relative_gap
+from sosctrl.findings.stated import stated_trajectory
 from sosctrl.hints import Values
 from sosctrl.output.summary import assessment_text
 from sosctrl.problem.expressions import start_name
 from sosctrl.problem.hybrid import HybridSystem
+from sosctrl.problem.lowering import CLOCK, Surface, rate_name
 from sosctrl.problem.printing import name_of
 from sosctrl.problem.problem import Problem, definition_of
 from sosctrl.problem.spreadsheets import ControlTable, read_table
@@ -56,16 +58,30 @@ class Assessment:
 
     @property
     def lower_bound(self) -> float | None:
-        """No admissible trajectory costs less."""
-        return self.solution.lower_bound
+        """No admissible trajectory costs less. None if you maximise."""
+        return None if self._sign < 0 else self.solution.lower_bound
+
+    @property
+    def upper_bound(self) -> float | None:
+        """If you maximise: no admissible trajectory gains more."""
+        return self.solution.upper_bound if self._sign < 0 else None
+
+    @property
+    def _sign(self) -> int:
+        return findings_of(self.solution).definition.surface.sign
 
     @property
     def gap(self) -> float | None:
         """At most how far from optimal your control is, relatively; None if it is not admissible."""
         found = findings_of(self.solution)
-        if not self.admissible or found.is_contradictory or _beats_the_proof(self.trajectory, found):
+        if (
+            self.cost is None
+            or not self.admissible
+            or found.is_contradictory
+            or found.is_beaten_by(self._sign * self.cost)
+        ):
             return None
-        return relative_gap(self.lower_bound, self.cost, found.gap_floor)
+        return relative_gap(found.lower_bound, self._sign * self.cost, found.gap_floor)
 
     @property
     def conditional_bound(self) -> float | None:
@@ -74,7 +90,10 @@ class Assessment:
 
     def to_dict(self) -> dict[str, Any]:
         """The figures that ``--json`` prints."""
-        own = {key: getattr(self, key) for key in ("admissible", "cost", "lower_bound", "gap", "conditional_bound")}
+        own = {
+            key: getattr(self, key)
+            for key in ("admissible", "cost", "lower_bound", "upper_bound", "gap", "conditional_bound")
+        }
         run = {key: getattr(self.trajectory, key) for key in ("violation", "worst", "miss")}
         return own | run | {"assumptions": list(self.solution.assumptions), "notes": list(self.notes)}
 
@@ -109,7 +128,7 @@ def assess(
     :param tolerance: the breach that is allowed, relative to each quantity's range along the trajectory.
     """
     known, problem = (problem, problem.problem) if isinstance(problem, Solution) else (None, problem)
-    model = definition_of(problem).model
+    model, surface = definition_of(problem).model, definition_of(problem).surface
     statement, hybrid = model.overview, None if model.plain else model
     _check_request(statement, modes is not None and not hybrid, hold)
     first = system_of(model.first)
@@ -121,14 +140,15 @@ def assess(
         if source:
             if inputs is not None:
                 raise InputError("give either a file or arrays of times and inputs, not both")
-            table = read_table(source, list(system.names[1]), list(system.names[0]), hold == "previous", bool(hybrid))
+            states = [f"state {name}" if name in surface.rated else name for name in system.names[0]]
+            table = read_table(source, list(surface.inputs), states, hold == "previous", bool(hybrid))
             time, inputs, notes = table.time, table.inputs, table.notes
             if initial is None:
                 initial = table.states[list(map(system.names[0].index, first.names[0])), 0]
             if hybrid and not modes:
                 modes, arrivals = _modes_of_rows(hybrid, table)
-        start = _start(first, initial, decisions)
-        control = _control(system, time, inputs, hold, bool(hybrid))
+        control, present = _modelled(system, surface, *_control(len(surface.inputs), time, inputs, hold, bool(hybrid)))
+        start = _start(first, initial, decisions, present)
         timetable = _timetable(hybrid, modes, control[0][-1]) if hybrid and modes else None
     try:
         with clock.job(seconds) as job:
@@ -136,7 +156,7 @@ def assess(
                 given = Control(hybrid, *control)
                 trajectory = given.judged(start, timetable or given.forced_timetable(start), tolerance, arrivals)
             else:
-                run, nodes = replay(system, start, *control)
+                run, nodes = given_run(system, start, *control)
                 trajectory = run.trajectory(0, tolerance, nodes)
     except clock.Expired:
         if job.interrupted:
@@ -147,7 +167,9 @@ def assess(
     if _beats_the_proof(trajectory, findings_of(solution)):
         strays = (trajectory.violation or 0) > TOLERANCE
         notes.insert(0, _BEATEN_WITHIN_TOLERANCE if strays else CONTRADICTION)
-    return Assessment(first_states(trajectory, statement.visible), solution, (*notes, *solution.notes))
+    return Assessment(
+        stated_trajectory(first_states(trajectory, statement.visible), surface), solution, (*notes, *solution.notes)
+    )
 
 
 def _check_request(statement: Statement, stray_modes: bool, hold: str) -> None:
@@ -196,12 +218,13 @@ def _timetable(hybrid: HybridSystem, modes: Any, end: float) -> Timetable:
     return timetable
 
 
-def _start(system: System, initial: Any, decisions: Any) -> np.ndarray:
+def _start(system: System, initial: Any, decisions: Any, present: Mapping[str, float]) -> np.ndarray:
     (lower, upper), names, visible = system.start_bounds[0], system.names[0], system.statement.visible
     start = np.full(visible, np.nan) if initial is None else _floats("initial", initial).ravel()
-    if len(start) not in (visible, system.n):
-        raise InputError(f"initial: expected {visible} numbers")
+    if len(start) not in (stated := len(set(names[:visible]) - present.keys()), visible, system.n):
+        raise InputError(f"initial: expected {stated} numbers")
     values = dict(zip(names, np.r_[start, np.full(system.n - len(start), np.nan)]))
+    values |= {name: value for name, value in present.items() if name in values}
     if not isinstance(decisions, Mapping | None):
         raise InputError("decisions: expected a dictionary from each decision to its value")
     for name, value in (decisions or {}).items():
@@ -225,7 +248,7 @@ def _floats(name: str, values: Any) -> np.ndarray:
         raise InputError(f"{name}: expected an array of numbers") from None
 
 
-def _control(system: System, time: Any, inputs: Any, hold: str, blanks: bool) -> tuple[np.ndarray, np.ndarray]:
+def _control(count: int, time: Any, inputs: Any, hold: str, blanks: bool) -> tuple[np.ndarray, np.ndarray]:
     """Times and inputs that are linear in between, with a jump as a repeated time."""
     time = _floats("time", time)
     if time.ndim != 1 or len(time) < 2 or not np.isfinite(time).all():
@@ -234,9 +257,9 @@ def _control(system: System, time: Any, inputs: Any, hold: str, blanks: bool) ->
         raise InputError("time: must start at 0 and never decrease; sort the rows by time")
     inputs = np.zeros((0, len(time))) if inputs is None else np.atleast_2d(_floats("inputs", inputs))
     lengths = (len(time), len(time) - 1) if hold == "previous" else (len(time),)
-    if inputs.shape not in [(system.m, length) for length in lengths]:
+    if inputs.shape not in [(count, length) for length in lengths]:
         raise InputError(
-            f"inputs: expected the shape ({system.m}, {len(time)}), a row for each input, not {inputs.shape}; "
+            f"inputs: expected the shape ({count}, {len(time)}), a row for each input, not {inputs.shape}; "
             "for one value an interval, pass hold='previous'"
         )
     if hold == "previous":
@@ -244,3 +267,20 @@ def _control(system: System, time: Any, inputs: Any, hold: str, blanks: bool) ->
     if not (np.isfinite(inputs) | (blanks & np.isnan(inputs))).all():
         raise InputError("inputs: every value must be a finite number")
     return time, inputs
+
+
+def _modelled(
+    system: System, surface: Surface, time: np.ndarray, inputs: np.ndarray
+) -> tuple[tuple[np.ndarray, np.ndarray], dict[str, float]]:
+    """The control in the model's inputs, and the start of each helper state. A jump in an input has a huge rate."""
+    rows = dict(zip(surface.inputs, inputs))
+    present = {name: float(rows[name][0]) for name in surface.rated} | (
+        {CLOCK: 0.0} if CLOCK in surface.helpers else {}
+    )
+    if surface.rated:
+        lengths = np.maximum(np.diff(time), 1e-15 * time[-1])
+        rates = {rate_name(name): np.repeat(np.diff(rows[name]) / lengths, 2) for name in surface.rated}
+        rows, time = {name: np.repeat(row, 2)[1:-1] for name, row in rows.items()} | rates, np.repeat(time, 2)[1:-1]
+    guesses = (np.full(len(time), middle) for middle in system.input_middle)  # for the algebraic variables
+    found = [rows.get(name, guess) for name, guess in zip(system.names[1], guesses)]
+    return (time, np.array(found).reshape(system.m, len(time))), present

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from sosctrl import clock
 from sosctrl.attempts.bracket import Bracket
-from sosctrl.attempts.notes import CUT_SHORT, UNDERCUT
+from sosctrl.attempts.notes import CUT_SHORT, UNDERCUT, about_gains
 from sosctrl.findings.findings import Findings
 from sosctrl.solution.solution import Solution
 
@@ -65,6 +65,8 @@ def finished(bracket: Bracket, found: Findings, notes: Sequence[str]) -> Solutio
         notes = [*notes, UNDERCUT]
     if clock.was_cut_short():
         notes = [*notes, CUT_SHORT]
+    if found.definition.model.maximises:
+        notes = list(map(about_gains, notes))
     timings = clock.timings()
     found = replace(found, notes=tuple(notes), timings=timings, seconds=sum(timings.values()))
     return Solution(found.with_contradiction_reported())

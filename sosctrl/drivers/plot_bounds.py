@@ -22,6 +22,7 @@ def plot_bounds(results: Solution | Iterable[Solution | Case], ax: "Axes | None"
         entries = sorted((s.to_dict() for s in solutions if s is not None), key=lambda e: (e["degree"], e["pieces"]))
     else:
         entries = list(results.history) or [results.to_dict()]
-    if not entries:
+    first = results if isinstance(results, Solution) else next(filter(None, solutions), None)
+    if first is None:
         raise InputError("there is no solution to draw")
-    return plot_history(entries, ax)
+    return plot_history(entries, first.to_dict()["maximise"], ax)

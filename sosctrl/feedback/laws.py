@@ -29,10 +29,20 @@ class Law:
 
     def __call__(self, t: Any, x: Any) -> np.ndarray:
         time, states, _, shape = self.geometry.points(t, x)
-        return self.at(time, states).reshape(self.geometry.system.m, *shape)
+        return self.at(time, states)[: self.count].reshape(self.count, *shape)
+
+    @property
+    def count(self) -> int:
+        """Of the inputs that it sets. The rest are algebraic variables."""
+        return len(self.geometry.system.statement.controls)
+
+    @property
+    def names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Of the states that it reads, and of the inputs that it sets."""
+        return self.geometry.system.names[0], self.geometry.system.names[1][: self.count]
 
     def at(self, t: Any, x: np.ndarray) -> np.ndarray:
-        """For states that are the columns of x, with no check of the arguments."""
+        """For states that are the columns of x, with no check of the arguments. Algebraic variables come too."""
         with np.errstate(all="ignore"):
             values = self.sheets(t, x)
             u = self.geometry.system.saturate(t, x, self._inputs(t, x, values))
@@ -57,7 +67,7 @@ class Law:
                     for a, b in pairwise(values.tolist())
                 )
                 laws[j] = sp.Add(values[0], *steps)
-        return sp.Matrix(len(laws), 1, laws)
+        return sp.Matrix(self.count, 1, laws[: self.count])
 
 
 class MomentLaw(Law):

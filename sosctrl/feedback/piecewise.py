@@ -1,16 +1,20 @@
 """Piecewise polynomials on the charts, evaluated in the user's units."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
+import casadi
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
 from sosctrl import clock, meter
 from sosctrl.concurrency import cached_property
+from sosctrl.control.nlp import using_casadi
+from sosctrl.control.symbolic import chebyshev_terms, symbolic
 from sosctrl.control.system import system_of, vectorise
 from sosctrl.errors import InputError
 from sosctrl.model.narrowing import REGULATOR_DISCOUNT
@@ -107,14 +111,14 @@ class ChartMap:
             z = np.array([self.turn(j, z) if j in self.dials else z[j] for j in range(self.system.m)])
         return self.middle[:, None] + self.half[:, None] * z
 
-    def turn(self, j: int, z: Any) -> Any:
-        """A direction as a share of its half range, from the steered variables as numbers or as SymPy expressions."""
+    def turn(self, j: int, z: Any, atan2: Callable[[Any, Any], Any] = np.arctan2) -> Any:
+        """A direction as a share of its half range, from the steered variables in any kind of number."""
         circle, frame = self.dials[j], self.frames[0]
         c, s = (frame.centres[i] + frame.radii[i] * z[self.steered.index(i)] for i in (circle.cosine, circle.sine))
         offset = float(circle.frequency) * (self.middle[j] - float(circle.origin))
         along = c * np.cos(offset) + s * np.sin(offset)
         across = s * np.cos(offset) - c * np.sin(offset)
-        angle = np.arctan2(across, along) if isinstance(along, np.ndarray) else sp.atan2(across, along, evaluate=False)
+        angle = sp.atan2(across, along, evaluate=False) if isinstance(along, sp.Basic) else atan2(across, along)
         return angle / (float(circle.frequency) * self.half[j])
 
     def scaled_points(self, t: Any, x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -157,7 +161,7 @@ class ChartMap:
         """A caller's arguments, broadcast together and flattened, and their common shape."""
         try:
             time = np.asarray(t, dtype=float)
-            rows = [_rows(x, self.system.n, "x"), [] if u is None else _rows(u, self.system.m, "u")]
+            rows = [_rows(x, self.system.names[0], "x"), [] if u is None else _rows(u, self.system.names[1], "u")]
             time, *columns = np.broadcast_arrays(time, *rows[0], *rows[1])
         except (TypeError, ValueError) as error:
             raise InputError(f"t and x must be numbers or arrays that broadcast together: {error}") from None
@@ -188,11 +192,12 @@ class ChartMap:
         return sp.Piecewise(*branches) if self.cuts else branches[0][0]
 
 
-def _rows(values: Any, count: int, name: str) -> list[np.ndarray]:
+def _rows(values: Any, names: Sequence[str], name: str) -> list[np.ndarray]:
+    count = len(names)
     if count == 1 and not (isinstance(values, list | tuple | np.ndarray) and np.shape(values)[:1] == (1,)):
         return [np.asarray(values, dtype=float)]
     if len(values) != count:
-        raise ValueError(f"{name} needs {count} entries along its first axis, not {len(values)}")
+        raise ValueError(f"{name} needs {count} entries along its first axis, not {len(values)}: {', '.join(names)}")
     return [np.asarray(row, dtype=float) for row in values]
 
 
@@ -240,8 +245,8 @@ class Sheets:
 class Function:
     """A function of time and the states: on each piece of time a polynomial, or the largest of several."""
 
-    def __init__(self, geometry: ChartMap, *sheets: Sequence[Polynomial]) -> None:
-        self._geometry, self._sheets = geometry, sheets
+    def __init__(self, geometry: ChartMap, *sheets: Sequence[Polynomial], sign: int = 1) -> None:
+        self._geometry, self._sheets, self._sign = geometry, sheets, sign
 
     @cached_property
     def _tables(self) -> list[Table]:
@@ -250,13 +255,42 @@ class Function:
     def __call__(self, t: ArrayLike, x: ArrayLike) -> np.ndarray:
         """The values, with the states along the first axis of ``x`` and the rest broadcast with ``t``."""
         time, states, _, shape = self._geometry.points(t, x)
-        return self._geometry.evaluate(self._tables, time, states).max(axis=0).reshape(shape)[()]
+        return (self._sign * self._geometry.evaluate(self._tables, time, states).max(axis=0)).reshape(shape)[()]
 
     def as_expr(self) -> sp.Expr:
         """The function as a SymPy expression in the problem's symbols."""
         first, *others = (self._geometry.expression(sheet) for sheet in self._sheets)
-        return sp.Max(first, *others, evaluate=False) if others else first
+        largest = sp.Max(first, *others, evaluate=False) if others else first
+        return largest if self._sign > 0 else sp.Mul(-1, largest, evaluate=False)
+
+    def to_casadi(self, name: str = "v") -> casadi.Function:
+        """The function as a CasADi ``Function`` of (t, x), such as for the terminal cost of your own MPC."""
+        with using_casadi():
+            t, x, values = in_casadi(self._geometry, self._tables)
+            return casadi.Function(checked_name(name), [t, x], [self._sign * casadi.mmax(values)], ["t", "x"], ["v"])
 
     def __repr__(self) -> str:
         degree = max(polynomial.degree() for sheet in self._sheets for polynomial in sheet)
         return f"<Function of (t, x): degree {degree} on {len(self._sheets[0])} piece(s)>"
+
+
+def in_casadi(geometry: ChartMap, tables: Sequence[Table]) -> tuple[Any, Any, Any]:
+    """Symbols for the time and the states, and the rows of the table of the piece that the time is in."""
+    t, x, statement = casadi.SX.sym("t"), casadi.SX.sym("x", geometry.system.n), geometry.system.statement
+    known = dict(zip(statement.symbols, [t, *casadi.vertsplit(x), *map(casadi.SX, geometry.middle.tolist())]))
+    lifted = casadi.vertcat(*(symbolic(meaning, known, None) for meaning in geometry.meanings))
+    merged = geometry.table([polynomial for table in tables for polynomial in table.polynomials()])
+    # The numbers of the piece are chosen first, so that the series is summed only once.
+    within = [(t >= first) * (t < last) for first, last in pairwise([-np.inf, *geometry.cuts, np.inf])]
+
+    def chosen(arrays: Iterable[np.ndarray]) -> Any:
+        return sum(inside * casadi.DM(array) for inside, array in zip(within, arrays))
+
+    z = (lifted - chosen(frame.centres for frame in geometry.frames)) * chosen(geometry.slopes)
+    return t, x, chosen(np.split(merged.coefficients, len(tables))) @ chebyshev_terms(z, merged.exponents)
+
+
+def checked_name(name: str) -> str:
+    if not (isinstance(name, str) and casadi.Function.check_name(name)):
+        raise InputError(f"CasADi refuses the name {name!r}; use letters, digits and single underscores")
+    return name

@@ -15,6 +15,8 @@ from sosctrl.concurrency import cached_property
 from sosctrl.control.breaches import Run
 from sosctrl.control.predictive import INTERVALS, Lookahead, Outlook
 from sosctrl.control.simulate import Steering, default_steps, held_step
+from sosctrl.control.symbolic import chebyshev_terms
+from sosctrl.control.system import completing
 from sosctrl.feedback.piecewise import ChartMap
 from sosctrl.problem.expressions import TIME
 from sosctrl.sos import basis
@@ -66,12 +68,7 @@ class PredictiveController:
 
         def cost_to_go(at_end: Callable[[Sequence[sp.Expr]], Any], numbers: Any) -> Any:
             z = (at_end(geometry.meanings[:count]) - numbers[:count]) * numbers[count : 2 * count]
-            chebyshev = [casadi.SX.ones(count), z]
-            while len(chebyshev) <= exponents.max():
-                chebyshev.append(2 * z * chebyshev[-1] - chebyshev[-2])
-            terms = casadi.SX.ones(len(exponents))
-            for i, table in enumerate(casadi.vertsplit(casadi.horzcat(*chebyshev))):
-                terms *= table.T[exponents[:, i].tolist()]
+            terms = chebyshev_terms(z, exponents)
             return casadi.dot(numbers[2 * count :], terms) * at_end([sp.exp(-statement.discount * TIME)])
 
         running = system.rate_formulas[system.n] - sum(
@@ -95,6 +92,9 @@ class PredictiveController:
 
     def __call__(self, t: float, x: ArrayLike) -> np.ndarray:
         """The inputs for one time and one state; NaN if those are not finite."""
+        return self._with_algebraic(t, x)[: len(self._system.statement.controls)]
+
+    def _with_algebraic(self, t: float, x: ArrayLike) -> np.ndarray:
         time, states, _, shape = self._geometry.points(t, x)
         plans = (
             self._plan(float(s), state) if np.isfinite([s, *state]).all() else None for s, state in zip(time, states.T)
@@ -231,15 +231,20 @@ def held_inputs(law: PredictiveController) -> Callable[[float, np.ndarray], np.n
     def inputs(t: float, x: np.ndarray) -> np.ndarray:
         count = math.floor(t / law.period + 1e-11)
         if count not in answers or (answers[count][0] == t and not np.array_equal(answers[count][1], x)):
-            answers[count] = t, x, law(t, x[: law._system.n])  # asked again if a jump came before that time
-        return answers[count][2]
+            answers[count] = (
+                t,
+                x,
+                law._with_algebraic(t, x[: law._system.n]),
+            )  # asked again if a jump came before that time
+        system, u = law._system, answers[count][2]
+        return system.completed(t, x[: system.n], u) if system.statement.algebraic else u
 
     return inputs
 
 
 def predictive_loop(law: PredictiveController, x: np.ndarray, t: float = 0.0, until: float = np.inf) -> Run:
     """The closed loop from a state, until the plan ends."""
-    system, law._last = law._system, None
+    system, law._last = completing(law._system) if law._system.statement.algebraic else law._system, None
     values = np.r_[x, np.zeros(len(system.rate_formulas) - system.n)]
     until = min(until, system.span)
     parts = []
@@ -254,4 +259,5 @@ def predictive_loop(law: PredictiveController, x: np.ndarray, t: float = 0.0, un
         if plan.final and plan.lengths[1:].sum() < 1e-6 * law.period:
             break
     time, values, inputs = (np.concatenate(part, axis=-1) for part in zip(*parts))
+    inputs = system.completed(time, values[: system.n], inputs) if system.statement.algebraic else inputs
     return Run(system, time, values, inputs)

@@ -20,7 +20,7 @@ class SwitchedLaw:
 
     def rows(self, law: Law) -> tuple[list[int], list[int]]:
         """The places of one mode's states and of its inputs."""
-        states, inputs = law.geometry.system.names
+        states, inputs = law.names
         return list(map(self.names[0].index, states)), list(map(self.names[1].index, inputs))
 
     def __call__(self, t: Any, x: Any, mode: Any) -> np.ndarray:

@@ -22,7 +22,8 @@ from sosctrl.feedback.predictive import PredictiveController, predictive_loop
 from sosctrl.feedback.switched import SwitchedLaw
 from sosctrl.findings.functions import Functions
 from sosctrl.findings.modes import ModeFindings, closed_loop, is_counted, path_at, region_at
-from sosctrl.findings.quality import best_law
+from sosctrl.findings.quality import LawQuality, best_law
+from sosctrl.findings.stated import stated_figures
 from sosctrl.problem.hybrid import Node
 from sosctrl.problem.problem import definition_of
 
@@ -103,7 +104,7 @@ class Findings(Functions):
         """As users see it: with these values for the hidden states, which no array has any more."""
         if not constants:
             return self
-        n = len(self.problem.states)
+        n = self.definition.overview.visible
         shared = {node: parts.geometry.pinned(constants) for sheet in self.sheets[:1] for node, parts in sheet.items()}
         return replace(
             self,
@@ -171,7 +172,8 @@ class Findings(Functions):
         raise InputError(f"no trajectory that matters gets there, so it has no v; there is one for: {known}")
 
     def switched_law(self, name: str) -> SwitchedLaw:
-        names = tuple(x.name for x in self.problem.states), tuple(u.name for u in self.problem.inputs)
+        whole = self.definition.overview
+        names = tuple(x.name for x in whole.states[: whole.visible]), tuple(u.name for u in whole.controls)
         laws = [mode.law(name) for mode in self.modes.values()]
         return SwitchedLaw(tuple(node.label for node in self.modes), laws, names)
 
@@ -181,7 +183,8 @@ class Findings(Functions):
 
     @property
     def lower_bound(self) -> float | None:
-        return self.certificate.bound if self.certificate else None
+        theorem = self.certificate.theorem if self.certificate else None
+        return theorem.bound if theorem and theorem.bound < np.inf else None
 
     @property
     def conditional_bound(self) -> float | None:
@@ -258,6 +261,8 @@ class Findings(Functions):
         if isinstance(initial, Mapping):
             initial = definition_of(self.problem.replace(initial=initial)).model.first.starts[0].box
             initial = np.mean(initial, axis=1)[: geometry.system.n]
+        elif initial is not None and np.size(initial) == len(self.problem.states) < geometry.system.n:
+            initial = np.r_[np.ravel(initial), solved.initial[np.size(initial) :]]  # the rest start as usual
         start = solved.initial[:, None] if initial is None else geometry.points(0, initial)[1]
         if start.shape[1] != 1 or not np.isfinite(start).all():
             raise InputError("initial: expected one finite number for each state")
@@ -275,7 +280,7 @@ class Findings(Functions):
             path, first = self.trajectory, np.r_[start, self.constants]
             schedule = schedule_of(path) if path else ()
             run = closed_loop(self.definition.model, self.modes, law, first, schedule, path, steps)
-            return first_states(run, len(self.problem.states))
+            return first_states(run, self.definition.overview.visible)
         if law == "predictive":
             return predictive_loop(self.predictive_controller, start).trajectory()
         system = self.solved.geometry.system
@@ -333,13 +338,26 @@ class Findings(Functions):
         statement = self.definition.overview
         return not (statement.infinite or statement.distributed or self.parts is None) and bool(self.mean.mixed)
 
+    @property
+    def stated_history(self) -> tuple[dict[str, Any], ...]:
+        return tuple(stated_figures(entry, self.definition.surface) for entry in self.history)
+
+    @property
+    def stated_laws(self) -> dict[str, LawQuality]:
+        return {name: replace(law, runs=tuple(map(self.stated, law.runs))) for name, law in self.laws.items()}
+
+    @property
+    def stated_mean(self) -> Trajectory:
+        return self.stated(self.moment_trajectory)
+
     def to_dict(self) -> dict[str, Any]:
-        summary = {key: getattr(self, key) for key in SUMMARY_KEYS}
+        summary = stated_figures({key: getattr(self, key) for key in SUMMARY_KEYS}, self.definition.surface)
         return summary | {
+            "maximise": self.definition.model.maximises,
             "modes": [visit._asdict() for visit in self.trajectory.modes] if self.trajectory else [],
             "notes": list(self.notes),
             "assumptions": list(self.assumptions),
             "laws": {name: law.to_dict() for name, law in self.laws.items()},
-            "history": list(self.history),
+            "history": list(self.stated_history),
             "timings": dict(self.timings),
         }

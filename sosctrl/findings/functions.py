@@ -17,6 +17,7 @@ from sosctrl.feedback.piecewise import ChartMap, Function, Sheets
 from sosctrl.feedback.predictive import PredictiveController
 from sosctrl.findings.quality import LAWS, LawQuality
 from sosctrl.findings.region import Region
+from sosctrl.findings.stated import stated_trajectory
 from sosctrl.problem.definition import Definition
 from sosctrl.problem.hybrid import Node
 from sosctrl.problem.problem import Problem, definition_of
@@ -118,6 +119,18 @@ class Functions(ABC):
     @cached_property
     def v(self) -> Function:
         return Function(self.solved.geometry, *self.v_sheets)
+
+    @cached_property
+    def stated_v(self) -> Function:
+        """In the user's sign."""
+        return Function(self.solved.geometry, *self.v_sheets, sign=self.definition.surface.sign)
+
+    def stated(self, path: Trajectory) -> Trajectory:
+        return stated_trajectory(path, self.definition.surface)
+
+    @cached_property
+    def stated_trajectory(self) -> Trajectory | None:
+        return self.trajectory and self.stated(self.trajectory)
 
     @cached_property
     def w(self) -> Function:

@@ -78,11 +78,10 @@ class Expansion:
             return self.one.constant(expression), Counter()
         if self._has(expression):
             return self._variable(self.lifting.places[expression])
-        if expression.is_Add:
-            return self._sum([self._expand(term) for term in expression.args])
-        if expression.is_Mul:
-            groups = ([whole] if self._has(whole) else factors for whole, factors in factors_by_symbol(expression))
-            return _multiplied([self._expand(factor) for group in groups for factor in group])
+        if expression.is_Add or expression.is_Mul:
+            groups = ([whole] if self._has(whole) else operands for whole, operands in by_symbol(expression))
+            parts = [self._expand(operand) for group in groups for operand in group]
+            return self._sum(parts) if expression.is_Add else _multiplied(parts)
         if expression.is_Pow and expression.exp.is_Integer:
             return self._power(expression.base, int(expression.exp))
         if isinstance(expression, KINKS):
@@ -193,12 +192,12 @@ def as_power_of(term: sp.Expr, variable: sp.Expr) -> tuple[tuple[sp.Expr, int], 
 
 
 @lru_cache(maxsize=4096)
-def factors_by_symbol(term: sp.Expr) -> tuple[tuple[sp.Expr, Sequence[sp.Expr]], ...]:
-    """A product's factors in groups, each with its own product. Those in one and the same symbol are together."""
+def by_symbol(term: sp.Expr) -> tuple[tuple[sp.Expr, Sequence[sp.Expr]], ...]:
+    """The operands of a sum or a product in groups, each with its own. Those in the same one symbol are together."""
     groups: dict[object, list[sp.Expr]] = {}
     for k, factor in enumerate(term.args):
         groups.setdefault(next(iter(factor.free_symbols)) if len(factor.free_symbols) == 1 else k, []).append(factor)
-    return tuple((sp.Mul(*factors), factors) for factors in groups.values())
+    return tuple((term.func(*factors), factors) for factors in groups.values())
 
 
 def _content(expression: sp.Expr) -> tuple[sp.Rational, sp.Expr]:

@@ -108,19 +108,19 @@ _NEWTON_STEP = """\
 
 def c_source(controller: Law, name: str) -> str:
     geometry = controller.geometry
-    statement, size, m = geometry.system.statement, geometry.frames[0].size, geometry.system.m
+    statement, size, m = geometry.system.statement, geometry.frames[0].size, controller.count
     check_identifier(name)
     if not m:
         raise InputError("the problem has no inputs, so there is no controller to export")
     sheets = controller.sheets
-    laws = "".join(f"    u[{j}] = middle[{j}] + {law};\n" for j, law in enumerate(_laws(controller)))
+    laws = "".join(f"    u[{j}] = middle[{j}] + {law};\n" for j, law in zip(range(m), _laws(controller)))
     lifted = [sp.S.Zero if meaning.has(*statement.inputs) else meaning for meaning in geometry.meanings]
     merged = geometry.table([p for table in sheets.tables for p in table.polynomials()])
     coefficients = merged.coefficients.reshape(len(geometry.frames), -1, len(merged.exponents)).transpose(0, 2, 1)
     states, inputs = (
-        re.sub(r"[^\w, ]", "_", ", ".join(map(str, group))) for group in (statement.states, statement.inputs)
+        re.sub(r"[^\w, ]", "_", ", ".join(map(str, group))) for group in (statement.states, statement.controls)
     )
-    units = np.where([j in geometry.system.choices for j in range(m)], 0.0, geometry.system.input_half)
+    units = np.where([j in geometry.system.choices for j in range(m)], 0.0, geometry.system.input_half[:m])
     return _SOURCE.format(
         name=name,
         states=states,
@@ -198,13 +198,13 @@ def _nearest(choices: Mapping[int, np.ndarray]) -> Iterator[str]:
 
 
 def _projection(statement: Statement, units: np.ndarray) -> Iterator[str]:
-    if statement.input_path:
+    if conditions := statement.control_path:
         yield f"    for (k = 0; k < {SATURATION_STEPS}; k++) {{ /* Newton steps into the input set */\n"
-        for condition in statement.input_path:
+        for condition in conditions:
             value = _formula(statement, condition.expression)
-            gradient = _braced(_formula(statement, condition.expression.diff(u)) for u in statement.inputs)
+            gradient = _braced(_formula(statement, condition.expression.diff(u)) for u in statement.controls)
             excess = value if condition.equality else f"fmin({value}, 0)"
-            yield _NEWTON_STEP.format(excess=excess, gradient=gradient, unit=_array(units), m=len(statement.inputs))
+            yield _NEWTON_STEP.format(excess=excess, gradient=gradient, unit=_array(units), m=len(statement.controls))
         yield "    }\n"
 
 

@@ -76,7 +76,9 @@ def _decode_regional(data: Any, problem: Problem) -> dict[str, Any]:
         lower=lambda d: fields.array(d, 2),
         upper=lambda d: fields.array(d, 2),
     )(data["region"])
-    if not len(region.time) or {region.lower.shape, region.upper.shape} != {(len(problem.states), len(region.time))}:
+    if not len(region.time) or {region.lower.shape, region.upper.shape} != {
+        (definition_of(problem).overview.visible, len(region.time))
+    }:
         raise InputError("the region does not fit the problem")
     runs = schema.many(lambda run: _decode_trajectory(run, problem), _MANY)
     law = schema.record(LawQuality, excess=_NUMBER, miss=_NUMBER, violation=_NUMBER, runs=runs)
@@ -178,7 +180,7 @@ def _decode_trajectory(data: Any, problem: Problem) -> Trajectory:
     time, states, inputs = (fields.array(data[key], rank) for key, rank in (("time", 1), ("states", 2), ("inputs", 2)))
     inputs = inputs if len(inputs) else np.zeros((0, len(time)))
     names = _texts(data["state_names"]), _texts(data["input_names"])
-    counts = len(problem.states), len(problem.inputs)
+    counts = definition_of(problem).overview.visible, len(definition_of(problem).overview.inputs)
     if (
         not len(time)
         or time[0] != 0

@@ -59,4 +59,6 @@ def _written(contents: dict[Path, str]) -> list[str]:
 
 def _with_decisions(solution: Findings) -> Trajectory:
     """As columns, so that ``assess`` can read the table back."""
-    return with_constants(solution.shown_trajectory, list(solution.decisions), list(solution.decisions.values()))
+    return with_constants(
+        solution.stated(solution.shown_trajectory), list(solution.decisions), list(solution.decisions.values())
+    )

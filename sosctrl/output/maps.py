@@ -15,6 +15,8 @@ _WIDE = 10  # bounds this many times as wide as an input's motion are no scale f
 
 
 def _value_title(solution: Functions) -> str:
+    if solution.definition.model.maximises:
+        return "$v$, an upper bound on the gain to go"
     if solution.definition.overview.integral:
         return "$v$, a lower bound on the cost to go with the integrals priced in"
     return "$v$, a lower bound on the cost to go"
@@ -22,6 +24,11 @@ def _value_title(solution: Functions) -> str:
 
 def value_levels(solution: Functions, values: np.ndarray) -> np.ndarray:
     """Far from the trajectory v plunges and says nothing, so the scale is set by its values on the trajectory."""
+    sign = solution.definition.surface.sign
+    return sign * _cost_levels(solution, sign * values)[::sign]
+
+
+def _cost_levels(solution: Functions, values: np.ndarray) -> np.ndarray:
     path = solution.shown_trajectory
     along = solution.v(path.time, path.states)
     along, shown = along[np.isfinite(along)], np.ma.compressed(values)
@@ -50,9 +57,11 @@ def plot_value(
     law: str | None = None,
 ) -> Any:
     plane = Plane(solution, x, y, at)
-    values = plane.masked(solution.v(plane.t, plane.x))
+    values = plane.masked(solution.stated_v(plane.t, plane.x))
     levels = value_levels(solution, values) if levels is None else levels
-    palette = colormaps["viridis"].with_extremes(under="0.85")
+    sign = solution.definition.surface.sign
+    palette = colormaps["viridis"].with_extremes(**{"under" if sign > 0 else "over": "0.85"})
+    grey = f" (grey: {'lower' if sign > 0 else 'higher'} still)"
     if law is not None and law not in solution.laws:
         raise InputError(f"law: there are no runs of '{law}'; {suggest(str(law), solution.laws)}")
     if surface and (law or level is not None):
@@ -61,7 +70,7 @@ def plot_value(
     def overlay(ax: Any) -> None:
         plane.draw_runs(ax, solution.laws[law].runs if law else (), f"{law} law")
         if level is not None:
-            _draw_level(plane, values - (solution.value_margin or 0), level, ax)
+            _draw_level(plane, sign * values - (solution.value_margin or 0), sign * level, ax)
 
     if not surface:
         return _filled(
@@ -69,7 +78,7 @@ def plot_value(
             values,
             ax,
             _value_title(solution),
-            "$v$ (grey: lower still)",
+            "$v$" + grey,
             overlay,
             levels=levels,
             cmap=palette,
@@ -93,11 +102,11 @@ def plot_value(
         antialiased=False,
     )
     time = plane.path.time if 0 in plane.axes else plane.t[0, 0]
-    along = np.clip(solution.v(time, plane.path.states), levels[0], levels[-1])
+    along = np.clip(solution.stated_v(time, plane.path.states), levels[0], levels[-1])
     ax.plot(*plane.curve[plane.axes], along, color="black", linewidth=2, zorder=5)
     ax.set_zlabel("$v$")
     ax.set_box_aspect(None, zoom=0.9)
-    plane.name(ax, _value_title(solution) + " (grey: lower still)")
+    plane.name(ax, _value_title(solution) + grey)
     return ax
 
 
@@ -111,14 +120,16 @@ def _draw_level(plane: Plane, floors: np.ma.MaskedArray, level: float, ax: Any) 
         [],
         [],
         color="magenta",
-        label=f"beyond: {'priced cost' if plane.system.statement.integral else 'cost'} over {level:g}",
+        label=f"beyond: gain under {-level:g}"
+        if plane.geometry.definition.model.maximises
+        else f"beyond: {'priced cost' if plane.system.statement.integral else 'cost'} over {level:g}",
     )
 
 
 def plot_value_curve(solution: Functions, time: float, ax: Any) -> None:
     """With a single state, v at one time is a curve."""
     plane = Plane(solution, None, None, None)
-    values = plane.masked(solution.v(plane.t, plane.x))
+    values = plane.masked(solution.stated_v(plane.t, plane.x))
     levels, column = value_levels(solution, values), np.abs(plane.X[0] - time).argmin()
     ax.plot(plane.Y[:, column], values[:, column])
     ax.set(xlim=(plane.Y.min(), plane.Y.max()), ylim=levels[[0, -1]], xlabel=label(plane.names[1]), ylabel="$v$")
@@ -147,7 +158,7 @@ def plot_law(
     law: str = "moments",
 ) -> Any:
     controller = solution.law(law)
-    names = solution.solved.geometry.system.names[1]
+    names = controller.names[1]
     name = name_of(input) if input is not None else names[0] if names else "u"
     if name not in names:
         raise InputError(f"'{name}' is not an input; {suggest(name, names)}")

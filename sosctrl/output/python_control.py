@@ -11,9 +11,7 @@ from sosctrl.feedback.switched import SwitchedLaw
 
 
 def control_system(controller: Law, name: str, inputs: Sequence[str] | None) -> Any:
-    return static_system(
-        controller, controller.geometry.system.names, controller.geometry.definition.labels, name, inputs
-    )
+    return static_system(controller, controller.names, controller.geometry.definition.labels, name, inputs)
 
 
 def switched_system(controller: SwitchedLaw, name: str, inputs: Sequence[str] | None) -> Any:

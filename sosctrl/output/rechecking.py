@@ -35,6 +35,6 @@ def _with_trajectory_checked(solution: Findings) -> Findings:
     return replace(
         solution,
         upper_bound=None,
-        trajectory=first_states(replace(path, admissible=False), len(solution.problem.states)),
+        trajectory=first_states(replace(path, admissible=False), statement.visible),
         notes=(note, *solution.notes),
     )

@@ -54,7 +54,7 @@ def _drawn(solution: Findings, seconds: float) -> list[tuple[str, str]]:
 
 
 def _sections(solution: Findings) -> Iterator[Section]:
-    path, statement = solution.shown_trajectory, solution.definition.overview
+    path, statement = solution.stated(solution.shown_trajectory), solution.definition.overview
     if solution.parts:
         yield "Value function", partial(_value_frames, solution)
     head = "Best trajectory" if path.admissible else "The moment controller in closed loop"
@@ -64,12 +64,12 @@ def _sections(solution: Findings) -> Iterator[Section]:
     if solution.parts:
         yield from _law_sections(solution)
     if solution.is_solved and len(solution.history) > 1:
-        history = partial(plot_history, solution.history)
+        history = partial(plot_history, solution.stated_history, solution.definition.model.maximises)
         yield "The bracket as it narrowed", partial(_image, history, "Bounds against degree")
 
 
 def _mode_sections(mode: ModeFindings) -> Iterator[Section]:
-    (first, *_), inputs = mode.solved.geometry.system.names
+    (first, *_), inputs = mode.controller.names
     value = partial(maps.plot_value, mode, "t", first)
     yield f"Value function in {mode.name}", partial(_image, value, "The value function")
     for name in inputs:
@@ -83,7 +83,7 @@ def _law_sections(solution: Findings) -> Iterator[Section]:
     for law in solution.laws:
         yield f"The {law} law in closed loop", partial(_closed_loops, solution, law)
     yield "Where v is tight", partial(_image, partial(maps.plot_slack, solution, **plane), "The slack")
-    for symbol in statement.inputs:
+    for symbol in statement.controls:
         law_map = partial(maps.plot_law, solution, input=symbol, **plane)
         yield "Feedback law", partial(_image, law_map, "The moment controller")
 
@@ -92,7 +92,7 @@ def _closed_loops(solution: Findings, law: str) -> str:
     quality = solution.laws[law]
     advice = f" <b>{recommendation(quality).capitalize()}.</b>" if law == solution.best_law else ""
     picture = _image(partial(maps.plot_value, solution, law=law), "Closed loops over v")
-    return f"{picture}<p>It {escape(law_text(quality))}.{advice}</p>"
+    return f"{picture}<p>It {escape(law_text(quality, solution.definition.model.maximises))}.{advice}</p>"
 
 
 def _value_frames(solution: Findings) -> str:
@@ -104,7 +104,9 @@ def _value_frames(solution: Findings) -> str:
         levels = None  # with a region, each frame is cut to it and has its own scale
         if not solution.region:
             planes = [Plane(solution, None, None, {"t": t}, grid=31) for t in times]
-            levels = maps.value_levels(solution, np.ma.concatenate([p.masked(solution.v(p.t, p.x)) for p in planes]))
+            levels = maps.value_levels(
+                solution, np.ma.concatenate([p.masked(solution.stated_v(p.t, p.x)) for p in planes])
+            )
         draws = [partial(maps.plot_value, solution, at={"t": t}, levels=levels) for t in times]
     else:
         draws = [partial(maps.plot_value_curve, solution, t) for t in times]

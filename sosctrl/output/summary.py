@@ -14,6 +14,8 @@ from sosctrl.control.breaches import CROSSED, TOLERANCE
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.findings.findings import Findings
 from sosctrl.findings.quality import LawQuality
+from sosctrl.findings.stated import stated_figures
+from sosctrl.problem.lowering import Surface
 from sosctrl.problem.printing import readable
 
 
@@ -49,14 +51,19 @@ def _value_condition(s: Findings) -> str:
     return f" only if {'; '.join(assumptions_of(s.definition.overview, assumed))}" if assumed else ""
 
 
-def law_text(law: LawQuality) -> str:
+def law_text(law: LawQuality, maximises: bool) -> str:
     """Over the sample of the region."""
     if law.excess is None:
         return "diverges in the region"
     faults = [f"misses by {law.miss:.1g}"] * bool(law.miss) + [
         f"breaks constraints by {law.violation:.1g} of the range"
     ] * ((law.violation or 0) > TOLERANCE)
-    return ", ".join([f"costs up to {100 * law.excess:+.2g} % over v in the region", *faults])
+    excess = (
+        f"gains up to {100 * law.excess:.2g} % less than v"
+        if maximises
+        else f"costs up to {100 * law.excess:+.2g} % over v"
+    )
+    return ", ".join([f"{excess} in the region", *faults])
 
 
 def recommendation(best: LawQuality) -> str:
@@ -68,10 +75,11 @@ def _cost_to_go(s: Findings) -> str:
     witness = s.certificate and s.certificate.values[0].step.witness
     multipliers = witness.multipliers if isinstance(witness, Witness) else ()
     integrands = (condition.expression for condition in s.definition.overview.integral)
-    terms = [readable(sp.Float(f"{-m:.9g}") * integrand) for m, integrand in zip(multipliers, integrands)]
+    terms = [readable(sp.Float(f"{-m * _sign(s):.9g}") * integrand) for m, integrand in zip(multipliers, integrands)]
+    what, less = ("the cost to go", "less") if _sign(s) > 0 else ("the gain to go", "plus")
     if len(s.certificate.values if s.certificate else ()) > 1 and terms:
-        return "the cost to go, less each multiplier times the rest of its constrained integral"
-    return "the cost to go" + (f" plus the rest of the integral of {' + '.join(terms)}" if terms else "")
+        return f"{what}, {less} each multiplier times the rest of its constrained integral"
+    return what + (f" plus the rest of the integral of {' + '.join(terms)}" if terms else "")
 
 
 def _feedback_rows(s: Findings) -> list[tuple[str, str]]:
@@ -79,25 +87,41 @@ def _feedback_rows(s: Findings) -> list[tuple[str, str]]:
     if s.controller_cost is not None:
         miss = f", misses the target by {s.controller_miss:.2g}" if s.controller_miss else ""
         breach = breach_text(s.controller_violation, s.controller_breach)
-        table.append(("controller", f"costs {s.controller_cost:.6g}{breach}{miss}"))
-    if s.value_margin is not None:
         table.append(
-            (
-                "value function",
-                f"v - {upper_text(s.value_margin, 2)} is below {_cost_to_go(s)}  (proved{_value_condition(s)})",
-            )
+            ("controller", f"{'costs' if _sign(s) > 0 else 'gains'} {_sign(s) * s.controller_cost:.6g}{breach}{miss}")
         )
+    if s.value_margin is not None:
+        margin = upper_text(s.value_margin, 2)
+        claim = f"v - {margin} is below {_cost_to_go(s)}" if _sign(s) > 0 else f"v + {margin} is above {_cost_to_go(s)}"
+        table.append(("value function", f"{claim}  (proved{_value_condition(s)})"))
     for name, law in s.laws.items():
-        table.append((f"{name} law", law_text(law) + (f"  ({recommendation(law)})" if name == s.best_law else "")))
+        table.append(
+            (f"{name} law", law_text(law, _sign(s) < 0) + (f"  ({recommendation(law)})" if name == s.best_law else ""))
+        )
     return table
 
 
 def _lower_rows(s: Findings) -> list[tuple[str, str]]:
-    standing = "  (contradicted)" if s.is_contradictory else "  (proved)"
-    table = [("lower bound", "none" if s.lower_bound is None else lower_text(s.lower_bound) + standing)]
+    """Of the proof, which is the upper bound if the user maximises."""
+    standing, label = "  (contradicted)" if s.is_contradictory else "  (proved)", "upper" if _sign(s) < 0 else "lower"
+    table = [(f"{label} bound", "none" if s.lower_bound is None else _proved_text(s.lower_bound, s) + standing)]
     if s.conditional_bound is not None:
-        table.append(("conditional", f"{lower_text(s.conditional_bound)}  (proved only if {_briefly(s.assumptions)})"))
+        table.append(
+            ("conditional", f"{_proved_text(s.conditional_bound, s)}  (proved only if {_briefly(s.assumptions)})")
+        )
     return table
+
+
+def _sign(s: Findings) -> int:
+    return s.definition.surface.sign
+
+
+def _proved_text(bound: float, s: Findings) -> str:
+    return lower_text(bound) if _sign(s) > 0 else upper_text(0 - bound)
+
+
+def _attained_text(cost: float | None, s: Findings) -> str:
+    return upper_text(cost) if _sign(s) > 0 or cost is None else lower_text(0 - cost)
 
 
 def _briefly(assumptions: Sequence[str]) -> str:
@@ -111,12 +135,16 @@ def rows(solution: Findings) -> list[tuple[str, str]]:
     s = solution
     table = [("status", s.status)]
     if s.status != "infeasible":
-        table += _lower_rows(s)
-        table.append(("upper bound", upper_text(s.upper_bound) + "  (attained)" * (s.upper_bound is not None)))
+        attained = _attained_text(s.upper_bound, s) + "  (attained)" * (s.upper_bound is not None)
+        table += (
+            [*_lower_rows(s), ("upper bound", attained)]
+            if _sign(s) > 0
+            else [("lower bound", attained), *_lower_rows(s)]
+        )
     if s.gap is not None:
         table.append(("gap", gap_text(s.gap)))
     if s.lower_bound is None and s.conditional_bound is None and s.dual_value is not None:
-        table.append(("solver's value", f"{s.dual_value:.8g}  (not proved)"))
+        table.append(("solver's value", f"{_sign(s) * s.dual_value:.8g}  (not proved)"))
     if s.decisions:
         table.append(("decisions", ", ".join(f"{name} = {value:.6g}" for name, value in s.decisions.items())))
     if s.trajectory and s.trajectory.modes and "modes" in s.definition.document:
@@ -143,10 +171,11 @@ def summary_text(solution: Findings) -> str:
     return f"{title}\n" * bool(title) + _text(rows(solution), solution.notes)
 
 
-def progress_line(entry: Mapping[str, Any]) -> str:
+def progress_line(entry: Mapping[str, Any], surface: Surface) -> str:
+    entry, outward = stated_figures(entry, surface), lower_text if surface.sign > 0 else upper_text
     bracket = f"[{lower_text(entry['lower_bound'])}, {upper_text(entry['upper_bound'])}]"
     level = f"degree {entry['degree']:2}, {entry['pieces']:3} piece(s)"
-    conditional = f"  conditional {lower_text(entry['conditional_bound'])}" * (entry["conditional_bound"] is not None)
+    conditional = f"  conditional {outward(entry['conditional_bound'])}" * (entry["conditional_bound"] is not None)
     limit = f"; limited by {entry['limit']}" * bool(entry["limit"])
     move = f"{entry['seconds']:6.1f} s  {entry['move']:<7}{level}"
     return f"{move}  {bracket:<28} gap {gap_text(entry['gap'])}{conditional}{limit}"
@@ -169,7 +198,11 @@ def assessment_text(run: Trajectory, solution: Findings, gap: float | None, note
     if run.worst:
         table.append(("worst breach", run.worst + (f", by {run.violation:.2g} of its range" if run.violation else "")))
     table += [
-        ("cost", upper_text(run.cost) + "  (of a run that is not admissible)" * (not run.admissible)),
+        (
+            "cost" if _sign(solution) > 0 else "gain",
+            _attained_text(run.cost and _sign(solution) * run.cost, solution)
+            + "  (of a run that is not admissible)" * (not run.admissible),
+        ),
         *_lower_rows(solution),
     ]
     return _text(table + [("from optimal", f"at most {gap_text(gap)}")] * (gap is not None), notes)

@@ -34,6 +34,16 @@ def check_consistency(statement: Statement, starts_here: bool = True) -> None:
 def _check_additions(statement: Statement) -> None:
     if statement.hidden and statement.distributed:
         raise InputError("decisions and initial(...) are not supported together with an initial distribution; drop one")
+    algebraic = statement.inputs[len(statement.controls) :]
+    equalities = (
+        [c.expression for c in statement.path if c.equality and c.expression.has(*algebraic)] if algebraic else []
+    )
+    for z in algebraic:
+        if len(equalities) < len(algebraic) or not any(equality.has(z) for equality in equalities):
+            raise InputError(
+                f"[algebraic] {z}: each needs a path equality of its own to determine it; add one under [constraints], "
+                "or make it an input"
+            )
     if statement.waypoints:
         refuse_beside(statement, "[[waypoints]]")
     ends = [enclose(first) for (first, last), _ in statement.waypoints if first == last]

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 
 import sympy as sp
 
+from sosctrl.concurrency import cached_property
 from sosctrl.errors import InputError
 from sosctrl.problem.document import Document
 from sosctrl.problem.hybrid import HybridSystem
+from sosctrl.problem.lowering import Surface
 from sosctrl.problem.modes import read
 from sosctrl.problem.statement import Statement
 from sosctrl.problem.unused import notes_on_unused
@@ -36,6 +38,10 @@ class Definition:
     @property
     def overview(self) -> Statement:
         return self.model.overview
+
+    @cached_property
+    def surface(self) -> Surface:
+        return Surface.of(self.document)
 
     @property
     def notes(self) -> tuple[str, ...]:

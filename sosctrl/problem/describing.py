@@ -16,20 +16,24 @@ _SHOWN = 12  # rows of a table
 def rows(model: HybridSystem) -> Rows:
     """Headed rows. Each item is a list of words (strings) and SymPy expressions."""
     if model.plain:
-        return _rows(model.first) + _shared(model.first)
+        return _rows(model.first, model.maximises) + _shared(model.first)
     table: Rows = []
     for name, statement in model.modes:
         hidden = {"time", *["start"] * (name != model.start), *["at T"] * (name not in model.ends)}
         table.append(("mode", [[sp.Symbol(name)], *[["it may end here"]] * (name in model.ends)]))
-        table += [(head, items) for head, items in _rows(statement) if head not in hidden]
+        table += [(head, items) for head, items in _rows(statement, model.maximises) if head not in hidden]
     for jump in model.jumps:
         changes = [[x, " becomes ", value] for x, value in zip(model[jump.target].states, jump.reset) if x != value]
-        items = [*map(_relation, jump.guard), *changes, *[["at the cost ", jump.cost]] * (jump.cost != 0)]
+        items = [
+            *map(_relation, jump.guard),
+            *changes,
+            *[["for the gain ", -jump.cost] if model.maximises else ["at the cost ", jump.cost]] * (jump.cost != 0),
+        ]
         if jump.waypoint is None:
             table.append(("transition", [[sp.Symbol(jump.source), " to ", sp.Symbol(jump.target)], *items]))
         else:
             table.append((jump.label, [["in ", sp.Symbol(jump.source)], *_ranges((TIME,), (jump.times,)), *items]))
-    time = dict(_rows(model.first))["time"] + [[f"at most {model.cap} transitions"]] * (model.cap is not None)
+    time = dict(_rows(model.first, False))["time"] + [[f"at most {model.cap} transitions"]] * (model.cap is not None)
     return [*table, ("time", time), *_shared(model.first)]
 
 
@@ -47,15 +51,18 @@ def _shared(statement: Statement) -> Rows:
     return table + [("constant", decisions)] * bool(decisions)
 
 
-def _rows(statement: Statement) -> Rows:
-    s = statement
-    cost: list[Any] = ["∫ (", s.running_cost, ") dt"] if s.running_cost != 0 else []
+def _rows(statement: Statement, maximises: bool) -> Rows:
+    s, sign = statement, -1 if maximises else 1
+    cost: list[Any] = ["∫ (", sign * s.running_cost, ") dt"] if s.running_cost != 0 else []
     if s.terminal_cost != 0 or not cost:
-        cost += [" + (" if cost else "(", s.terminal_cost, ") at T"]
+        cost += [" + (" if cost else "(", sign * s.terminal_cost, ") at T"]
     time = [["T ≤ ", s.horizon, ", free"] if s.free_time else ["T = ", "∞" if s.infinite else s.horizon]]
     time = [["T free"]] if s.free_time and s.horizon == sp.oo else time
     table = [
-        ("minimise", [cost, *([["discounted at the rate ", s.discount]] if s.discount != 0 else [])]),
+        (
+            "maximise" if maximises else "minimise",
+            [cost, *([["discounted at the rate ", s.discount]] if s.discount != 0 else [])],
+        ),
         ("time", time),
         ("dynamics", [[x, "′ = ", rate] for x, rate in zip(s.states[: s.visible], s.dynamics)]),
         ("bounds", _ranges(s.states + s.inputs, s.state_ranges + s.input_ranges)),

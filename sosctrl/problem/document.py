@@ -10,14 +10,14 @@ from sosctrl.problem.printing import to_text, unambiguous
 
 Document: TypeAlias = dict[str, Any]
 
-VERSIONS = ("1", "2")  # a file is written as the second only if it needs it
+VERSIONS = ("1", "2", "3")  # a file is written as the earliest that has all its syntax
 # None marks a section whose keys are the user's own names.
 _SECTIONS: dict[str, tuple[str, ...] | None] = {
     "parameters": None,
     "states": None,
     "inputs": None,
     "dynamics": None,
-    "cost": ("running", "terminal"),
+    "cost": ("running", "terminal", "maximise", "maximize"),
     "time": ("horizon", "free", "discount", "transitions"),
     "initial": None,
     "target": None,
@@ -30,43 +30,87 @@ _ADDED: dict[str, tuple[type, int]] = {
     "waypoints": (list, limits.WAYPOINTS),
     "modes": (dict, limits.MODES),
     "transitions": (list, limits.TRANSITIONS),
+    "definitions": (dict, limits.DEFINITIONS),
+    "algebraic": (dict, limits.VARIABLES),
+    "disturbances": (dict, limits.VARIABLES),
 }
+_NAMING = ("parameters", "decisions", "tables", "definitions", "algebraic", "disturbances")
 _START = re.compile(r"(?<!\w)initial\s*\(\s*(`[^`]+`|\w+)", re.IGNORECASE)
-_OF_A_MODE = ("states", "inputs", "dynamics", "cost", "constraints", "initial", "target")
+_OF_A_MODE = (
+    "states",
+    "inputs",
+    "dynamics",
+    "cost",
+    "constraints",
+    "initial",
+    "target",
+    "definitions",
+    "algebraic",
+    "duration",
+)
 
 
 def canonical(raw: Any) -> Document:
     """Every section of version 1 present, every fixed key in lower case, every number a string."""
     top = fixed_keys(raw, ("version", "name", *_SECTIONS, *_ADDED))
     if to_text(top.get("version", "1")) not in VERSIONS:
-        raise InputError(f"version: {shorten(top['version'])} is not known; this release reads version 1 and version 2")
+        raise InputError(f"version: {shorten(top['version'])} is not known; this release reads version 1 to version 3")
     if not isinstance(top.get("name", ""), str):
         raise InputError("name: expected text in quotes")
     document: Document = {"version": "1", "name": top.get("name", "")}
     document |= {section: _section(section, top.get(section, {})) for section in _SECTIONS}
     _add_later_sections(document, top)
+    _spell_the_aim(document["cost"])
     for entry in (*document.get("transitions", ()), *document.get("tables", {}).values()):
         for key in [key for key, value in entry.items() if value is None] if isinstance(entry, dict) else ():
             del entry[key]  # as if it were left out, which a file can say
     for name, table in document.get("modes", {}).items():
         with located(f"[modes.{name}]"):
             document["modes"][name] = {key: _section(key, own) for key, own in fixed_keys(table, _OF_A_MODE).items()}
+            if document["modes"][name].get("cost", {}).keys() - {"running", "terminal"}:
+                raise InputError("cost: all modes add to one total, so say maximise under [cost] at the top")
     if "modes" in document:
         mode_documents(document)
     elif "transitions" in document or "transitions" in document["time"]:
         raise InputError("transitions: there are no modes to go between; add [modes.NAME] for each")
     else:
         _check_names(document)
-    document["version"] = "2" if _needs_version_2(document) else "1"
+    document["version"] = "3" if _needs_version_3(document) else "2" if _needs_version_2(document) else "1"
     # Release 0.1 saved files with their version, and with Python's spelling of numbers.
     return _unambiguous(document, "signed" if to_text(top.get("version")) == "1" else "none")
 
 
-def _section(section: str, given: Any) -> dict[str, Any]:
+def _spell_the_aim(cost: dict[str, Any]) -> None:
+    """As ``maximise = true``, or not at all."""
+    given = [str(cost.pop(key)).strip().lower() for key in ("maximise", "maximize") if key in cost]
+    if len(given) > 1 or set(given) - {"true", "false"}:
+        raise InputError("[cost] maximise: expected true or false, given once")
+    cost |= {"maximise": True} if given == ["true"] else {}
+
+
+def maximises(document: Document) -> bool:
+    return "maximise" in document["cost"]
+
+
+def _needs_version_3(document: Document) -> bool:
+    parts = [document, *document.get("modes", {}).values()]
+    keys = {key for part in parts for key in part} | {
+        key.lower() for t in document.get("tables", {}).values() if isinstance(t, dict) for key in t
+    }
+    some_states = "modes" not in document and 0 < len(document["states"]) < len(document["dynamics"])
+    rated = any(is_bounds_table(entry) for part in parts for entry in part.get("inputs", {}).values())
+    ranged = isinstance(document["time"].get("horizon"), list)
+    new_words = keys & {"definitions", "algebraic", "disturbances", "duration", "points"}
+    return bool(new_words) or some_states or rated or ranged or maximises(document)
+
+
+def _section(section: str, given: Any) -> Any:
+    if section == "duration":
+        return to_text(given)
     with located(f"[{section}]"):
         if not isinstance(table := to_text(given), dict):
             raise InputError(f"expected a table of keys and values, not {shorten(table)}")
-        return table if (keys := _SECTIONS[section]) is None else fixed_keys(table, keys)
+        return table if (keys := _SECTIONS.get(section)) is None else fixed_keys(table, keys)
 
 
 def _needs_version_2(document: Document) -> bool:
@@ -98,7 +142,9 @@ def mode_documents(document: Document) -> tuple[dict[str, Document], str, frozen
     merged = {name: _merged(shared, own) for name, own in modes.items()}
     aimed = [name for name, own in modes.items() if "target" in own or own.get("constraints", {}).get("terminal")]
     if document["target"]:
-        aimed += [name for name, own in merged.items() if document["target"].keys() <= own["states"].keys()]
+        aimed += [
+            name for name, own in merged.items() if document["target"].keys() <= {*own["states"], *rated_inputs(own)}
+        ]
         if not aimed:
             raise InputError(f"[target]: no mode has all of the states {', '.join(document['target'])}")
     for name, own in merged.items():
@@ -118,7 +164,9 @@ def _merged(shared: Document, own: Document) -> Document:
     if not ("states" in own and "dynamics" in own) and set(names) <= set(defaults):
         names = defaults + names
     bounds, rates = (shared[key] | own.get(key, {}) for key in ("states", "dynamics"))
-    found = shared | own | {key: shared[key] | own.get(key, {}) for key in ("cost", "constraints")}
+    found = (
+        shared | own | {key: shared.get(key, {}) | own.get(key, {}) for key in ("cost", "constraints", "definitions")}
+    )
     found["states"] = {name: bounds.get(name, ["-inf", "inf"]) for name in names}
     found["dynamics"] = {name: rates[name] for name in found["states"] if name in rates}
     return found
@@ -136,7 +184,7 @@ def _unambiguous(document: Document, numbers: str) -> Document:
 
 def _names(document: Document) -> list[str]:
     parts = [document, *document.get("modes", {}).values()]
-    kinds = ("dynamics", "inputs", "parameters", "decisions", "tables")
+    kinds = ("dynamics", "inputs", *_NAMING)
     return [name for own in parts for kind in kinds for name in own.get(kind, ())]
 
 
@@ -158,7 +206,7 @@ def fixed_keys(table: Any, known: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _add_later_sections(document: Document, top: dict[str, Any]) -> None:
-    """Those of version 2, which a document has only if they hold something."""
+    """Those of later versions, which a document has only if they hold something."""
     for section, (kind, most) in _ADDED.items():
         head = f"[[{section}]]" if kind is list else f"[{section}]"
         with located(head):
@@ -173,17 +221,38 @@ def _add_later_sections(document: Document, top: dict[str, Any]) -> None:
                 raise InputError('expected a time, and constraints such as ["x == 1"]')
 
 
+def states_of(document: Document) -> dict[str, Any]:
+    """Each state with its bounds or None. [states] gives their order if it lists all, and else the dynamics do."""
+    bounds = document["states"]
+    return bounds if bounds.keys() >= document["dynamics"].keys() else dict.fromkeys(document["dynamics"]) | bounds
+
+
+def is_bounds_table(entry: Any) -> bool:
+    return isinstance(entry, dict) and not {key.strip().lower() for key in entry}.isdisjoint({"bounds", "rate"})
+
+
+def rated_inputs(document: Document) -> list[str]:
+    """Those with a limit on their rate."""
+    entries = document["inputs"].items()
+    return [
+        name for name, entry in entries if is_bounds_table(entry) and fixed_keys(entry, ("bounds", "rate")).get("rate")
+    ]
+
+
 def _check_names(document: Document) -> None:
-    states = document["states"] or document["dynamics"]
+    states = states_of(document)
     if not states:
         raise InputError('[dynamics]: there is no state; give each state\'s derivative, as in x = "u"')
-    if len(states) + len(document["inputs"]) + len(document.get("decisions", ())) > limits.VARIABLES:
+    if (
+        len(states) + len(document["inputs"]) + sum(len(document.get(key, ())) for key in ("decisions", "algebraic"))
+        > limits.VARIABLES
+    ):
         raise InputError(f"there are more states and inputs than the limit of {limits.VARIABLES}")
     seen: dict[str, str] = {}
     for section, names in (
         ("states", states),
         ("inputs", document["inputs"]),
-        *((section, document.get(section, ())) for section in ("parameters", "decisions", "tables")),
+        *((section, document.get(section, ())) for section in _NAMING),
     ):
         for name in names:
             if name in RESERVED or not name or not name.isprintable() or set(name) & set("`^\ufffd"):
@@ -197,7 +266,7 @@ def _check_names(document: Document) -> None:
 def _check_states(document: Document, states: dict[str, Any]) -> None:
     for section in ("dynamics", "initial", "target"):
         for name in document[section]:
-            if name not in states:
+            if name not in states and (section == "dynamics" or name not in rated_inputs(document)):
                 raise InputError(f"[{section}] {shorten(name)}: not declared under [states]; {suggest(name, states)}")
     for name in states:
         if name not in document["dynamics"]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import reduce
 from itertools import groupby
+from typing import Any, TypeAlias
 
 import sympy as sp
 
@@ -54,6 +55,24 @@ class Formula:
     #: What must be at least zero for every function in the text to be defined, each with that function's name.
     #: SymPy simplifies as it goes, so this cannot be found from the value.
     domain: tuple[tuple[sp.Expr, str], ...]
+
+
+@dataclass(frozen=True)
+class Defined:
+    """A name that stands for a formula, which is parsed when it is first used."""
+
+    formula: Callable[[], Formula]
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """A table that is called as a function. It has a value only between the first and last point of each argument."""
+
+    ranges: tuple[tuple[sp.Expr, sp.Expr], ...]
+    value: Callable[..., sp.Expr]
+
+
+Names: TypeAlias = Mapping[str, Any]  # of expressions, definitions and lookups
 
 
 @dataclass(frozen=True)
@@ -118,19 +137,19 @@ def without_rivals(text: str, names: Collection[str], signed_only: bool = False)
     return _TOKEN.sub(spelled, text) if any(name[:1] in "eE" for name in names) else text
 
 
-def parse(text: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
+def parse(text: str, names: Names) -> sp.Expr:
     return parse_formula(text, names).value
 
 
 @fixed_precision
-def parse_formula(text: str, names: Mapping[str, sp.Expr]) -> Formula:
+def parse_formula(text: str, names: Names) -> Formula:
     parser = _Parser(text, names)
     formula = parser.formula()
     parser.finish()
     return formula
 
 
-def parse_relations(text: str, names: Mapping[str, sp.Expr]) -> list[Relation]:
+def parse_relations(text: str, names: Names) -> list[Relation]:
     """One relation for each sign of a chain such as ``0 <= x + y <= 1``."""
     parser = _Parser(text, names)
     left, relations = parser.formula(), []
@@ -190,7 +209,7 @@ def _bounded(value: sp.Expr) -> sp.Expr:
 class _Parser:
     """Recursive descent: sum -> product -> signed -> power -> atom."""
 
-    def __init__(self, text: str, names: Mapping[str, sp.Expr]) -> None:
+    def __init__(self, text: str, names: Names) -> None:
         self.text, self.names = shorten(text), {**RESERVED, **names}
         text = plain(_raised(text, self.names))
         self.matches = list(_TOKEN.finditer(text))
@@ -313,22 +332,51 @@ class _Parser:
     def named(self, name: str) -> sp.Expr:
         function = _ALIASES.get(name.lower(), name.lower())
         if self.peek() == "(" and function in _CALLS and name not in self.names:
-            return self.call(function, self.arguments(function))
+            return self.call(function, self.arguments(function, several=function in ("min", "max")))
         if self.peek() == "(" and function == "initial" and name not in self.names:
             name = self.start_of()
         if name in self.names:
-            if self.tokens[-3:] == [")", "t", "("] and isinstance(self.names[name], Signal):
-                del self.tokens[-3:]  # r(t) is r
-            if self.peek() == "(":
-                self.refuse_call(name)
-            self.varies |= bool(self.names[name].free_symbols)
-            return self.names[name]
+            return self.declared(name, self.names[name])
         if name.lower() in ("nan", "inf", "infinity"):
             raise InputError(f"'{name}' is not a finite number; give a finite value")
         if self.peek() == "(":
             raise InputError(f"unknown function '{shorten(name)}'; {suggest(name, _CALLS)}")
         fix = "for the exponential, write exp(...)" if name == "e" else suggest(name, self.names)
         raise InputError(f"unknown name '{shorten(name)}' in '{self.text}'; {fix}")
+
+    def declared(self, name: str, entry: Any) -> sp.Expr:
+        if isinstance(entry, Lookup):
+            return self.looked_up(name, entry)
+        if isinstance(entry, Defined):
+            return self.defined(name, entry.formula())
+        if self.tokens[-3:] == [")", "t", "("] and isinstance(entry, Signal):
+            del self.tokens[-3:]  # r(t) is r
+        if self.peek() == "(":
+            self.refuse_call(name)
+        self.varies |= bool(entry.free_symbols)
+        return entry
+
+    def defined(self, name: str, formula: Formula) -> sp.Expr:
+        if self.peek() == "(":
+            raise InputError(
+                f"'{name}' in '{self.text}' is a definition, and takes no argument; for a product, write *"
+            )
+        self.varies, self.domain = self.varies or formula.varies, self.domain + list(formula.domain)
+        return formula.value
+
+    def looked_up(self, name: str, table: Lookup) -> sp.Expr:
+        count = len(table.ranges)
+        arguments = self.arguments(name, several=count > 1) if self.peek() == "(" else []
+        if len(arguments) != count:
+            raise InputError(
+                f"the table {name} in '{self.text}' takes {count} argument(s), as in {name}({', '.join('xy'[:count])})"
+            )
+        for argument, (first, last) in zip(arguments, table.ranges):
+            if not argument.free_symbols and (ball(argument - first) < 0 or ball(last - argument) < 0):
+                raise InputError(f"{shorten(argument)} in '{self.text}' lies outside the points of the table {name}")
+            if argument.free_symbols:
+                self.domain += [(argument - first, f"the table {name}"), (last - argument, f"the table {name}")]
+        return _bounded(table.value(*arguments))
 
     def refuse_call(self, name: str) -> None:
         """x(t) or x(t - 1) is no product, and to write it as one would change the problem."""
@@ -363,9 +411,9 @@ class _Parser:
             )
         return start_name(state)
 
-    def arguments(self, function: str) -> list[sp.Expr]:
+    def arguments(self, function: str, several: bool) -> list[sp.Expr]:
         self.take()
-        several, arguments, glued, separator = function in ("min", "max"), list[sp.Expr](), False, ","
+        arguments, glued, separator = list[sp.Expr](), False, ","
         while separator == "," and (several or not arguments):
             arguments.append(self.sum())
             glued |= self.is_comma_between_digits()
@@ -377,7 +425,7 @@ class _Parser:
                 f"a comma between digits in '{self.text}' has two readings; "
                 "write decimals with a point, and put a space after a comma that separates terms"
             )
-        if several and not 2 <= len(arguments) <= limits.NESTING:
+        if function in ("min", "max") and not 2 <= len(arguments) <= limits.NESTING:
             raise InputError(f"{function} in '{self.text}' takes from two terms up to the limit of {limits.NESTING}")
         return arguments
 

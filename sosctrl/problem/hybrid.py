@@ -96,6 +96,8 @@ class HybridSystem:
     cap: int | None
     #: Whether it was stated with no modes and no waypoints at free times, so that users see one v and one law.
     plain: bool = False
+    #: Whether the user maximises, so that all costs here are the negatives of theirs.
+    maximises: bool = False
 
     @classmethod
     def of(cls, statement: Statement) -> "HybridSystem":
@@ -124,6 +126,8 @@ class HybridSystem:
         visible = _widest([pair for own in statements for pair in zip(own.states[: own.visible], own.state_ranges)])
         states = visible | dict(zip(first.states[first.visible :], first.state_ranges[first.visible :]))
         inputs = _widest([pair for own in statements for pair in zip(own.inputs, own.input_ranges)])
+        controls = {u for mode in statements for u in mode.controls}
+        inputs = dict(sorted(inputs.items(), key=lambda pair: pair[0] not in controls))
         free = ((-sp.oo, sp.oo),) * len(states)
         return replace(
             first,
@@ -143,6 +147,7 @@ class HybridSystem:
             choices=(),
             corridor=(),
             energies=(),
+            algebraic=len(inputs) - len(controls),
         )
 
     def columns_of(self, mode: str) -> list[int]:
@@ -244,5 +249,6 @@ def threshold(jump: Jump, source: Statement, target: Statement) -> Threshold:
         terminal=(*jump.guard, *resets),
         integral=(),
         hidden=0,
+        algebraic=0,
     )
     return Threshold(statement, after)

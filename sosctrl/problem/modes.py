@@ -1,6 +1,6 @@
 """From a document to a hybrid system. Each mode is read as a problem of its own."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -10,10 +10,11 @@ import sympy as sp
 from sosctrl import limits
 from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.problem.consistency import refuse_beside
-from sosctrl.problem.document import Document, fixed_keys, mode_documents
+from sosctrl.problem.document import Document, fixed_keys, maximises, mode_documents
 from sosctrl.problem.enclosure import fixed_precision
 from sosctrl.problem.expressions import plain
 from sosctrl.problem.hybrid import WHOLE, HybridSystem, Jump, Node
+from sosctrl.problem.lowering import CLOCK
 from sosctrl.problem.reading import Reader, copied_states
 from sosctrl.problem.statement import Statement
 
@@ -22,10 +23,23 @@ from sosctrl.problem.statement import Statement
 def read(document: Document) -> HybridSystem:
     """Waypoints at fixed times need no modes. Those at free times do: a law must know which it has passed."""
     if "modes" in document:
-        return _with_modes(document)
-    statement = Reader(document).checked()
+        return replace(_with_modes(document), maximises=maximises(document))
+    statement = (reader := Reader(document)).checked()
+    _check_definitions([reader])
     is_timed = all(first == last for (first, last), _ in statement.waypoints)
-    return HybridSystem.of(statement) if is_timed else in_stages(statement)
+    return replace(HybridSystem.of(statement) if is_timed else in_stages(statement), maximises=maximises(document))
+
+
+def _check_definitions(readers: Sequence[Reader]) -> None:
+    """Also one that nothing uses must make sense, in some mode that has it."""
+    for name in dict.fromkeys(name for reader in readers for name in reader.definitions.names):
+        *others, last = (reader for reader in readers if name in reader.definitions.names)
+        for reader in others:
+            with suppress(InputError):
+                reader.definitions.formula(name)
+                break
+        else:
+            last.definitions.formula(name)
 
 
 def in_stages(statement: Statement) -> HybridSystem:
@@ -47,9 +61,10 @@ def _with_modes(document: Document) -> HybridSystem:
     for name, own in documents.items():
         with located(f"[modes.{name}]"):
             readers[name] = Reader(own, copies, starts_here=name == start)
-            statements[name] = readers[name].checked()
+            statements[name] = replace(readers[name].checked(), earliest=0.0)
         refuse_beside(statements[name], "[modes]")
     _check_integrals(statements)
+    _check_definitions(list(readers.values()))
     jumps = []
     for number, table in enumerate(document.get("transitions", ()), 1):
         with located(f"[[transitions]] {number}"):
@@ -95,16 +110,16 @@ def _transition(table: Any, readers: Mapping[str, Reader]) -> Jump:
         raise InputError(f'reset: expected a table such as {{ {states[0]} = "0" }}')
     for name in given.keys() - set(states[: len(states) - target.hidden]):
         raise InputError(f"reset: '{shorten(name)}' is not a state of {names[1]}; {suggest(name, states)}")
-    reset = []
+    reset, given = [], given | ({CLOCK: "0"} if "duration" in target.document else {})
     for x in target.states:
         with located(f"reset: {x}"):
             if x.name not in given and x not in source.states:
                 raise InputError(f"{names[0]} has no such state, so it would be left without a value; give it one")
             reset.append(source.at_instant(given[x.name]) if x.name in given else x)
     with located("cost"):
-        cost = source.at_instant(table.get("cost", "0"))
+        cost = source.sign * source.at_instant(table.get("cost", "0"))
     with located("guard"):
-        guard = source.instant_conditions(table.get("guard", []))
+        guard = source.instant_conditions(table.get("guard", [])) + source.lasted()
     return Jump(*names, guard, tuple(reset), cost, (sp.S.Zero, sp.oo))
 
 

@@ -27,11 +27,25 @@ class Literal(str):
     """Text that a program wrote from a number or an expression, and in which 2e1 can only be a number."""
 
 
+def is_dynamic(term: Any) -> bool:
+    """Whether it is a function of time such as ``dynamicsymbols`` makes, or a derivative of one."""
+    function = term.expr if isinstance(term, sp.Derivative) else term
+    is_function = isinstance(function, AppliedUndef) and function.func.__name__ != "initial"
+    return is_function and [str(argument) for argument in function.args] == ["t"]
+
+
+def dynamic_terms(value: sp.Basic) -> set[sp.Expr]:
+    return set(filter(is_dynamic, value.atoms(AppliedUndef, sp.Derivative)))
+
+
 def name_of(symbol: Any) -> str:
     if isinstance(symbol, sp.Symbol):
         return plain(symbol.name)
     if isinstance(symbol, str):
         return plain(symbol)
+    if is_dynamic(symbol):
+        order = symbol.derivative_count if isinstance(symbol, sp.Derivative) else 0
+        return f"{name_of(symbol.expr)}_{'d' * order}ot" if order else plain(symbol.func.__name__)
     raise InputError(f"{shorten(symbol)} is not a name; use a SymPy Symbol or a string")
 
 
@@ -93,6 +107,12 @@ def formula(value: sp.Basic) -> str:
         raise InputError(f"a number is over the limit of {limits.NUMBER_DIGITS} digits")
     if value.has(sp.I):
         raise InputError(f"{shorten(value)} is not real; the imaginary unit is not allowed")
+    if terms := dynamic_terms(value):
+        value = value.replace(
+            lambda part: isinstance(part, sp.Derivative) and not is_dynamic(part), lambda part: part.doit()
+        )
+        terms = dynamic_terms(value)
+        return formula(value.xreplace({term: sp.Symbol(name_of(term)) for term in terms}))
     if value.is_Atom:
         return readable(value)
     value = value.replace(lambda part: isinstance(part, sp.Derivative | sp.Sum | sp.Product), lambda part: part.doit())
@@ -128,9 +148,9 @@ def bracketed(value: sp.Basic) -> str:
         return (" + " if value.is_Add else "*" if value.is_Mul else "^").join(operands)
     if isinstance(value, sp.log) and len(parts) == 2:
         return f"log({parts[0]})/log({parts[1]})"
-    if isinstance(value, AppliedUndef) and value.func.__name__ == "initial":
-        return f"initial({', '.join(parts)})"
-    if isinstance(value, sp.Function | sp.Max | sp.Min) and not isinstance(value, AppliedUndef | sp.Piecewise):
+    if isinstance(value, AppliedUndef):  # the start of a state, or a table
+        return f"{readable(sp.Symbol(value.func.__name__))}({', '.join(parts)})"
+    if isinstance(value, sp.Function | sp.Max | sp.Min) and not isinstance(value, sp.Piecewise):
         return f"{type(value).__name__.lower()}({', '.join(parts)})"
     raise InputError(
         f"{shorten(value)} is not an elementary formula in plain symbols; rewrite its {type(value).__name__}"

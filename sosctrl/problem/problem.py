@@ -15,11 +15,11 @@ from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.files import PathLike, write_text
 from sosctrl.hints import ByState, Entries, Formula, Name, Relation
 from sosctrl.problem.definition import Definition
-from sosctrl.problem.document import Document, as_solved_by_version_1, canonical
+from sosctrl.problem.document import Document, as_solved_by_version_1, canonical, states_of
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.modes import read
 from sosctrl.problem.notation import problem_html
-from sosctrl.problem.printing import name_of, to_text, to_toml
+from sosctrl.problem.printing import dynamic_terms, name_of, to_text, to_toml
 from sosctrl.problem.statespace import linear_problem, signal_labels
 from sosctrl.problem.table_files import with_files_read
 from sosctrl.problem.unused import every_mode_has_its_cost, refuse_mistakes
@@ -31,15 +31,17 @@ if TYPE_CHECKING:
 class Problem:
     """An optimal control problem, in your own units and symbols.
 
-    Formulas are SymPy expressions, or strings as in a problem file. A symbol named ``t`` is time.
+    Formulas are SymPy expressions, or strings as in a problem file. A symbol named ``t`` is time, and
+    ``q(t)`` from ``dynamicsymbols`` is the name ``q``, with ``q_dot`` for its derivative.
     A float means the decimal that it prints as.
 
     :param dynamics: each state's derivative. The order of the keys is the order of the states.
     :param initial: for each state a number, a pair ``(lo, hi)`` left to the optimiser,
         ``{"uniform": (lo, hi)}``, or ``{"points": [...], "weights": [...]}``.
     :param horizon: the final time, or its upper limit with ``free_time``; ``inf`` without that or a
-        ``discount`` makes a regulator.
-    :param inputs: each input's bounds ``(lo, hi)``, which may be infinite; or ``{"values": [0, 1]}``.
+        ``discount`` makes a regulator. A pair ``(lo, hi)`` is a free final time between the two.
+    :param inputs: each input's bounds ``(lo, hi)``, which may be infinite; or ``{"values": [0, 1]}``; or
+        ``{"bounds": (lo, hi), "rate": (lo, hi)}``, after which ``initial`` and ``target`` may name it.
     :param states: bounds ``(lo, hi)`` for the states that have any.
     :param target: a number or a pair for the states that are not free at the end.
     :param path_constraints: relations in time, states and inputs that hold throughout.
@@ -51,11 +53,17 @@ class Problem:
     :param about: the point of that expansion; zero by default.
     :param decisions: bounds ``(lo, hi)`` for each constant that the optimiser chooses.
     :param tables: for each signal of time ``{"time": [...], "values": [...]}``, or ``{"file": "r.csv"}``.
+        One with ``points`` in place of ``time`` is called as ``f(x)`` or ``f(x, y)``.
     :param waypoints: in order, each ``{"time": 2, "constraints": [...]}``; the time may be a span ``(lo, hi)``.
     :param modes: by name, the sections of a problem file that differ from those above: ``states``, ``inputs``,
-        ``dynamics``, ``cost``, ``constraints``, ``initial`` and ``target``.
+        ``dynamics``, ``cost``, ``constraints``, ``initial``, ``target``, ``definitions``, ``algebraic`` and
+        ``duration``.
     :param transitions: each a dictionary with ``from``, ``to``, and any of ``guard``, ``reset`` and ``cost``.
     :param max_transitions: the most that a trajectory may take.
+    :param definitions: named formulas, for use anywhere.
+    :param algebraic: bounds for each variable that path equalities determine.
+    :param disturbances: bounds for each unknown signal or constant. Its middle is taken.
+    :param maximise: whether the costs are gains. ``maximize`` is the same.
     """
 
     def __init__(
@@ -63,7 +71,7 @@ class Problem:
         *,
         dynamics: Entries | None = None,
         initial: ByState | None = None,
-        horizon: Formula,
+        horizon: Formula | Sequence[Formula],
         inputs: Entries | None = None,
         states: ByState | None = None,
         target: ByState | None = None,
@@ -85,8 +93,16 @@ class Problem:
         modes: Mapping[str, Mapping[str, object]] | None = None,
         transitions: Sequence[Mapping[str, object]] = (),
         max_transitions: int | None = None,
+        definitions: Entries | None = None,
+        algebraic: Entries | None = None,
+        disturbances: Entries | None = None,
+        maximise: bool = False,
+        maximize: bool = False,
     ) -> None:
         added = {
+            "definitions": definitions,
+            "algebraic": algebraic,
+            "disturbances": disturbances,
             "decisions": decisions,
             "tables": tables,
             "waypoints": waypoints,
@@ -117,8 +133,13 @@ class Problem:
             "states": {state: ["-inf", "inf"] for state in names} | bounds,
             "inputs": inputs or {},
             "dynamics": dynamics,
-            "cost": {"running": running_cost, "terminal": terminal_cost},
-            "time": {"horizon": horizon, "free": free_time, "discount": discount, "transitions": max_transitions},
+            "cost": {"running": running_cost, "terminal": terminal_cost, "maximise": maximise or maximize},
+            "time": {
+                "horizon": horizon,
+                "free": free_time or isinstance(to_text(horizon), list),
+                "discount": discount,
+                "transitions": max_transitions,
+            },
             "initial": _by_state("initial", initial, names),
             "target": _by_state("target", target, names),
             "constraints": {key: _relations(key, given, decidable) for key, given in constraints.items()},
@@ -129,7 +150,7 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         """Only the text, so that a pickle does not depend on how it is read."""
-        return {f"_{key}": value for key, value in vars(self._definition).items() if key != "model"}
+        return {f"_{key}": value for key, value in vars(self._definition).items() if key not in ("model", "surface")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         document = as_solved_by_version_1(state["_document"]) if "_statement" in state else state["_document"]
@@ -155,6 +176,36 @@ class Problem:
         problem._definition = dataclasses.replace(problem._definition, labels=signal_labels(system))
         return problem
 
+    @classmethod
+    def from_function(cls, f: Any, **parts: Any) -> "Problem":
+        """A problem on a model that you have already. It is traced to formulas, which are checked against it.
+
+        :param f: a NumPy function ``f(t, x, u)``, a CasADi ``Function`` of (x, u) or (t, x, u), or a python-control
+            system.
+        :param parts: those of :class:`Problem`. ``states`` and ``inputs`` give the names and the order, as lists or
+            with their bounds. A running cost or a path or integral constraint may be a function like ``f``, and a
+            terminal cost or constraint one of (x) or (t, x). A constraint returns relations, or values that must be
+            at least zero.
+        """
+        from sosctrl.problem.importing.functions import problem_parts  # with CasADi, only if that is needed
+
+        arguments, labels, check = problem_parts(f, parts)
+        problem = cls(**arguments)
+        check(problem._definition.model)
+        problem._definition = dataclasses.replace(problem._definition, labels=labels)
+        return problem
+
+    @classmethod
+    def from_mechanics(cls, method: Any, **parts: Any) -> "Problem":
+        """A problem on the equations of a SymPy ``KanesMethod`` or ``LagrangesMethod``.
+
+        The states are its coordinates and then its speeds. ``parts`` are those of :class:`Problem`: name the loads
+        that you choose under ``inputs``, and give the constants under ``parameters``.
+        """
+        from sosctrl.problem.importing.mechanics import problem_parts
+
+        return cls(**problem_parts(method, parts))
+
     @property
     def name(self) -> str:
         """The title, or an empty string."""
@@ -168,13 +219,14 @@ class Problem:
     @property
     def states(self) -> tuple[sp.Symbol, ...]:
         """The state symbols, in the order of every state array. With modes, those of all of them."""
-        whole = self._definition.overview
-        return tuple(map(self._definition.own, whole.states[: whole.visible]))
+        whole, surface = self._definition.overview, self._definition.surface
+        stated = (x for x in whole.states[: whole.visible] if x.name not in (*surface.rated, *surface.helpers))
+        return tuple(map(self._definition.own, stated))
 
     @property
     def inputs(self) -> tuple[sp.Symbol, ...]:
         """The input symbols, in the order of every input array."""
-        return tuple(map(self._definition.own, self._definition.overview.inputs))
+        return tuple(self._definition.own(sp.Symbol(name)) for name in self._definition.surface.inputs)
 
     @property
     def horizon(self) -> float:
@@ -198,9 +250,8 @@ class Problem:
         del document["version"]  # what comes in now is read by today's rules
         names = list(map(name_of, self.states))
         homes = [*document.get("modes", {}).values(), document]
-        document["states"] = document["states"] or {
-            name: ["-inf", "inf"] for name in names if states and len(homes) == 1
-        }
+        if states and len(homes) == 1:
+            document["states"] = {name: bounds or ["-inf", "inf"] for name, bounds in states_of(document).items()}
         changes = {"parameters": to_text(parameters or {}), "inputs": to_text(inputs or {})}
         for section, given in (changes | {"states": _by_state("states", states, names)}).items():
             _overwrite(homes, section, given)
@@ -288,6 +339,7 @@ def _by_state(section: str, given: Any, names: list[str]) -> dict[str, Any]:
 def _walk(value: Any) -> Iterator[sp.Symbol]:
     if isinstance(value, sp.Basic | sp.MatrixBase):
         yield from value.free_symbols
+        yield from dynamic_terms(value)
     elif isinstance(value, Mapping | list | tuple):
         for item in value.items() if isinstance(value, Mapping) else value:
             yield from _walk(item)

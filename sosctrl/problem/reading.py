@@ -10,11 +10,13 @@ import sympy as sp
 from sosctrl import limits
 from sosctrl.errors import InputError, located, shorten, suggest
 from sosctrl.problem.consistency import check_consistency
-from sosctrl.problem.document import Document, fixed_keys, started_states
+from sosctrl.problem.definitions import Definitions
+from sosctrl.problem.document import Document, fixed_keys, maximises, rated_inputs, started_states
 from sosctrl.problem.expressions import (
     NUMBER,
     TIME,
     Formula,
+    Names,
     Relation,
     check_size,
     parse_formula,
@@ -24,9 +26,10 @@ from sosctrl.problem.expressions import (
 )
 from sosctrl.problem.functions import exact_form, taylor
 from sosctrl.problem.intervals import Interval, enclose, extension, span
+from sosctrl.problem.lowering import CLOCK, duration_of, lowered
 from sosctrl.problem.printing import readable
 from sosctrl.problem.statement import Condition, Range, Start, Statement
-from sosctrl.problem.tables import table_of
+from sosctrl.problem.tables import is_lookup, lookup_of, table_of
 
 Waypoint = tuple[Range, tuple[Condition, ...]]
 _UNBOUNDED = (-sp.oo, sp.oo)
@@ -56,24 +59,22 @@ class Reader:
     """Decisions, and the starts that initial(...) names and the optimiser chooses, become states that stay put."""
 
     def __init__(self, document: Document, copies: Mapping[str, Range] | None = None, starts_here: bool = True) -> None:
-        self.document, self.starts_here = document, starts_here
-        self.states = tuple(map(sp.Symbol, document["states"] or document["dynamics"]))
+        self.has_rates = bool(rated_inputs(document))
+        self.document, self.starts_here = (document := lowered(document)), starts_here
+        self.states = tuple(map(sp.Symbol, document["states"]))
         self.inputs = tuple(map(sp.Symbol, document["inputs"]))
         decisions = tuple(map(sp.Symbol, document.get("decisions", ())))
-        self.names: dict[str, sp.Expr] = {symbol.name: symbol for symbol in self.states + self.inputs + decisions}
+        #: Minus one if the user maximises. Every cost is multiplied by it.
+        self.sign = -1 if maximises(document) else 1
+        self.definitions = Definitions(document.get("definitions", {}), lambda text: self.parsed(text, self.names))
+        self.names: dict[str, Any] = {symbol.name: symbol for symbol in self.states + self.inputs + decisions}
+        self.names |= self.definitions.names
         self.domains: dict[str, dict[sp.Expr, str]] = {"path": {}, "initial": {}, "terminal": {}, "instant": {}}
-        for name, value in document["parameters"].items():
-            with located(f"[parameters] {name}"):
-                self.names[name] = self.number(value)
-                if sum(1 for _ in sp.preorder_traversal(self.names[name])) > 200:
-                    raise InputError("written out, this parameter is too long a formula; give it as a number")
+        self.read_constants()
         self.order, self.about = self.approximation(document["approximation"])
-        self.horizon, self.free, self.discount = self.time(document["time"])
-        self.tables = []
-        for name, table in document.get("tables", {}).items():
-            with located(f"[tables.{name}]"):
-                self.tables.append(table_of(name, table, self.number, self.horizon))
-                self.names[name] = self.tables[-1]
+        self.soonest, self.horizon, self.free, self.discount = self.time(document["time"])
+        self.tables: list[sp.Expr] = []
+        self.read_tables()
         self.constants = dict(zip(decisions, self.ranges("decisions", decisions)))
         self.starts_of: dict[str, sp.Expr] = {}
         self.copies = copied_states(document, self) if copies is None else copies
@@ -83,6 +84,41 @@ class Reader:
         if not self.starts_of.keys().isdisjoint(self.names):
             raise InputError("a name is spelled like the start of a state; rename it")
         self.hidden, self.visible, self.states = len(self.constants), self.states, (*self.states, *self.constants)
+
+    def read_constants(self) -> None:
+        """A disturbance stands for the middle of its range."""
+        for name, value in self.document["parameters"].items():
+            with located(f"[parameters] {name}"):
+                self.names[name] = self.number(value)
+                if sum(1 for _ in sp.preorder_traversal(self.names[name])) > 200:
+                    raise InputError("written out, this parameter is too long a formula; give it as a number")
+        for name, value in self.document.get("disturbances", {}).items():
+            with located(f"[disturbances] {name}"):
+                lower, upper = self.range(value, point=False)
+                if not (lower.is_finite and upper.is_finite):
+                    raise InputError("a disturbance needs finite bounds")
+                self.names[name] = (lower + upper) / 2
+
+    def read_tables(self) -> None:
+        for name, table in self.document.get("tables", {}).items():
+            with located(f"[tables.{name}]"):
+                if is_lookup(table):
+                    self.names[name] = lookup_of(table, self.number)
+                else:
+                    self.tables.append(table_of(name, table, self.number, self.horizon))
+                    self.names[name] = self.tables[-1]
+
+    def lasted(self) -> tuple[Condition, ...]:
+        """What must hold as a stay in this mode ends."""
+        if "duration" not in self.document:
+            return ()
+        with located("duration"):
+            least, _ = self.range(duration_of(self.document), point=False)
+            if least < 0:
+                raise InputError("must be zero or more")
+        return (
+            (Condition(sp.Symbol(CLOCK) - least, False, f"a duration of at least {readable(least)}"),) if least else ()
+        )
 
     def checked(self) -> Statement:
         statement = self.statement()
@@ -97,8 +133,8 @@ class Reader:
         finite = {u: (values[0], values[-1]) for u, values in choices}
         input_ranges = tuple(finite.get(u) or self.ranges("inputs", (u,))[0] for u in self.inputs)
         dynamics = tuple(self.formula("dynamics", state.name, "path") for state in self.states)
-        running = self.formula("cost", "running", "path")
-        terminal = self.formula("cost", "terminal", "terminal")
+        running = self.sign * self.formula("cost", "running", "path")
+        terminal = self.sign * self.formula("cost", "terminal", "terminal")
         starts = tuple(replace(start, ranges=start.ranges + constants) for start in self.starts(document["initial"]))
         stated = {key: self.conditions(key) for key in ("path", "initial", "terminal", "integral")}
         self.box = box = [span(*ends) for ends in ((sp.S.Zero, self.horizon), *state_ranges, *input_ranges)]
@@ -118,6 +154,8 @@ class Reader:
         )
         waypoints, at_the_end = self.waypoints_and_ending()
         last_passing = self.horizon if at_the_end else waypoints[-1][0][0] if waypoints else sp.S.Zero
+        if self.soonest:
+            at_the_end += (Condition(TIME - self.soonest, False, f"a final time of at least {readable(self.soonest)}"),)
         return Statement(
             name=document["name"],
             states=self.states,
@@ -134,14 +172,16 @@ class Reader:
             target=self.ranges("target", self.visible) + (_UNBOUNDED,) * self.hidden,
             path=(*stated["path"], *self.implicit("path", box), *among),
             initial=(*stated["initial"], *self.implicit("initial", box), *copying),
-            terminal=stated["terminal"] + self.implicit("terminal", box) + at_the_end,
+            terminal=stated["terminal"] + self.implicit("terminal", box) + at_the_end + self.lasted(),
             integral=stated["integral"],
             taylor=self.order,
             hidden=self.hidden,
             tables=tuple(self.tables),
             choices=choices,
             waypoints=waypoints,
-            earliest=enclose(last_passing)[0] if self.free else 0.0,
+            earliest=max(enclose(last_passing)[0], enclose(self.soonest)[0]) if self.free else 0.0,
+            stepwise=self.has_rates,
+            algebraic=len(document.get("algebraic", ())),
         )
 
     def choices(self) -> Iterator[tuple[sp.Symbol, tuple[sp.Expr, ...]]]:
@@ -220,7 +260,7 @@ class Reader:
             raise InputError(f"more functions have a domain to keep than the limit of {limits.CONSTRAINTS}")
         return tuple(conditions)
 
-    def parsed(self, value: Any, names: Mapping[str, sp.Expr]) -> Formula:
+    def parsed(self, value: Any, names: Names) -> Formula:
         if not isinstance(value, str):
             raise InputError(f"expected one number or formula, not {shorten(value)}")
         return parse_formula(value, names)
@@ -248,7 +288,7 @@ class Reader:
     def ranges(self, section: str, symbols: tuple[sp.Symbol, ...]) -> tuple[Range, ...]:
         ranges = []
         for symbol in symbols:
-            with located(f"[{section}] {symbol}"):
+            with located(f"[{'algebraic' if symbol.name in self.document.get('algebraic', ()) else section}] {symbol}"):
                 value = self.document[section].get(symbol.name)
                 ranges.append(_UNBOUNDED if value is None else self.range(value, point=section == "target"))
         return tuple(ranges)
@@ -269,7 +309,7 @@ class Reader:
             formula = self.parsed(self.document[section].get(key, "0"), self.names_at(when))
             return self.modelled(formula.value, when, [formula])
 
-    def names_at(self, when: str) -> Mapping[str, sp.Expr]:
+    def names_at(self, when: str) -> Names:
         return self.names | self.starts_of if when == "terminal" else self.names
 
     def conditions(self, key: str) -> tuple[Condition, ...]:
@@ -297,22 +337,32 @@ class Reader:
         expression = self.modelled(left - right, when, [relation.left, relation.right])
         return Condition(expression, relation.sign == "==", text, exact_form(level))
 
-    def time(self, table: Mapping[str, Any]) -> tuple[sp.Expr, bool, sp.Expr]:
+    def time(self, table: Mapping[str, Any]) -> tuple[sp.Expr, sp.Expr, bool, sp.Expr]:
+        """The least and the greatest final time, whether it is free, and the discount."""
         with located("[time] horizon"):
             if "horizon" not in table:
                 raise InputError("missing; give the final time, or its upper limit if the time is free")
-            horizon = self.number(table["horizon"], infinite=True)
-            if not enclose(horizon)[0] > 0:
-                raise InputError(f"must be greater than zero, not {horizon}")
+            is_range = isinstance(given := table["horizon"], list)
+            soonest, horizon = (
+                self.range(given, point=False) if is_range else (sp.S.Zero, self.number(given, infinite=True))
+            )
+            if not enclose(horizon)[0] > 0 or enclose(soonest)[0] < 0:
+                raise InputError(f"must be greater than zero, not {min(soonest, horizon)}")
         with located("[time] free"):
-            free = str(table.get("free", False)).strip().lower()
+            free = str(table.get("free", is_range)).strip().lower()
             if free not in ("true", "false"):
                 raise InputError(f"expected true or false, not {shorten(table['free'])}")
+            if is_range and free == "false":
+                raise InputError("a range for the horizon means that the final time is free; drop one")
         with located("[time] discount"):
             discount = self.number(table.get("discount", "0"))
             if enclose(discount)[0] < 0:
                 raise InputError(f"must be zero or more, not {discount}")
-        return horizon, free == "true", discount
+        return (
+            (sp.S.Zero, horizon, False, discount)
+            if soonest == horizon
+            else (soonest, horizon, free == "true", discount)
+        )
 
     def approximation(self, table: Mapping[str, Any]) -> tuple[int | None, dict[sp.Symbol, sp.Expr]]:
         with located("[approximation] about"):

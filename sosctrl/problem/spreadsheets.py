@@ -54,6 +54,29 @@ def read_signal(path: PathLike, name: str, insist: bool) -> tuple[list[str], lis
     return list(map(repr, table.time.tolist())), list(map(repr, table.inputs[0].tolist()))
 
 
+def read_grid(path: PathLike) -> tuple[list[float], list[float], list[list[float]]]:
+    """The numbers across the top, those of the first column, and the rest by row. Two columns have none on top."""
+    lines = [line for line in read_text(path, limits.TABLE_BYTES).split("\n") if line.strip()]
+    lines = [line for line in lines if not _REMARK.match(line.lstrip())]
+    for delimiter in ";\t,| ":
+        rows = [_cells(line, delimiter) for line in lines]
+        if rows and (count := len(rows[-1])) > 1 and all(map(_NUMBER.fullmatch, rows[-1])):
+            break
+    else:
+        raise InputError("expected rows of numbers, each beginning with its point")
+    first = next(
+        k for k, cells in enumerate(rows) if len(cells) > 1 and all(map(_NUMBER.fullmatch, cells[count > 2 :]))
+    )
+    if count > 2:
+        if _NUMBER.fullmatch(rows[first][0]):
+            raise InputError("with several columns of values, the first row needs their points, after an empty corner")
+        lines[first] = delimiter.join(["0", *(f'"{cell}"' for cell in rows[first][1:])])
+    names = [f"values{k}" for k in range(1, count)]
+    table = _table("\n".join([delimiter.join(["t", *names]), *lines[first:]]), names, [], False)
+    points, values = table.time.tolist(), table.inputs.T.tolist()
+    return (values[0], points[1:], values[1:]) if count > 2 else ([], points, values)
+
+
 def _with_sole_column(text: str, name: str) -> tuple[str, str]:
     lines = [line for line in text.split("\n") if line.strip() and not _REMARK.match(line.lstrip())]
     for delimiter in ";\t,| ":

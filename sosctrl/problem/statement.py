@@ -78,6 +78,10 @@ class Statement:
     earliest: float = 0.0
     #: And for some inputs, the most that the integral of the square can be.
     energies: tuple[tuple[sp.Symbol, float], ...] = ()
+    #: So many inputs, the last, are algebraic variables: path equalities determine them, and no law sets them.
+    algebraic: int = 0
+    #: Whether a trajectory's inputs must be constant between its times, so that what they integrate to is linear.
+    stepwise: bool = False
 
     @property
     def symbols(self) -> tuple[sp.Symbol, ...]:
@@ -92,6 +96,11 @@ class Statement:
     @property
     def visible(self) -> int:
         return len(self.states) - self.hidden
+
+    @property
+    def controls(self) -> tuple[sp.Symbol, ...]:
+        """The inputs that a law sets."""
+        return self.inputs[: len(self.inputs) - self.algebraic]
 
     def pinned(self, constants: Sequence[float]) -> "Statement":
         """With these values in place of the hidden states."""
@@ -158,6 +167,13 @@ class Statement:
     @cached_property
     def input_path(self) -> tuple[Condition, ...]:
         return tuple(c for c in self.path if c not in self.state_path and not c.choice)
+
+    @cached_property
+    def control_path(self) -> tuple[Condition, ...]:
+        """Those that a law can keep by itself: they hold no algebraic variable."""
+        return tuple(
+            c for c in self.input_path if not c.expression.free_symbols & set(self.inputs) - set(self.controls)
+        )
 
     @cached_property
     def state_box(self) -> Box:

@@ -11,7 +11,7 @@ from sosctrl.errors import InputError
 from sosctrl.problem.printing import to_text, unambiguous
 
 
-def _name(label: str) -> str:
+def label_name(label: str) -> str:
     return re.sub(r"\[(\d+)\]", r"\1", label)
 
 
@@ -35,7 +35,9 @@ def signal_labels(system: Any) -> dict[str, str]:
     """By symbol, the label that connects to the system. An output that is named like a symbol is that state."""
     labels = (*system.state_labels, *system.input_labels)
     return {
-        _name(label): label for label in labels if _name(label) != label and _name(label) not in system.output_labels
+        label_name(label): label
+        for label in labels
+        if label_name(label) != label and label_name(label) not in system.output_labels
     }
 
 
@@ -45,10 +47,12 @@ def linear_problem(system: Any, bounds: Any, Q: Any, R: Any, options: dict[str, 
     if not system.isctime():
         raise InputError("the system is in discrete time; sosctrl needs a continuous-time one")
     x, u = (
-        sp.Matrix([sp.Symbol(_name(label)) for label in labels])
+        sp.Matrix([sp.Symbol(label_name(label)) for label in labels])
         for labels in (system.state_labels, system.input_labels)
     )
-    renamed = {label: _name(label) for label in (*system.state_labels, *system.input_labels) if _name(label) != label}
+    renamed = {
+        label: label_name(label) for label in (*system.state_labels, *system.input_labels) if label_name(label) != label
+    }
     bounds = _renamed(bounds, renamed)
     options = {key: value if key == "name" else _renamed(value, renamed) for key, value in options.items()}
     if not isinstance(bounds, dict):

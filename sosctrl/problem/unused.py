@@ -7,7 +7,7 @@ use at all is a mistake, and is refused. One that those rules drop may be meant,
 from collections.abc import Iterator
 
 from sosctrl.errors import InputError, shorten, suggest
-from sosctrl.problem.document import Document, mode_documents
+from sosctrl.problem.document import Document, mode_documents, rated_inputs
 
 
 def refuse_mistakes(document: Document) -> None:
@@ -18,9 +18,16 @@ def refuse_mistakes(document: Document) -> None:
 
 def notes_on_unused(document: Document) -> tuple[str, ...]:
     if "modes" not in document:
-        return ()
+        return tuple(_disturbances(document))
     ignored = (f"This entry was ignored. {mistake}." for mistake in _mistakes(document))
-    return (*ignored, *_lost_states(document), *_lost_relations(document), *_lost_defaults(document), *_ends(document))
+    return (
+        *ignored,
+        *_lost_states(document),
+        *_lost_relations(document),
+        *_lost_defaults(document),
+        *_ends(document),
+        *_disturbances(document),
+    )
 
 
 def every_mode_has_its_cost(document: Document, key: str) -> bool:
@@ -34,7 +41,7 @@ def every_mode_has_its_cost(document: Document, key: str) -> bool:
 
 def _mistakes(document: Document) -> Iterator[str]:
     modes, start, _ = mode_documents(document)
-    states = dict.fromkeys(name for mode in modes.values() for name in mode["states"])
+    states = dict.fromkeys(name for mode in modes.values() for name in (*mode["states"], *rated_inputs(mode)))
     declared = document["states"].keys() & document["dynamics"].keys()  # a whole state, even if every mode drops it
     for section in ("states", "dynamics", "initial", "target"):
         for name in (name for name in document[section] if name not in states and name not in declared):
@@ -45,6 +52,11 @@ def _mistakes(document: Document) -> Iterator[str]:
                 f"[modes.{name}] constraints: initial holds only at the start, which is in {start}; "
                 f"make it a guard of the transitions into {name}"
             )
+
+
+def _disturbances(document: Document) -> Iterator[str]:
+    if names := ", ".join(document.get("disturbances", ())):
+        yield f"These figures are for each disturbance ({names}) at the middle of its range."
 
 
 def _lost_states(document: Document) -> Iterator[str]:

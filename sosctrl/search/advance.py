@@ -62,7 +62,9 @@ class Advance:
             remainders = {
                 term: own for term, own in losses.by_term.items() if _may_be_cut(hierarchy.builder.domain, term)
             }
-            evidence = Evidence(losses.by_piece, weights, split, remainders, (path.cost or 0.0) - hierarchy.bound)
+            evidence = Evidence(
+                losses.by_piece, weights, split, remainders, min((path.cost or 0.0) - hierarchy.bound, size)
+            )
         return ranking.with_next_move(hierarchy, evidence, hierarchy.settings.aim * shortfall, meter.left(), memory)
 
 

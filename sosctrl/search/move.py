@@ -26,7 +26,7 @@ class Evidence:
     split: Split | None = None
     #: Of the terms in one state or input, whose range could be cut.
     remainders: Mapping[sp.Expr, Remainder] = field(default_factory=dict)
-    gap: float = math.inf  # in the unit of cost
+    gap: float = math.inf  # in the unit of cost, and no more than the cost's size
 
     @cached_property
     def steepest(self) -> tuple[sp.Symbol | None, float]:

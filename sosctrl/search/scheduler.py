@@ -22,6 +22,7 @@ from sosctrl.failures import cause_of
 from sosctrl.findings.findings import Findings
 from sosctrl.output.summary import progress_line
 from sosctrl.problem.intervals import Interval, is_finite
+from sosctrl.problem.problem import definition_of
 from sosctrl.search import advice, records
 from sosctrl.search.advance import Advance, advance
 from sosctrl.search.branches import advance_branches
@@ -290,7 +291,7 @@ class Search:
         figures = {key: getattr(best, key) for key in ("lower_bound", "upper_bound", "gap", "conditional_bound")}
         self.history.append(entry | {"limit": limit} | figures)
         if self.progress:
-            self.progress(progress_line(self.history[-1]))
+            self.progress(progress_line(self.history[-1], definition_of(self.bracket.problem).surface))
 
     def _closed(self, hierarchy: Hierarchy) -> str | None:
         """A hierarchy that closes the gap ends the search; or, under assumptions, those that assume as much."""

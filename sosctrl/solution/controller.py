@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import casadi
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from sosctrl.feedback.laws import Law
 from sosctrl.feedback.switched import SwitchedLaw
 from sosctrl.output.c_code import c_source, switched_c_source
+from sosctrl.output.casadi_law import casadi_function, switched_casadi_function
 from sosctrl.output.python_control import control_system, switched_system
 
 if TYPE_CHECKING:
@@ -20,6 +22,7 @@ class Controller:
     """A feedback law ``u = controller(t, x)``, always saturated to the input set.
 
     Where the time or a state is not finite, every input is NaN, so that no fault turns into an actuation.
+    For an input with a limit on its rate, ``x`` ends with its present value, and the law gives its rate.
     """
 
     def __init__(self, law: Law) -> None:
@@ -48,6 +51,10 @@ class Controller:
     def to_c(self, name: str = "controller") -> str:
         """C source for ``void name(double t, const double *x, double *u)``, which needs only ``math.h``."""
         return c_source(self._law, name)
+
+    def to_casadi(self, name: str = "controller") -> casadi.Function:
+        """A CasADi ``Function`` of (t, x)."""
+        return casadi_function(self._law, name)
 
     def __repr__(self) -> str:
         if self.cutoff is None:
@@ -85,6 +92,10 @@ class SwitchedController:
     def to_c(self, name: str = "controller") -> str:
         """C source for ``void name(int mode, double t, const double *x, double *u)``, with a constant for each mode."""
         return switched_c_source(self._law, name)
+
+    def to_casadi(self, name: str = "controller") -> casadi.Function:
+        """A CasADi ``Function`` of (t, x, mode), which takes the place of the mode."""
+        return switched_casadi_function(self._law, name)
 
     def __repr__(self) -> str:
         return f"<Controller for the modes {'; '.join(self.modes)}>"

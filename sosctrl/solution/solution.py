@@ -17,12 +17,13 @@ from sosctrl.output.decoding import decode
 from sosctrl.output.encoding import encode, solution_text
 from sosctrl.output.summary import summary_html, summary_text
 from sosctrl.problem.problem import Problem
-from sosctrl.solution.view import Mode, Shown, View
+from sosctrl.solution.view import Cost, Mode, Shown, View
 
 
 class Solution(View):
     """Bounds, value function, controllers and trajectory, in your own units and symbols.
 
+    If you maximise, the upper bound is the proof and the lower bound the trajectory's gain.
     With modes, v and the moments belong to each :meth:`mode`, and the plots here show the first.
     """
 
@@ -32,12 +33,12 @@ class Solution(View):
 
     problem = Shown[Problem]("What was solved.")
     status = Shown[str]("``optimal``, ``inaccurate``, ``infeasible``, ``limit`` or ``failed``.")
-    lower_bound = Shown[float | None]("Proved in exact arithmetic and rounded down; None where there is no proof.")
-    upper_bound = Shown[float | None]("The cost of the best admissible trajectory found.")
+    lower_bound = Cost("Proved in exact arithmetic and rounded down; None where there is no proof.")
+    upper_bound = Cost("The cost of the best admissible trajectory found.")
     gap = Shown[float | None](
         "``(upper - lower) / max(|upper|, |lower|, floor)``, with a floor near zero in the cost's own scale."
     )
-    conditional_bound = Shown[float | None](
+    conditional_bound = Cost(
         "Proved only for trajectories that meet :attr:`assumptions`; None unless it is above the lower bound."
     )
     assumptions = Shown[tuple[str, ...]]("The bounds and the caps under which the conditional bound holds.")
@@ -55,16 +56,16 @@ class Solution(View):
     form = Shown[str]("``paper`` or ``compact``.")
     pieces = Shown[int]("The number of its pieces of time.")
     solver = Shown[str]("The back end that gave this result.")
-    dual_value = Shown[float | None]("The solver's value of (D_k): floating point, no proof.")
-    primal_value = Shown[float | None]("The solver's value of (P_k): floating point, no proof.")
+    dual_value = Cost("The solver's value of (D_k): floating point, no proof.")
+    primal_value = Cost("The solver's value of (P_k): floating point, no proof.")
     error = Shown[float | None]("The worst of the recomputed duality gap and residuals, on which the status is judged.")
-    history = Shown[tuple[dict[str, Any], ...]]("For :func:`sosctrl.refine`, the bracket after each program.")
+    history = Shown[tuple[dict[str, Any], ...]](
+        "For :func:`sosctrl.refine`, the bracket after each program.", "stated_history"
+    )
     seconds = Shown[float]("How long the job took.")
     timings = Shown[Mapping[str, float]]("Seconds by stage. They add up to :attr:`seconds`.")
 
-    controller_cost = Shown[float | None](
-        "The moment controller's cost in closed loop; for an initial distribution, its mean."
-    )
+    controller_cost = Cost("The moment controller's cost in closed loop; for an initial distribution, its mean.")
     controller_miss = Shown[float | None](
         "Its distance to the target at the end; for an initial distribution, the largest."
     )
@@ -72,11 +73,11 @@ class Solution(View):
         "Its worst breach of any constraint, as a distance relative to the ranges that its run covers."
     )
     laws = Shown[Mapping[str, LawQuality]](
-        "With a region, how good each of the laws ``moments``, ``value`` and ``predictive`` is there."
+        "With a region, how good each of the laws ``moments``, ``value`` and ``predictive`` is there.", "stated_laws"
     )
     best_law = Shown[str | None]("Which of :attr:`laws` to use: the cheapest of those that keep the constraints best.")
     moment_trajectory = Shown[Trajectory](
-        "The mean of the moments at each time. Where they are :attr:`mixed` it may be inadmissible."
+        "The mean of the moments at each time. Where they are :attr:`mixed` it may be inadmissible.", "stated_mean"
     )
     mixed = Shown[bool](
         "Whether the moments blend several trajectories from one start. :attr:`trajectory` is then one of them."
@@ -99,7 +100,7 @@ class Solution(View):
         the target, or at its first near approach. The predictive law has its own period, and takes no ``steps``.
         With modes it takes the jumps of the best trajectory, and any that a mode's bounds force.
         """
-        return self._findings.simulate(initial, law=law, steps=steps)
+        return self._findings.stated(self._findings.simulate(initial, law=law, steps=steps))
 
     def to_dict(self) -> dict[str, Any]:
         """The figures that ``--json`` prints."""

@@ -13,6 +13,7 @@ from sosctrl.feedback.predictive import PredictiveController
 from sosctrl.findings.findings import Findings
 from sosctrl.findings.functions import Functions
 from sosctrl.findings.region import Region
+from sosctrl.findings.stated import stated_figures
 from sosctrl.hints import Name, Values
 from sosctrl.solution.controller import Controller, SwitchedController
 
@@ -38,19 +39,29 @@ class Shown(Generic[Value]):
         raise AttributeError(f"{self._name} cannot be changed")
 
 
+class Cost(Shown[float | None]):
+    """One of the figures that change their sign, or their places, if the user maximises."""
+
+    def __get__(self, view: "View | None", _: type | None = None) -> float | None:
+        if view is None:
+            return self  # type: ignore[return-value]
+        figures = {name: getattr(view._functions, name) for name in {self._name, "lower_bound", "upper_bound"}}
+        return stated_figures(figures, view._functions.definition.surface)[self._name]
+
+
 class View:
     """Matplotlib loads slowly, so each plot imports it on first use."""
 
     def __init__(self, functions: Functions) -> None:
         self._functions = functions
 
-    trajectory = Shown[Trajectory | None]("The best admissible trajectory found.")
+    trajectory = Shown[Trajectory | None]("The best admissible trajectory found.", "stated_trajectory")
     value_function = Shown[Function](
         "v(t, x): up to the solver's accuracy, a lower bound on the cost to go. With integral constraints, on that "
-        "less each multiplier times the rest of its integral.",
-        "v",
+        "less each multiplier times the rest of its integral. If you maximise, an upper bound on the gain.",
+        "stated_v",
     )
-    v = Shown[Function]("The same as :attr:`value_function`.")
+    v = Shown[Function]("The same as :attr:`value_function`.", "stated_v")
     w = Shown[Function]("The paper's w; zero in the compact form.")
     p = Shown[tuple[Function, ...]]("The paper's p, one for each input as scaled to [-1, 1]; zero in the compact form.")
     q = Shown[Function]("The paper's q; zero in the compact form.")

@@ -1,0 +1,1 @@
+"""Models that users have already, as the arguments of a problem."""
