@@ -53,10 +53,8 @@ def faults_of(figures: dict, out: Path, reference: dict) -> list[str]:
     faults += [note for note in figures["notes"] if "failed with" in note or "a bug in" in note]
     if (out / "certificate.json").exists() and not sosctrl.verify(out / "certificate.json"):
         faults.append("not verified")
-    if reference["best"] and figures["lower_bound"] is not None:
-        best = float(reference["best"])
-        if figures["lower_bound"] > best + float(reference["accuracy"]) * abs(best):
-            faults.append("above the best known cost")
+    if measure.is_beyond(figures, reference):
+        faults.append("beyond the best known cost")
     return faults
 
 

@@ -65,3 +65,18 @@ def verified(solution) -> dict:
     began = time.perf_counter()
     valid = text is None or bool(verify(json.loads(text)))
     return {"verified": valid, "verify": time.perf_counter() - began, "megabytes": len(text or "") / 1e6}
+
+
+def proof_and_trajectory(figures: dict) -> tuple[float | None, float | None]:
+    """The two sides of a bracket. Where the problem maximises, the proof is the upper one."""
+    sides = figures["lower_bound"], figures["upper_bound"]
+    return sides[::-1] if figures["maximise"] else sides
+
+
+def is_beyond(figures: dict, reference: dict) -> bool:
+    """Whether the proof contradicts the best known value."""
+    proof, sign = proof_and_trajectory(figures)[0], -1 if figures["maximise"] else 1
+    if proof is None or not reference["best"]:
+        return False
+    best = float(reference["best"])
+    return sign * (proof - best) > float(reference["accuracy"] or 0) * abs(best)

@@ -4,7 +4,7 @@
 
 Each folder's references.csv has the sources and the best known costs. A bound that holds only
 under assumptions is marked, as "conditional" for a box and as "corridor" for boxes that move with the trajectory;
-"proved gap" is the gap without any. "Above best" compares our trajectory with the best known. Failures are listed too.
+"proved gap" is the gap without any. "Worse than best" compares our trajectory with the best known. Failures are listed.
 """
 
 import argparse
@@ -35,9 +35,9 @@ def main() -> None:
     heads = (
         "bound",
         "kind",
-        "upper bound",
+        "attained",
         "gap",
-        "above best",
+        "worse than best",
         "proved gap",
         "seconds",
         "GB",
@@ -55,14 +55,15 @@ def main() -> None:
         if "failure" in r:
             measure.row(problem, source, reference["best"] or None, r["failure"], *[None] * (len(heads) - 1))
             continue
-        lower, conditional, upper = r["lower_bound"], r["conditional_bound"], r["upper_bound"]
+        (proof, attained), conditional = measure.proof_and_trajectory(r), r["conditional_bound"]
+        sign = -1 if r["maximise"] else 1
         closed = r["gap"] is not None and r["gap"] <= arguments.gap
-        bound, kind = (lower, "proved") if closed or conditional is None else (conditional, "conditional")
+        bound, kind = (proof, "proved") if closed or conditional is None else (conditional, "conditional")
         kind = "corridor" if kind == "conditional" and r["assumptions"][-1].startswith("while") else kind
         proved = measure.figure(r["gap"], ".1e")
-        gap = None if None in (bound, upper) else (upper - bound) / max(abs(upper), abs(bound))
-        above = (upper - best) / abs(best) if upper is not None and reference["best"] else None
-        figures = [measure.figure(*pair) for pair in ((upper, ".7g"), (gap, ".1e"), (above, "+.0e"))]
+        gap = None if None in (bound, attained) else sign * (attained - bound) / max(abs(attained), abs(bound))
+        above = sign * (attained - best) / abs(best) if attained is not None and reference["best"] else None
+        figures = [measure.figure(*pair) for pair in ((attained, ".7g"), (gap, ".1e"), (above, "+.0e"))]
         share = r["timings"].get("solve", 0) / r["seconds"]
         cost = (
             proved,
@@ -74,10 +75,9 @@ def main() -> None:
         )
         shown = measure.figure(bound, ".7g"), None if bound is None else kind
         measure.row(problem, source, reference["best"] or None, *shown, *figures, *cost)
-        too_high = lower is not None and lower > best + float(reference["accuracy"] or 0) * abs(best)
-        wrong += [problem] * (too_high or not r["verified"])
+        wrong += [problem] * (measure.is_beyond(r, reference) or not r["verified"])
     if wrong:
-        sys.exit(f"Not verified, or above the best known cost: {', '.join(wrong)}")
+        sys.exit(f"Not verified, or beyond the best known cost: {', '.join(wrong)}")
 
 
 if __name__ == "__main__":

@@ -47,13 +47,17 @@ class Collocation:
         self._centres, self._radii = _scales(system, *self._probes, solved=guess.cost is not None)
         self._radii[:n] = np.maximum(self._radii[:n], mesh.least_radii)
         self.point = self._scaled(x.T, u.T, end)
-        widths = mesh.rounding * _or_one(np.abs(self._along(kernels.kinks)).max(axis=1))
-        self._common = np.r_[self._centres, self._radii, widths]
+        self._kink_sizes = _or_one(np.abs(self._along(kernels.kinks)).max(axis=1))
+        self.rounding = mesh.rounding
         self._levels = np.array([float(condition.level) for condition in system.statement.integral])
         self.total_units = self._units_of_totals(guess)
         self._row_units = self._spreads(kernels.rows)
         self.margins = np.zeros((len(kernels.rows) + 2 * n, N))
         self._corrections = np.zeros((N, n))
+
+    @property
+    def _common(self) -> np.ndarray:
+        return np.r_[self._centres, self._radii, self.rounding * self._kink_sizes]
 
     def _scaled(self, x: np.ndarray, u: np.ndarray, end: float) -> np.ndarray:
         n, centres, radii = self.system.n, self._centres, self._radii

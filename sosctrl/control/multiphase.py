@@ -16,6 +16,7 @@ from sosctrl.control.symbolic import symbolic
 from sosctrl.control.trajectory import Trajectory
 
 _ROOM = 5e-10  # in scaled units; less than the least duration of a leg, which so stays above zero
+_BLUNT = 0.1  # of a kink's argument
 _NEAR = {"mu_strategy": "monotone", "mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
 
 
@@ -67,6 +68,22 @@ class Multiphase:
             phase.point = part
         cost = float(found.rows[0] * self._units[0]) - sum(phase.roughness for phase in self.phases)
         return [phase.trajectory(cost) for phase in self.phases]
+
+    def solve_by_continuation(self, iterations: int, tolerance: float) -> list[Trajectory] | None:
+        """Newton steps bounce across a sharp kink. Failing that, kinks start blunt and are sharpened while it works."""
+        if (found := self.solve(iterations, tolerance)) or not any(phase.kernels.kinks for phase in self.phases):
+            return found
+        sharpest = min(phase.mesh.rounding for phase in self.phases)
+        for rounding in np.geomspace(_BLUNT, sharpest, 1 + math.ceil(math.log(_BLUNT / sharpest, 3))):
+            before = [phase.rounding for phase in self.phases]
+            for phase in self.phases:
+                phase.rounding = rounding
+            if not (sharper := self.solve(iterations // 2, tolerance, near=found is not None)):
+                for phase, rounding in zip(self.phases, before):
+                    phase.rounding = rounding
+                break
+            found = sharper
+        return found
 
     def _blocks(self) -> tuple[list[Block], np.ndarray]:
         """The kernels in place, and the bounds on all rows but the cost."""
