@@ -1,5 +1,6 @@
 """A statement written out for a reader: rows of words and formulas, for any printer."""
 
+from sosctrl.problem.lowering import CLOCK, rate_name
 from typing import Any
 
 import sympy as sp
@@ -15,6 +16,35 @@ _SHOWN = 12  # rows of a table
 
 def rows(model: HybridSystem) -> Rows:
     """Headed rows. Each item is a list of words (strings) and SymPy expressions."""
+    known, renamed = _helpers(model)
+    table: Rows = []
+    for head, items in _lowered_rows(model):
+        kept = [[p if isinstance(p, str) else p.xreplace(renamed) for p in item] for item in items if item not in known]
+        table += [(head, kept)] * bool(kept)
+    return table
+
+
+def _helpers(model: HybridSystem) -> tuple[list[list[Any]], dict[sp.Symbol, sp.Symbol]]:
+    """The items that only say what a rate or a duration is, and the names for those. Each is checked to be one."""
+    statements, clock = [statement for _, statement in model.modes], sp.Symbol(CLOCK)
+    taken = {symbol.name for statement in statements for symbol in statement.symbols}
+    rates = {(x, rate) for statement in statements for x, rate in zip(statement.states, statement.dynamics)}
+    known: list[list[Any]] = []
+    renamed = {}
+    for x, rate in rates:
+        is_its_own = all(other == rate for y, other in rates if y == x) and f"{x}'" not in taken
+        if is_its_own and rate == sp.Symbol(rate_name(x.name)):
+            known.append([x, "′ = ", rate])
+            renamed[rate] = sp.Symbol(f"{x}'")
+    starts = [dict(zip(model[jump.target].states, jump.reset)).get(clock, 0) for jump in model.jumps]
+    starts += [side for start in model.first.starts for side in dict(zip(model.first.states, start.ranges)).get(clock, ())]
+    if {rate for x, rate in rates if x == clock} == {1} and not any(starts) and "duration" not in taken:
+        known += [[clock, "′ = ", 1], [clock, " becomes ", 0]]
+        renamed[clock] = sp.Symbol("duration")
+    return known, renamed
+
+
+def _lowered_rows(model: HybridSystem) -> Rows:
     if model.plain:
         return _rows(model.first, model.maximises) + _shared(model.first)
     table: Rows = []

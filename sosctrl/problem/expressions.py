@@ -366,7 +366,7 @@ class _Parser:
 
     def looked_up(self, name: str, table: Lookup) -> sp.Expr:
         count = len(table.ranges)
-        arguments = self.arguments(name, several=count > 1) if self.peek() == "(" else []
+        arguments = self.arguments(name, several=True) if self.peek() == "(" else []
         if len(arguments) != count:
             raise InputError(
                 f"the table {name} in '{self.text}' takes {count} argument(s), as in {name}({', '.join('xy'[:count])})"
