@@ -125,8 +125,8 @@ def elapsed() -> float:
 
 def to_deadline() -> float:
     """Seconds until the first deadline, or the end of an optional block."""
-    own = _own_deadline.get()
-    return min(_current().deadline, math.inf if own is None else own) - time.monotonic()
+    deadline = _own_deadline.get()
+    return min(_current().deadline, math.inf if deadline is None else deadline) - time.monotonic()
 
 
 def left() -> float:

@@ -108,8 +108,8 @@ def write_files(contents: Mapping[Path, str]) -> None:
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be written: {getattr(error, 'strerror', None) or error}") from None
     finally:
-        for own in placed if len(staged) > 1 or earlier else ():
-            _take_back(own, earlier.pop(own, None))
+        for written in placed if len(staged) > 1 or earlier else ():
+            _take_back(written, earlier.pop(written, None))
         for temporary in (*staged.values(), *earlier.values()):
             with suppress(OSError, ValueError):
                 temporary.unlink()

@@ -39,9 +39,9 @@ class Bracket:
 
     def offer_theorem(self, theorem: Theorem | None) -> None:
         if theorem and theorem.assumed:
-            self.conditional = max(self.conditional or theorem, theorem, key=lambda own: own.bound)
+            self.conditional = max(self.conditional or theorem, theorem, key=lambda candidate: candidate.bound)
         elif theorem:
-            self.theorem = max(self.theorem or theorem, theorem, key=lambda own: own.bound)
+            self.theorem = max(self.theorem or theorem, theorem, key=lambda candidate: candidate.bound)
 
     def prefer(self, conditional: Theorem | None) -> None:
         """A conditional bound that is close enough is better for assuming less, even if it is a little lower."""

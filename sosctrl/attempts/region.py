@@ -91,7 +91,7 @@ class RegionalProgram:
 
     def shortfall(self, result: Result, probes: Sequence[Trajectory] = ()) -> float:
         """How far v is below the probes' costs, at worst."""
-        v = Function(self.geometry, [own.at(result.z * self.relaxation.cost_scale) for own in self.relaxation.first.v])
+        v = Function(self.geometry, [v.at(result.z * self.relaxation.cost_scale) for v in self.relaxation.first.v])
         runs = probes or self.regional.probes or [self.regional.path]
         starts = (stays_of(self.regional.hybrid, run)[0][1].states[:, 0] for run in runs)
         return max(((run.cost or 0.0) - v(0, x)) / self.regional.scale for run, x in zip(runs, starts))

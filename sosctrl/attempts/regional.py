@@ -139,7 +139,9 @@ class Regional:
                 domains.append(wide.with_exits(limits))
         domains.append(replace(wide, assumed=tightening.assuming().assumed))
         builders = (
-            Builder(domain.capped(), own) for domain in domains for own in (style, replace(style, logarithms=()))
+            Builder(domain.capped(), variant)
+            for domain in domains
+            for variant in (style, replace(style, logarithms=()))
         )
         return next((builder for builder in builders if not builder.obstacle), None)
 

@@ -101,8 +101,11 @@ class _ChartMaker:
         for i, condition in enumerate(statement.path):
             if (kind == "running" or condition in statement.state_path) and not _is_idle(statement, condition):
                 yield "path", i, condition
-        for source, own, where in (("initial", statement.initial, "start"), ("terminal", statement.terminal, "ending")):
-            yield from ((source, i, condition) for i, condition in enumerate(own) if kind == where)
+        for source, conditions, where in (
+            ("initial", statement.initial, "start"),
+            ("terminal", statement.terminal, "ending"),
+        ):
+            yield from ((source, i, condition) for i, condition in enumerate(conditions) if kind == where)
 
     def _formulas(self, *kinds: str) -> Iterator[sp.Expr]:
         statement = self.statement
@@ -133,8 +136,10 @@ class _ChartMaker:
             key := (kind, *(condition for source, _, condition in conditions if source == "waypoint"))
         ) not in self._used:
             inputs = [u for u in self.statement.inputs if kind == "running" and u not in self.choice.bare]
-            own = [*lifting.meanings[: lifting.coordinates], *inputs, *self._formulas(kind)]
-            self._used[key] = self.choice.used_by([*own, *(condition.expression for _, _, condition in conditions)])
+            formulas = [*lifting.meanings[: lifting.coordinates], *inputs, *self._formulas(kind)]
+            self._used[key] = self.choice.used_by(
+                [*formulas, *(condition.expression for _, _, condition in conditions)]
+            )
         used = self._used[key]
         scales = tuple(self._scale(meaning, box) if i in used else None for i, meaning in enumerate(lifting.meanings))
         chart = Chart(lifting, Patch(box, scales), kind)

@@ -41,7 +41,7 @@ def behind_barrier(
         trial = replace(domain, tight=True).with_exits(replace(limits, inputs=none.inputs))
         if trial.barrier == none or level == len(_LEVELS) or (trial.units and trial.least_cost is None):
             return None
-        builders = [own for style in styles if not (own := Builder(trial, style, endings=False)).obstacle]
+        builders = [builder for style in styles if not (builder := Builder(trial, style, endings=False)).obstacle]
         while count == 0 and level < 3 and _plans(builders, level + 1, _CHEAP_WORK):
             level += 1
         tries = []
@@ -51,7 +51,7 @@ def behind_barrier(
                 return tries[-1].proved
         if not tries:
             return None
-        best, floor = max(tries, key=lambda own: own.value), _useful_floor(trial)
+        best, floor = max(tries, key=lambda tried: tried.value), _useful_floor(trial)
         informative = floor is not None
         needed = (
             math.inf

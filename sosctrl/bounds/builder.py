@@ -87,8 +87,8 @@ class Builder:
             sets = [(Passage("ending", layer + k, None), box) for layer in layers for k, box in boxes.items()]
             graph = ScaledGraph(link_atlas(instant.statement, sets, given, self.style, degree, partition))
             links[link] = ScaledLink(instant, graph, looping(every_link)[every_link.index(link)])
-        cap, transitions = domain.known.cap, [own for link, own in links.items() if link.jump.waypoint is None]
-        binds = cap is not None and (any(own.repeats for own in transitions) or len(transitions) > cap)
+        cap, transitions = domain.known.cap, [arrival for link, arrival in links.items() if link.jump.waypoint is None]
+        binds = cap is not None and (any(transition.repeats for transition in transitions) or len(transitions) > cap)
         return ScaledSystem(nodes, places, links, cuts, cap, binds and not domain.counted)
 
     def cells(self, node: Node, grid: Sequence[Interval]) -> list[Cell]:

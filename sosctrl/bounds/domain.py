@@ -74,7 +74,7 @@ class Domain:
     memo: Memo = field(default_factory=Memo)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
     @property
     def statement(self) -> Statement:
@@ -127,7 +127,8 @@ class Domain:
             boxes = [(name, mode.state_box) for name, mode in self.inner.modes]
         sides = [dict(zip(self.hybrid[mode].states, box)) for mode, box in boxes]
         return tuple(
-            hull([(own[x],) for own in sides if x in own] or [((0.0, 0.0),)])[0] for x in self.statement.states
+            hull([(by_name[x],) for by_name in sides if x in by_name] or [((0.0, 0.0),)])[0]
+            for x in self.statement.states
         )
 
     @property
@@ -181,7 +182,9 @@ class Domain:
             ((node, witness),) = witnesses.items()
             return Step(kind, limits, self.floors, flowpipes[node].tubes, witness)
         (nodes, links), passings = self.reachability.unfolding.unfolded, passings_of(relaxation, result, kept)
-        stays = {node: Stay(flowpipes[node].entry, flowpipes[node].tubes, own) for node, own in witnesses.items()}
+        stays = {
+            node: Stay(flowpipes[node].entry, flowpipes[node].tubes, witness) for node, witness in witnesses.items()
+        }
         whole = HybridWitness(
             implied=(),
             counted=self.counted,

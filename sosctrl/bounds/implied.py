@@ -158,11 +158,13 @@ def _edge(excluded: Callable[[float], bool], outside: float, inside: float) -> f
     return found
 
 
-def if_worth(side: Interval, own: Interval, worth: float = _WORTH) -> Interval:
+def if_worth(side: Interval, known: Interval, worth: float = _WORTH) -> Interval:
     width = (
-        own[1] - own[0] if is_finite(own) else max((abs(end) for end in (*side, *own) if math.isfinite(end)), default=0)
+        known[1] - known[0]
+        if is_finite(known)
+        else max((abs(end) for end in (*side, *known) if math.isfinite(end)), default=0)
     )
     return (
-        side[0] if side[0] > own[0] + worth * width else -math.inf,
-        side[1] if side[1] < own[1] - worth * width else math.inf,
+        side[0] if side[0] > known[0] + worth * width else -math.inf,
+        side[1] if side[1] < known[1] - worth * width else math.inf,
     )

@@ -64,5 +64,5 @@ def _grouped(builder: Builder, layout: Layout, reach: int) -> Layout:
     circling = {circle.symbol.name for lifting in builder.liftings for circle in lifting.circles}
     groups = groups_within(builder.domain.known, layout.linear - circling, reach)
     grouped = replace(layout, groups=groups, reach=reach)
-    sparse, dense = (work(builder.plan(4, (), layout=own)) for own in (grouped, whole))
+    sparse, dense = (work(builder.plan(4, (), layout=candidate)) for candidate in (grouped, whole))
     return grouped if _SAVING * sparse < dense and groups != layout.groups else whole

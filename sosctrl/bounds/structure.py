@@ -49,7 +49,9 @@ def _followers_in(statement: Statement, beside_circles: frozenset[str]) -> froze
         *(wave.free_symbols for wave in hidden if {x.name for x in wave.free_symbols} - beside_circles)
     )
     formulas = [formula.xreplace(hidden) for formula in statement.formulas]
-    found = {x for x in statement.states if all(own.is_polynomial(x) for own in formulas if own.has(x))} - open_angles
+    found = {
+        x for x in statement.states if all(formula.is_polynomial(x) for formula in formulas if formula.has(x))
+    } - open_angles
 
     def drives(x: sp.Symbol) -> bool:
         rates = [(y, rate) for y, rate in zip(statement.states, formulas) if rate.has(x)]
@@ -96,4 +98,4 @@ def groups_within(hybrid: HybridSystem, apart: frozenset[str], reach: int) -> tu
     groups = [{a, b} for a in names for b in sorted(near[a])] if reach % 2 else [{name} for name in names]
     for _ in range(reach // 2):
         groups = [set().union(*(near[name] for name in group)) for group in groups]
-    return tuple(dict.fromkeys(frozenset(own) for own in groups if not any(own < other for other in groups)))
+    return tuple(dict.fromkeys(frozenset(group) for group in groups if not any(group < other for other in groups)))

@@ -84,7 +84,7 @@ class Surroundings:
         return replace(Limits.none(known.overview), states=tuple(others[:n]), inputs=tuple(others[n:]), horizon=time[1])
 
     def _box(self, narrowed: Sequence[int]) -> list[Interval]:
-        known, own = self.statement, running_box(self.statement)
+        known, stated = self.statement, running_box(self.statement)
         box = [(float(lower), float(upper)) for lower, upper in self.extent.T]
         logarithms = [sp.log(x) for x in known.states if x.name in self.geometric]
         strict = {need for formula in (*known.running_formulas, *logarithms) for need in needs(formula) if not need[2]}
@@ -98,7 +98,7 @@ class Surroundings:
             return all(is_met(need, known.symbols, tuple(moved(i, side, end))) for need in strict)
 
         for i, side in ((i, side) for i in range(len(box)) for side in (0, 1)):
-            margin, bound = self.margins[side, i], own[i][side]
+            margin, bound = self.margins[side, i], stated[i][side]
             near = (self.face(side, i, _NEARLY * margin) - bound) * (2 * side - 1) >= 0
             if i == 0 and not (side and known.free_time) or (near or i not in narrowed) and is_regular(i, side, bound):
                 box = moved(i, side, bound)
@@ -117,11 +117,11 @@ class Surroundings:
             values = extremes_during(path, times)
             extent = self.extent.copy()
             extent[:, 1 : 1 + len(values)] = np.where(np.isnan(values.T), extent[:, 1 : 1 + len(values)], values.T)
-            own = replace(self, extent=extent)
+            grown = replace(self, extent=extent)
             box = (
                 (
-                    _rounded(own.face(0, i, self.margins[0, i]), extent[0, i], 0),
-                    _rounded(own.face(1, i, self.margins[1, i]), extent[1, i], 1),
+                    _rounded(grown.face(0, i, self.margins[0, i]), extent[0, i], 0),
+                    _rounded(grown.face(1, i, self.margins[1, i]), extent[1, i], 1),
                 )
                 if i in columns
                 else EVERYTHING

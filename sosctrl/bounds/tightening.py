@@ -190,7 +190,9 @@ class Tightening:
         open_inputs = {u for u, side in sides if not is_finite(side)} - set(domain.units) - domain.free_angles
         if open_inputs or self.surroundings.limits(known, ()).inputs != Limits.none(self.statement).inputs:
             return None
-        return self._needed(self.too_wide(domain), lambda own: domain.with_exits(self.surroundings.limits(known, own)))
+        return self._needed(
+            self.too_wide(domain), lambda leaving: domain.with_exits(self.surroundings.limits(known, leaving))
+        )
 
     def with_exits(self) -> Domain | None:
         """Boxes near the trajectory, which any may leave for the floor of its cost. None if there is no floor."""
@@ -228,12 +230,12 @@ class Tightening:
         needy = ((i, u) for i, u in enumerate(known.inputs, first) if u not in self.wide.units and u not in pure)
         inputs = [i for i, u in needy if ratios[i] > WIDE and not self._needs_only_its_ends(u)]
 
-        def held(own: Sequence[int]) -> Limits:
-            return self.assumptions.limits(self.wide.known, [*own, *inputs])
+        def held(held_states: Sequence[int]) -> Limits:
+            return self.assumptions.limits(self.wide.known, [*held_states, *inputs])
 
         if lightly:
             columns = self.too_wide(self._implied(held([])))
-        columns = self._needed(columns, lambda own: replace(self.wide, assumed=held(own)))
+        columns = self._needed(columns, lambda chosen_states: replace(self.wide, assumed=held(chosen_states)))
         domain = self._implied(limits := held(columns))
         if corridor is None or domain.horizon == math.inf:
             return domain
@@ -252,8 +254,8 @@ class Tightening:
     def is_narrower(self, domain: Domain, others: Sequence[Domain]) -> bool:
         """Whether some side of its box is much narrower than that of each of the others."""
         count = 1 + len(self.statement.states)
-        own, *theirs = (self.surroundings.ratios(_reach(each))[:count] for each in (domain, *others))
-        return all(np.any(own < 0.6 * other) for other in theirs)
+        ratios, *theirs = (self.surroundings.ratios(_reach(each))[:count] for each in (domain, *others))
+        return all(np.any(ratios < 0.6 * other) for other in theirs)
 
     def is_outdated_by(self, path: Trajectory, gain: float, domains: Sequence[Domain]) -> bool:
         """Whether domains that were built around this tightening's trajectory should be built around another."""

@@ -72,14 +72,16 @@ class Choice:
         circles: list[sp.Expr] = []
         self.bare: set[sp.Symbol] = set()  # the symbols that have no variable of their own
         for symbol, side in zip(statement.symbols, self.reach):
-            own = list(base_frequencies(statement, symbol))
+            frequencies = list(base_frequencies(statement, symbol))
             if symbol in statement.inputs:
-                enveloped = symbol not in pure or len(own) > 1  # the circles of one input would not be tied
+                enveloped = symbol not in pure or len(frequencies) > 1  # the circles of one input would not be tied
             else:
-                enveloped = style.enveloped and (symbol == TIME or all(is_arc(side, frequency) for frequency in own))
+                enveloped = style.enveloped and (
+                    symbol == TIME or all(is_arc(side, frequency) for frequency in frequencies)
+                )
             if symbol in pure and not enveloped and symbol.name not in style.kept_angles:
                 self.bare.add(symbol)
-            for frequency in own:
+            for frequency in frequencies:
                 pair = [wave(phase(symbol, frequency, side), evaluate=False) for wave in (sp.cos, sp.sin)]
                 (self.others if enveloped or symbol in statement.inputs else circles).extend(pair)
                 self.enveloped |= dict.fromkeys(pair if enveloped else (), symbol)
@@ -209,8 +211,8 @@ class Choice:
     def _companions(self, meaning: sp.Expr) -> list[sp.Expr]:
         if isinstance(meaning, sp.cos | sp.sin):
             pair = [wave(meaning.args[0], evaluate=False) for wave in (sp.cos, sp.sin)]
-            own = [wave for wave in pair if wave in self.lifting.places]
-            return own + [self.enveloped[meaning]] if meaning in self.enveloped else own
+            lifted = [wave for wave in pair if wave in self.lifting.places]
+            return lifted + [self.enveloped[meaning]] if meaning in self.enveloped else lifted
         if meaning in self.enveloped:
             return [self.enveloped[meaning]]
         return list(meaning.args[:1]) if meaning in self.others else []

@@ -127,23 +127,23 @@ def least_value(residual: Enclosed, signs: Sequence[int]) -> fmpq | None:
             row[i] = 0
         parts[key][tuple(row)] += value
     if (
-        sum(math.prod(n // 2 + 1 for n in row) for own in parts.values() for row in own)
+        sum(math.prod(n // 2 + 1 for n in row) for terms in parts.values() for row in terms)
         > 100 * limits.CERTIFICATE_TERMS
     ):
         raise InputError("a residual is over the limit on terms")
     coefficients: dict[tuple[int, ...], list[fmpq]] = defaultdict(lambda: [fmpq(0), fmpq(0)])  # middle and radius
-    for key, own in parts.items():
-        terms = _change_basis(own, _monomial_in_chebyshev)
+    for key, part in parts.items():
+        terms = _change_basis(part, _monomial_in_chebyshev)
         middle = fmpq(terms.pop((0,) * residual.middle.context().nvars(), 0))
         coefficients[key] = [middle, sum(map(abs, terms.values()), fmpq(0))]
     for exponents, value in residual.error.terms():
         coefficients[tuple(int(exponents[i]) for i in free)][1] += value
     # The unit of an unconfined variable is arbitrary, and a larger one spares the highest powers.
     rescaled = (
-        {key: [value * unit ** sum(key) for value in own] for key, own in coefficients.items() if any(own)}
+        {key: [value * unit ** sum(key) for value in values] for key, values in coefficients.items() if any(values)}
         for unit in (_UNITS if free else _UNITS[:1])
     )
-    return max((least for own in rescaled if (least := _dominated(own, len(free))) is not None), default=None)
+    return max((least for trial in rescaled if (least := _dominated(trial, len(free))) is not None), default=None)
 
 
 def _dominated(coefficients: dict[tuple[int, ...], list[fmpq]], count: int) -> fmpq | None:

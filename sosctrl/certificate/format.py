@@ -82,11 +82,11 @@ class Certificate:
     @property
     def cells(self) -> tuple[Cell, ...]:
         count = len(read(self.problem).overview.states)
-        return tuple(Cell(own.box[0], own.box[1 : 1 + count]) for own in self._witness.graph.cells)
+        return tuple(Cell(cell.box[0], cell.box[1 : 1 + count]) for cell in self._witness.graph.cells)
 
     @property
     def kept_angles(self) -> tuple[str, ...]:
-        listed = {own.of.strip("`") for own in self._witness.graph.variables if own.function == "value"}
+        listed = {variable.of.strip("`") for variable in self._witness.graph.variables if variable.function == "value"}
         statement = read(self.problem).overview
         return tuple(x.name for x in statement.states if x in pure_angles(statement) and x.name in listed)
 

@@ -92,7 +92,7 @@ def verdict_on(certificate: Certificate) -> Verdict:
     if conditional:
         lines.append(f"Conditional bound: {_in_words(model, conditional).lower()}, if it meets these assumptions:")
         lines += [f"  {assumption}" for assumption in assumptions]
-    lines += dict.fromkeys(_about_v(model, value, max(own.margin for own in values)) for value in values)
+    lines += dict.fromkeys(_about_v(model, value, max(claim.margin for claim in values)) for value in values)
     bound = certificate.stated(conditional.bound) if conditional else None
     lower, upper = (None, certificate.bound) if model.maximises else (certificate.bound, None)
     return Verdict(True, certificate.claim, lower, "\n".join(lines), None, bound, assumptions, upper)
@@ -156,14 +156,14 @@ def assumptions_of(statement: Statement, limits: Limits) -> tuple[str, ...]:
     if limits.transitions < math.inf:
         relations.append(f"at most {limits.transitions} transitions")
     for (first, last), box in limits.corridor:
-        if own := _relations(statement.states, box, statement.state_box):
-            relations.append(f"{WHILE}{first!r} <= t <= {last!r}: {', '.join(own)}")
+        if sides := _relations(statement.states, box, statement.state_box):
+            relations.append(f"{WHILE}{first!r} <= t <= {last!r}: {', '.join(sides)}")
     return tuple(relations)
 
 
 def _relations(symbols: Sequence[object], box: Box, stated: Box) -> list[str]:
     return [
-        f"{lower!r} <= " * (lower > own[0]) + str(symbol) + f" <= {upper!r}" * (upper < own[1])
-        for symbol, (lower, upper), own in zip(symbols, box, stated)
-        if lower > own[0] or upper < own[1]
+        f"{lower!r} <= " * (lower > given[0]) + str(symbol) + f" <= {upper!r}" * (upper < given[1])
+        for symbol, (lower, upper), given in zip(symbols, box, stated)
+        if lower > given[0] or upper < given[1]
     ]

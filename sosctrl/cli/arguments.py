@@ -51,11 +51,11 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, subject: str = "problem") -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         what = "a TOML file, or a built-in name" if subject == "problem" else "a certificate.json file"
-        own.add_argument(subject, metavar=subject.upper(), help=what)
-        own.add_argument("--json", action="store_true", help="print one JSON object")
-        return own
+        subparser.add_argument(subject, metavar=subject.upper(), help=what)
+        subparser.add_argument("--json", action="store_true", help="print one JSON object")
+        return subparser
 
     solve = command("solve", "solve one relaxation: both bounds, the value function and a controller")
     solve.add_argument("--degree", type=int, metavar="D", help="the paper's 2k (default: 6, if the problem allows)")
@@ -77,17 +77,27 @@ def build_parser() -> argparse.ArgumentParser:
     sweep.add_argument("--dask", metavar="ADDRESS", help="run on this Dask scheduler")
     sweep.add_argument("--out", metavar="DIR", help="save each case here, and resume from here")
 
-    for own in (solve, sweep):
-        own.add_argument("--form", type=str.lower, choices=("paper", "compact"), help="default: paper")
-        own.add_argument("--pieces", type=_pieces, metavar="N", help="equal pieces of time, or times such as 0.5,1.5")
-        own.add_argument("--solver", metavar="NAME", help="auto, structured, clarabel, sumofsquares, or one of cvxpy's")
-        own.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop a solve with its best bound so far")
-    for own in (refine, assess):
-        own.add_argument("--gap", type=float, default=1e-3, metavar="G", help="the relative gap (default: 1e-3)")
-        own.add_argument("--time-limit", type=float, metavar="SECONDS", help="default: 600")
-    for own in (solve, refine, sweep):
+    for command_parser in (solve, sweep):
+        command_parser.add_argument("--form", type=str.lower, choices=("paper", "compact"), help="default: paper")
+        command_parser.add_argument(
+            "--pieces", type=_pieces, metavar="N", help="equal pieces of time, or times such as 0.5,1.5"
+        )
+        command_parser.add_argument(
+            "--solver", metavar="NAME", help="auto, structured, clarabel, sumofsquares, or one of cvxpy's"
+        )
+        command_parser.add_argument(
+            "--time-limit", type=float, metavar="SECONDS", help="stop a solve with its best bound so far"
+        )
+    for command_parser in (refine, assess):
+        command_parser.add_argument(
+            "--gap", type=float, default=1e-3, metavar="G", help="the relative gap (default: 1e-3)"
+        )
+        command_parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="default: 600")
+    for command_parser in (solve, refine, sweep):
         where = "where v and the controllers are made good: a share of each range, box, or x=LO:HI,..."
-        own.add_argument("--region", type=_region, metavar="R", help=f"{where} (default: 0.15 to refine, else 0)")
+        command_parser.add_argument(
+            "--region", type=_region, metavar="R", help=f"{where} (default: 0.15 to refine, else 0)"
+        )
     files = "write result, certificate, trajectory, solution and report"
     solve.add_argument("--out", metavar="DIR", help=files)
     refine.add_argument("--out", metavar="DIR", help=f"{files}; save the search as it goes, and go on from here")

@@ -72,8 +72,8 @@ class Choosing(Switching):
         self._options = np.array([list(option.values()) for option in _options(system.statement)], dtype=float)
 
     def _shares(self, inputs: np.ndarray) -> np.ndarray:
-        own = inputs[len(self._others) :]
-        shares = np.vstack([1 - own.sum(axis=0), own])
+        later_shares = inputs[len(self._others) :]
+        shares = np.vstack([1 - later_shares.sum(axis=0), later_shares])
         shares = np.where(shares < PURE, 0, shares)
         return shares / shares.sum(axis=0)
 

@@ -103,7 +103,7 @@ class Collocation:
         k = np.arange(N)[:, None]
         states, inputs = self._X[k * s + np.arange(s + 1)], self._U[k + np.arange(2 - mesh.held)]
         unknowns = np.hstack([states.reshape(N, -1), inputs.reshape(N, -1), np.full((N, 1), self._end)])
-        own = totals + np.arange(N * (n * s + len(which))).reshape(N, -1)
+        defect_rows = totals + np.arange(N * (n * s + len(which))).reshape(N, -1)
         shared = np.r_[self._common, self.total_units, np.ones(n * s), self._row_units[which]]
         parameters = np.column_stack(
             [
@@ -114,7 +114,9 @@ class Collocation:
                 self._corrections,
             ]
         )
-        blocks = [Block(kernels.interval, unknowns, parameters, np.hstack([np.tile(np.arange(totals), (N, 1)), own]))]
+        blocks = [
+            Block(kernels.interval, unknowns, parameters, np.hstack([np.tile(np.arange(totals), (N, 1)), defect_rows]))
+        ]
         margins = np.hstack([np.zeros((N, n * s)), (self.margins[which] / self._row_units[which, None]).T])
         lower = [margins.ravel()]
         equal = ([True] * (n * s) + [kernels.rows[i].equality for i in which]) * N

@@ -40,7 +40,7 @@ def schedule_of(path: Trajectory) -> Schedule:
 def _gauge(statement: Statement, expressions: tuple[sp.Expr, ...]) -> Function:
     """The values of some formulas, and below them their slopes in time and each state."""
     moving = statement.symbols[: 1 + len(statement.states)]
-    return vectorise(statement, [*expressions, *(own.diff(symbol) for own in expressions for symbol in moving)])
+    return vectorise(statement, [*expressions, *(formula.diff(symbol) for formula in expressions for symbol in moving)])
 
 
 @dataclass

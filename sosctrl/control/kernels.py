@@ -79,8 +79,8 @@ class Kernels:
         centres, radii, widths = casadi.vertsplit(self._common, [0, size, 2 * size, self._common.numel()])
         point = casadi.vertsplit(centres + radii * casadi.vertcat(x, u, end))
         values = dict(zip(self.statement.symbols, [share * point[-1], *point[:-1]]))
-        own = {term: widths[i] for i, term in enumerate(self.kinks)}
-        return casadi.vertcat(casadi.SX(0, 1), *(symbolic(formula, values, own) for formula in formulas))
+        by_kink = {term: widths[i] for i, term in enumerate(self.kinks)}
+        return casadi.vertcat(casadi.SX(0, 1), *(symbolic(formula, values, by_kink) for formula in formulas))
 
     def _interval(self) -> Kernel:
         """Its values are the cost, each integral, the defects and the path rows.
@@ -127,10 +127,10 @@ class Kernels:
         formulas = formulas if first else list(map(self._with_rounded_tables, formulas))
         return self._kernel(casadi.vertcat(x, u, end), [self._evaluate(formulas, int(not first), x, u, end)], [])
 
-    def _kernel(self, unknowns: Any, parts: list[Any], own: list[Any]) -> Kernel:
+    def _kernel(self, unknowns: Any, parts: list[Any], parameters: list[Any]) -> Kernel:
         values = casadi.vertcat(*parts)
         units = casadi.SX.sym("unit", values.numel())
-        return Kernel(unknowns, casadi.vertcat(self._common, units, *own), values / units)
+        return Kernel(unknowns, casadi.vertcat(self._common, units, *parameters), values / units)
 
 
 @lru_cache(maxsize=16)

@@ -108,7 +108,9 @@ class Multiphase:
     def correct(self, integrators: Sequence[Callable[..., np.ndarray | None]]) -> float:
         """Make the next solve agree with each phase's accurate integrator. Returns the most that a step was out by."""
         assert self._optimum is not None
-        found = [own for phase, integrate in zip(self.phases, integrators) if (own := phase.correct(integrate))]
+        found = [
+            correction for phase, integrate in zip(self.phases, integrators) if (correction := phase.correct(integrate))
+        ]
         if len(found) < len(self.phases):
             return math.inf
         errors, integrals = zip(*found)

@@ -152,15 +152,18 @@ def _assembled(blocks: Sequence[Block], size: int, height: int) -> tuple[dict[st
     cost_weight, weights = casadi.MX.sym("cost_weight"), casadi.MX.sym("weights", height - 1)
 
     arguments = [
-        (casadi.reshape(w[own.unknowns.ravel().tolist()], *own.unknowns.T.shape), casadi.MX(_columns(own.parameters)))
-        for own in blocks
+        (
+            casadi.reshape(w[placed.unknowns.ravel().tolist()], *placed.unknowns.T.shape),
+            casadi.MX(_columns(placed.parameters)),
+        )
+        for placed in blocks
     ]
 
     def applied(order: int, by: Any) -> Any:
         parts = []
         for block, given in zip(blocks, arguments):
-            own = casadi.reshape(by[block.rows.ravel().tolist()], *block.rows.T.shape) if order == 2 else 0
-            parts.append(casadi.vec(block.kernel.functions[order].map(len(block.rows))(*given, own)))
+            row_weights = casadi.reshape(by[block.rows.ravel().tolist()], *block.rows.T.shape) if order == 2 else 0
+            parts.append(casadi.vec(block.kernel.functions[order].map(len(block.rows))(*given, row_weights)))
         return casadi.vertcat(*parts)
 
     def places(order: int, axis: int, of: str) -> np.ndarray:

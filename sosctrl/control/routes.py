@@ -73,12 +73,12 @@ def legs_of(hybrid: HybridSystem, route: Route) -> list[Leg]:
 @lru_cache(maxsize=256)
 def _leg(hybrid: HybridSystem, before: Jump | None, jump: Jump | None) -> Leg:
     mode = before.target if before else hybrid.start
-    own, free, zero = hybrid[mode], (-sp.oo, sp.oo), sp.S.Zero
+    in_mode, free, zero = hybrid[mode], (-sp.oo, sp.oo), sp.S.Zero
 
     def timed(conditions: Sequence[Condition]) -> tuple[Condition, ...]:
         return tuple(replace(c, expression=c.expression.xreplace({TIME: CLOCK})) for c in conditions)
 
-    start = (*own.starts[0].ranges, (zero, zero))
+    start = (*in_mode.starts[0].ranges, (zero, zero))
     if before:
         values = (
             *(value.xreplace(before.pins) for value in before.reset),
@@ -88,29 +88,29 @@ def _leg(hybrid: HybridSystem, before: Jump | None, jump: Jump | None) -> Leg:
     if jump:
         pins = {x: value for x, value in jump.pins.items() if x != TIME}
         target = (
-            *((pins[x], pins[x]) if x in pins else free for x in own.states),
-            (jump.times[0], sp.Min(jump.times[1], own.horizon)),
+            *((pins[x], pins[x]) if x in pins else free for x in in_mode.states),
+            (jump.times[0], sp.Min(jump.times[1], in_mode.horizon)),
         )
         terminal = [c for c in jump.guard if not (c.equality and c.expression.xreplace(pins) == 0)]
     else:
-        target = (*own.target, (zero if own.free_time else own.horizon, own.horizon))
-        terminal = list(own.terminal)
-    weight = sp.exp(-own.discount * CLOCK)
+        target = (*in_mode.target, (zero if in_mode.free_time else in_mode.horizon, in_mode.horizon))
+        terminal = list(in_mode.terminal)
+    weight = sp.exp(-in_mode.discount * CLOCK)
     statement = replace(
-        own,
+        in_mode,
         discount=zero,
-        states=(*own.states, CLOCK),
-        state_ranges=(*own.state_ranges, free),
-        dynamics=(*(rate.xreplace({TIME: CLOCK}) for rate in own.dynamics), sp.S.One),
-        running_cost=weight * own.running_cost.xreplace({TIME: CLOCK}),
-        terminal_cost=weight * (jump.cost if jump else own.terminal_cost).xreplace({TIME: CLOCK}),
+        states=(*in_mode.states, CLOCK),
+        state_ranges=(*in_mode.state_ranges, free),
+        dynamics=(*(rate.xreplace({TIME: CLOCK}) for rate in in_mode.dynamics), sp.S.One),
+        running_cost=weight * in_mode.running_cost.xreplace({TIME: CLOCK}),
+        terminal_cost=weight * (jump.cost if jump else in_mode.terminal_cost).xreplace({TIME: CLOCK}),
         free_time=True,
         starts=(Start(sp.S.One, start, frozenset()),),
         target=target,
-        path=timed(own.path),
-        initial=() if before else timed(own.initial),
+        path=timed(in_mode.path),
+        initial=() if before else timed(in_mode.initial),
         terminal=timed(terminal),
-        integral=timed(own.integral),
+        integral=timed(in_mode.integral),
         hidden=0,
     )
     reset = (*(value.xreplace({TIME: CLOCK}) for value in jump.reset), CLOCK) if jump else ()
@@ -210,12 +210,12 @@ def joined(hybrid: HybridSystem, route: Route, parts: Sequence[Trajectory]) -> T
     names, starts = names_of(hybrid), np.cumsum([0, *(part.final_time for part in parts)])
     edges = np.cumsum([0, *(len(part.time) for part in parts)]).tolist()
     modes = [node.mode for node in nodes_along(hybrid, route)]
-    states, inputs = (np.full((len(own), edges[-1]), np.nan) for own in names)
+    states, inputs = (np.full((len(row_names), edges[-1]), np.nan) for row_names in names)
     visits: list[Visit] = []
     for k, (part, mode) in enumerate(zip(parts, modes)):
-        own, span = hybrid[mode], slice(edges[k], edges[k + 1])
-        states[[names[0].index(x.name) for x in own.states], span] = part.states[:-1]
-        inputs[[names[1].index(u.name) for u in own.inputs], span] = part.inputs
+        statement, span = hybrid[mode], slice(edges[k], edges[k + 1])
+        states[[names[0].index(x.name) for x in statement.states], span] = part.states[:-1]
+        inputs[[names[1].index(u.name) for u in statement.inputs], span] = part.inputs
         began = visits.pop().start if k and hybrid.jumps[route[k - 1]].waypoint is not None else float(starts[k])
         visits.append(Visit(mode, began, float(starts[k + 1])))
     time = np.concatenate([start + part.time for start, part in zip(starts, parts)])

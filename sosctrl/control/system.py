@@ -104,8 +104,10 @@ class System:
     def input_periods(self) -> np.ndarray:
         """Of each input that is only a direction; infinite for the others."""
         statement = self.statement
-        own = (list(base_frequencies(statement, u)) if u in pure_angles(statement) else [] for u in statement.inputs)
-        return np.array([2 * np.pi / float(found[0]) if len(found) == 1 else np.inf for found in own])
+        frequencies = (
+            list(base_frequencies(statement, u)) if u in pure_angles(statement) else [] for u in statement.inputs
+        )
+        return np.array([2 * np.pi / float(found[0]) if len(found) == 1 else np.inf for found in frequencies])
 
     @cached_property
     def term_sizes(self) -> Function:

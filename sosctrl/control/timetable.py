@@ -49,8 +49,8 @@ class Control:
 
     def between(self, mode: str, first: float, last: float) -> tuple[np.ndarray, np.ndarray]:
         """The times since the first, and the mode's inputs. At a jump each end takes the value on its inner side."""
-        names, own = system_of(self.hybrid.overview).names[1], system_of(self.hybrid[mode]).names[1]
-        rows = self.inputs[[names.index(name) for name in own]]
+        names, in_mode = system_of(self.hybrid.overview).names[1], system_of(self.hybrid[mode]).names[1]
+        rows = self.inputs[[names.index(name) for name in in_mode]]
         known = np.isfinite(rows).all(axis=0)
         if not known.any():
             raise InputError(f"inputs: there are no values for the mode {mode}")
@@ -162,7 +162,9 @@ class Control:
                 step = (at[-1] - at[0]) / _FINER if len(at) > 1 else np.diff(times).max(initial=0)
                 best = at[self._misses(mode, jump, run, at).argmin()]
                 at = np.clip(np.linspace(best - step, best + step, _FINER + 1), times[0], times[-1])
-            nearest.append((float((own := self._misses(mode, jump, run, at)).min()), float(at[own.argmin()])))
+            nearest.append(
+                (float((distances := self._misses(mode, jump, run, at)).min()), float(at[distances.argmin()]))
+            )
             if nearest[-1][0] <= tolerance / 2:
                 return nearest[-1][1]
         return min(nearest)[1] if nearest and (last or latest <= clock[-1]) else None

@@ -90,12 +90,12 @@ class Assessment:
 
     def to_dict(self) -> dict[str, Any]:
         """The figures that ``--json`` prints."""
-        own = {
+        figures = {
             key: getattr(self, key)
             for key in ("admissible", "cost", "lower_bound", "upper_bound", "gap", "conditional_bound")
         }
         run = {key: getattr(self.trajectory, key) for key in ("violation", "worst", "miss")}
-        return own | run | {"assumptions": list(self.solution.assumptions), "notes": list(self.notes)}
+        return figures | run | {"assumptions": list(self.solution.assumptions), "notes": list(self.notes)}
 
     def __str__(self) -> str:
         return assessment_text(self.trajectory, findings_of(self.solution), self.gap, self.notes)

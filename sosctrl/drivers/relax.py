@@ -66,7 +66,7 @@ def builder_of(tightening: Tightening) -> Builder:
 def plan_for(builder: Builder, degree: int | None, form: str, pieces: Pieces) -> Plan:
     cuts = options.cuts_of(builder.domain.statement, pieces, builder.horizon)
     least = builder.whole.least_degree("compact" if builder.whole.obstacle_to_paper_form else form)
-    return options.plan_of_degree(lambda own: builder.plan(own, cuts, form), degree, least)
+    return options.plan_of_degree(lambda order: builder.plan(order, cuts, form), degree, least)
 
 
 class Program:

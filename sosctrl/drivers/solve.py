@@ -132,13 +132,17 @@ def _beside(
     elif not bracket.local.trajectory:
         return None
     regional = Regional.of(bracket.local, request.share, request.box, False)
-    own = regional.builder(builder.style)
-    if own is None or len(own.whole.first.atlas.graph.variables) != len(plan.scaled.first.atlas.graph.variables):
+    regional_builder = regional.builder(builder.style)
+    if regional_builder is None or len(regional_builder.whole.first.atlas.graph.variables) != len(
+        plan.scaled.first.atlas.graph.variables
+    ):
         return None
-    second = plan_for(own, max(plan.degree, own.whole.least_degree(plan.form)), plan.form, pieces)
+    second = plan_for(
+        regional_builder, max(plan.degree, regional_builder.whole.least_degree(plan.form)), plan.form, pieces
+    )
     both = replace(plan.size, shapes=plan.size.shapes + second.size.shapes, chain=plan.size.chain + second.size.chain)
     require_room(both, "structured" if options.solver == "auto" else options.solver)
-    return partial(RegionalProgram, bracket.problem, regional, own, second)
+    return partial(RegionalProgram, bracket.problem, regional, regional_builder, second)
 
 
 def _repair(

@@ -42,8 +42,8 @@ class Case:
 
     def to_dict(self) -> dict[str, Any]:
         """The figures that ``--json`` prints."""
-        own = {key: getattr(self, key) for key in ("degree", "parameters", "initial", "error", "resumed")}
-        return own | {"result": self.solution.to_dict() if self.solution else None}
+        settings = {key: getattr(self, key) for key in ("degree", "parameters", "initial", "error", "resumed")}
+        return settings | {"result": self.solution.to_dict() if self.solution else None}
 
 
 def sweep(
@@ -96,8 +96,10 @@ def _cases(problem: Problem, degrees: Any, parameters: Any, initial: Any) -> lis
         starts = [_start(point, states) for point in _values("initial", initial)]
     values = _grid("parameters", parameters, known)
     return [
-        Case(degree, own, start)
-        for own, start, degree in product(values, starts, [None] if degrees is None else _values("degrees", degrees))
+        Case(degree, assignment, start)
+        for assignment, start, degree in product(
+            values, starts, [None] if degrees is None else _values("degrees", degrees)
+        )
     ]
 
 

@@ -89,10 +89,10 @@ def extract(
     candidates = _candidates(geometry, node, form, measures)
     stacked = _stacked(candidates)
     columns, width = np.arange(len(CUTOFFS) * count), len(geometry.steered)
-    own = (columns // count * width + np.arange(width)[:, None]) * len(columns) + columns  # each run's own law
+    entries = (columns // count * width + np.arange(width)[:, None]) * len(columns) + columns  # each run's own law
 
     def every_law(t: Any, x: np.ndarray) -> np.ndarray:
-        return system.saturate(t, x, geometry.inputs_from(geometry.evaluate(stacked, t, x).take(own)))
+        return system.saturate(t, x, geometry.inputs_from(geometry.evaluate(stacked, t, x).take(entries)))
 
     steps = default_steps(system, starts.states[:, 0])
     runs = [run.trajectory() for run in closed_loops(system, every_law, np.tile(starts.states, len(CUTOFFS)), steps)]
@@ -113,32 +113,34 @@ def fitted_controller(
     x, u = (resample(path.time, rows, time) for rows in (path.states, path.inputs))
     stacked = geometry.evaluate(_stacked(candidates), time, x).reshape(len(CUTOFFS), -1, len(time))
     with np.errstate(all="ignore"):
-        inputs = (geometry.system.saturate(time, x, geometry.inputs_from(own)) for own in stacked)
-        errors = np.nan_to_num([np.abs((own - u) / half).mean() for own in inputs], nan=9)
+        inputs = (geometry.system.saturate(time, x, geometry.inputs_from(outputs)) for outputs in stacked)
+        errors = np.nan_to_num([np.abs((candidate - u) / half).mean() for candidate in inputs], nan=9)
     return _controller(geometry, candidates, int(np.argmax(errors <= 1.3 * errors.min() + 1e-3)))
 
 
 def _controller(geometry: ChartMap, candidates: Sequence[Sequence[Table]], k: int) -> MomentLaw:
-    return MomentLaw(Sheets(geometry, [[own[k].polynomials() for own in candidates]]), float(CUTOFFS[k]))
+    return MomentLaw(Sheets(geometry, [[by_piece[k].polynomials() for by_piece in candidates]]), float(CUTOFFS[k]))
 
 
 def _stacked(candidates: Sequence[Sequence[Table]]) -> list[Table]:
     """For each piece, the rows of every cut-off in one table."""
-    return [Table(own[0].exponents, np.vstack([table.coefficients for table in own])) for own in candidates]
+    return [Table(tables[0].exponents, np.vstack([table.coefficients for table in tables])) for tables in candidates]
 
 
 def _candidates(geometry: ChartMap, node: NodeProgram, form: ConicForm, measures: Measures) -> list[list[Table]]:
     """By piece and cut-off, the solution of ``M_k(gamma) c = sigma_plus - sigma_minus``."""
     candidates = []
-    for i, own in enumerate(node.forms):
+    for i, place_forms in enumerate(node.forms):
         gamma, weighted = measures["gamma"][0][i], steered_moments(geometry, measures, i)
         assert gamma is not None
-        laws = [_laws(form, own.steering(place), gamma, mean) for place, mean in zip(geometry.steered, weighted)]
+        laws = [
+            _laws(form, place_forms.steering(place), gamma, mean) for place, mean in zip(geometry.steered, weighted)
+        ]
         exponents = geometry.table([Polynomial.generic(rows) for rows, _ in laws]).exponents
         coefficients = np.zeros((len(CUTOFFS), len(laws), len(exponents)))
         for j, (rows, values) in enumerate(laws):
             coefficients[:, j, basis.locate(exponents, rows)] = values
-        candidates.append([Table(exponents, own) for own in coefficients])
+        candidates.append([Table(exponents, row) for row in coefficients])
     return candidates
 
 

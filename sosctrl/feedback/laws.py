@@ -54,7 +54,7 @@ class Law:
     def _laws(self) -> list[sp.Expr]:
         geometry, z = self.geometry, self.sheets.expressions()
         scaled = [geometry.turn(j, z) if j in geometry.dials else z[j] for j in range(geometry.system.m)]
-        return [middle + half * own for middle, half, own in zip(geometry.middle, geometry.half, scaled)]
+        return [middle + half * z for middle, half, z in zip(geometry.middle, geometry.half, scaled)]
 
     def as_expr(self, saturate: bool = False) -> sp.Matrix:
         geometry, laws = self.geometry, self._laws()

@@ -42,7 +42,11 @@ def likeliest_route(hybrid: HybridSystem, uses: dict[Link, list[Use]]) -> tuple[
     """Each link is taken when the mass that has taken it passes a half; failing that, the one with most mass left."""
     node, route, taken, spent = Node(hybrid.start), Route(), list[Use](), dict.fromkeys(uses, 0.0)
     for _ in range(_LONGEST):
-        left = {link: sum(use.mass for use in own) - spent[link] for link, own in uses.items() if link.source == node}
+        left = {
+            link: sum(use.mass for use in link_uses) - spent[link]
+            for link, link_uses in uses.items()
+            if link.source == node
+        }
         if not left or (hybrid.may_end(node) and sum(max(mass, 0) for mass in left.values()) < 0.5):
             break
 
@@ -51,7 +55,7 @@ def likeliest_route(hybrid: HybridSystem, uses: dict[Link, list[Use]]) -> tuple[
             return uses[link][int(passed.argmax()) if passed.any() else -1]
 
         likely = [link for link, mass in left.items() if mass >= 0.5]
-        link = min(likely, key=lambda own: next_use(own).time) if likely else max(left, key=left.__getitem__)
+        link = min(likely, key=lambda link: next_use(link).time) if likely else max(left, key=left.__getitem__)
         taken.append(next_use(link))
         spent[link] += 1
         node = link.target

@@ -44,7 +44,7 @@ def mean_of(geometry: ChartMap, measures: Measures, degree: int, final_time: flo
     relative = [frame.radii[:count] / radii for frame in geometry.frames]
     spreads = [np.outer(r, r) * covariance for r, (_, covariance, _) in zip(relative, fits)]
     masses = np.array([max(mass, 1e-9) * piece.duration for (_, _, mass), piece in zip(fits, geometry.scaled.pieces)])
-    spread = sum(own * piece.duration for own, piece in zip(spreads, geometry.scaled.pieces)) / masses.sum()
+    spread = sum(spread * piece.duration for spread, piece in zip(spreads, geometry.scaled.pieces)) / masses.sum()
     variation = spread.diagonal() + np.var(lifted[:count] / radii[:, None], axis=1)
     # A series of low degree leaves some of a single trajectory unexplained too, so the bar is high.
     unexplained = spread.diagonal()
@@ -53,7 +53,9 @@ def mean_of(geometry: ChartMap, measures: Measures, degree: int, final_time: flo
     mixed = [state.name for state in geometry.scaled.statement.states if state in spread_in]
 
     direction = np.linalg.eigh(spread)[1][:, -1]
-    deviations = np.sqrt([max(direction @ own @ direction, 0) / max(fit[2], 0.05) for own, fit in zip(spreads, fits)])
+    deviations = np.sqrt(
+        [max(direction @ spread @ direction, 0) / max(fit[2], 0.05) for spread, fit in zip(spreads, fits)]
+    )
     offset = np.zeros_like(lifted)
     offset[:count] = np.outer(direction * radii, deviations[pieces])
     mean, *branches = (_unlifted(geometry, time, lifted + sign * offset) for sign in (0, 1, -1))
@@ -84,9 +86,9 @@ def _fit(geometry: ChartMap, measures: Measures, piece: int, degree: int) -> tup
         values = chebyshev.chebvander(nodes, order)
         gram = values.T @ (values * weights[:, None]) * mass / 2
     else:
-        own = moments(gamma, Polynomial.generic(basis.up_to(frame.size, [0], 2 * order)), 2 * order + 1)
+        means = moments(gamma, Polynomial.generic(basis.up_to(frame.size, [0], 2 * order)), 2 * order + 1)
         a, b = np.indices((order + 1, order + 1))
-        gram = (own[a + b] + own[abs(a - b)]) / 2
+        gram = (means[a + b] + means[abs(a - b)]) / 2
     series = np.linalg.pinv(gram, 1e-5, hermitian=True) @ np.nan_to_num(right).T
     second = np.zeros((count, count))
     for i in frame.coordinates:

@@ -34,7 +34,7 @@ def measures_of(node: NodeProgram, result: Result) -> Measures:
     coordinates = node.scaled.atlas.lifting.coordinates
     by_piece = [_of_piece(node, result, piece) for piece in range(len(node.running))]
     measures: Measures = {
-        name: [list(parts) for parts in zip(*(own[name] for own in by_piece))] for name in by_piece[0]
+        name: [list(parts) for parts in zip(*(tables[name] for tables in by_piece))] for name in by_piece[0]
     }
     endings = (
         measure_of(node.program, result, node.claims[edge.name].groups, coordinates) if edge else None
@@ -52,9 +52,11 @@ def _of_piece(node: NodeProgram, result: Result, piece: int) -> dict[str, list[P
     frame = form.frame
     inputs = [frame.chart.lifting.places[u] for u in frame.chart.lifting.statement.inputs]
     if running.measures:
-        own = {name: [_table(node.program, result, k) for k in indices] for name, indices in running.measures.items()}
-        mu, gamma = own["mu"][0], own["gamma"][0]
-        sigmas = {u: [own[name][j] for name in SIGMAS] for j, u in enumerate(frame.inputs)}
+        tables = {
+            name: [_table(node.program, result, k) for k in indices] for name, indices in running.measures.items()
+        }
+        mu, gamma = tables["mu"][0], tables["gamma"][0]
+        sigmas = {u: [tables[name][j] for name in SIGMAS] for j, u in enumerate(frame.inputs)}
     else:
         mu = measure_of(node.program, result, running.groups, frame.chart.lifting.coordinates)
         gamma, sigmas = mu.without(frame.inputs), {}

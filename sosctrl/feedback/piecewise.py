@@ -73,7 +73,7 @@ class ChartMap:
         self.cuts = [cell.times[0] for cell in scaled.atlas.cells[1:]]
         # The remainders of envelopes are taken as zero, so a function stands for its polynomial.
         moving = [np.isin(np.arange(frame.size), frame.states + frame.inputs) for frame in self.frames]
-        self.slopes = [np.divide(1, f.radii, out=0 * f.radii, where=own) for f, own in zip(self.frames, moving)]
+        self.slopes = [np.divide(1, f.radii, out=0 * f.radii, where=moves) for f, moves in zip(self.frames, moving)]
         self.meanings = [
             m.xreplace(values) if used else sp.S.Zero for m, used in zip(self.lifting.meanings, np.any(moving, axis=0))
         ]
@@ -218,7 +218,8 @@ class Sheets:
     def tables(self) -> list[Table]:
         pieces = range(len(self.geometry.frames))
         return [
-            self.geometry.table([*(p for own in self.rows for p in own[i]), *(v[i] for v in self.v)]) for i in pieces
+            self.geometry.table([*(p for sheet in self.rows for p in sheet[i]), *(v[i] for v in self.v)])
+            for i in pieces
         ]
 
     def __call__(self, t: Any, x: np.ndarray, u: np.ndarray | None = None) -> np.ndarray:
@@ -229,7 +230,7 @@ class Sheets:
         return values[largest * self.width + np.arange(self.width)[:, None], np.arange(len(largest))]
 
     def expressions(self) -> list[sp.Expr]:
-        written = [[self.geometry.expression(own) for own in zip(*sheet)] for sheet in self.rows]
+        written = [[self.geometry.expression(pieces) for pieces in zip(*sheet)] for sheet in self.rows]
         if not self.v:
             return written[0]
         v = [self.geometry.expression(sheet) for sheet in self.v]
@@ -238,7 +239,7 @@ class Sheets:
             range(len(v) - 1)
         ):  # by steps, since SymPy would take ages over such conditions in a Piecewise
             wins = sp.Heaviside(v[k] - sp.Max(*v[k + 1 :], evaluate=False), 1, evaluate=False)
-            rows = [wins * own + (1 - wins) * later for own, later in zip(written[k], rows)]
+            rows = [wins * entry + (1 - wins) * later for entry, later in zip(written[k], rows)]
         return rows
 
 
@@ -250,7 +251,7 @@ class Function:
 
     @cached_property
     def _tables(self) -> list[Table]:
-        return [self._geometry.table(own) for own in zip(*self._sheets)]
+        return [self._geometry.table(pieces) for pieces in zip(*self._sheets)]
 
     def __call__(self, t: ArrayLike, x: ArrayLike) -> np.ndarray:
         """The values, with the states along the first axis of ``x`` and the rest broadcast with ``t``."""

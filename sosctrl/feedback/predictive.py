@@ -108,7 +108,7 @@ class PredictiveController:
         guess = self._continued(t, x)
         plan = self._solve(guess or self._piloted(t, x), x)
         if guess and not plan.breach < _KEPT:
-            plan = min(plan, self._solve(self._piloted(t, x), x), key=lambda own: own.cost)
+            plan = min(plan, self._solve(self._piloted(t, x), x), key=lambda candidate: candidate.cost)
         if (
             statement.free_time
             and not plan.final

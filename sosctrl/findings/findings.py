@@ -118,8 +118,8 @@ class Findings(Functions):
     @property
     def whole_trajectory(self) -> Trajectory | None:
         """With the hidden states."""
-        own = self.definition.overview
-        return self.trajectory and with_constants(self.trajectory, own.states[own.visible :], self.constants)
+        whole = self.definition.overview
+        return self.trajectory and with_constants(self.trajectory, whole.states[whole.visible :], self.constants)
 
     @property
     def is_solved(self) -> bool:
@@ -166,7 +166,7 @@ class Findings(Functions):
             raise SosctrlError(self.why_none)
         wanted = (name, waypoints, transitions if is_counted(self.modes) else None)
         for node, mode in self.modes.items():
-            if all(asked in (None, own) for asked, own in zip(wanted, node)):
+            if all(asked in (None, actual) for asked, actual in zip(wanted, node)):
                 return mode
         known = "; ".join(node.label for node in self.modes)
         raise InputError(f"no trajectory that matters gets there, so it has no v; there is one for: {known}")

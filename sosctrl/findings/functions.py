@@ -147,8 +147,10 @@ class Functions(ABC):
     @cached_property
     def moments(self) -> dict[str, Any]:
         parts = self.measured
-        found = {name: tuple(Moments(parts.geometry, name, t) for t in own) for name, own in parts.measures.items()}
-        return {name: own if name in SIGMAS else own[0] for name, own in found.items()}
+        found = {
+            name: tuple(Moments(parts.geometry, name, t) for t in tables) for name, tables in parts.measures.items()
+        }
+        return {name: measures if name in SIGMAS else measures[0] for name, measures in found.items()}
 
     @cached_property
     def controller(self) -> MomentLaw:

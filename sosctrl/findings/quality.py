@@ -57,4 +57,4 @@ def best_law(laws: Mapping[str, LawQuality]) -> str | None:
     if not scores:
         return None
     violation, excess = min(scores.values())
-    return next(name for name, own in scores.items() if own[0] == violation and own[1] <= excess + _AS_GOOD)
+    return next(name for name, score in scores.items() if score[0] == violation and score[1] <= excess + _AS_GOOD)

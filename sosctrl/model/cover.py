@@ -118,7 +118,10 @@ def confirm_edges(atlas: Atlas, needs: Sequence[tuple[Passage, Box]]) -> None:
     for way, box in needs:
         if is_empty(box):
             raise InputError("the box of cell 0 does not hold the start")
-        if not any(holds(own, box) and (way.kind != "junction" or own[0] == box[0]) for own in given.get(way, ())):
+        if not any(
+            holds(covering, box) and (way.kind != "junction" or covering[0] == box[0])
+            for covering in given.get(way, ())
+        ):
             raise InputError(f"no edge covers the {way.kind} {way.source}")
     needed = {way for way, _ in needs}
     last_ending = max((way.source for way in needed if way.kind == "ending"), default=0)

@@ -55,20 +55,20 @@ def is_enveloped(function: sp.Expr, over: Interval, coefficients: tuple[float, .
 
 def _difference(function: sp.Expr, centre: fmpq, radius: fmpq, polynomial: fmpq_poly) -> arb:
     """Holds ``function(centre + radius w) - polynomial(w)`` for every w in [-1, 1]."""
-    whole, own = arb(centre - radius).union(arb(centre + radius)), arb_poly(polynomial)
+    whole, local_series = arb(centre - radius).union(arb(centre + radius)), arb_poly(polynomial)
     try:
         taylor, everywhere = (
             _series(function, arb_series([at, arb(radius)], prec=_ORDER + 1)) for at in (centre, whole)
         )
         if min(taylor.prec, everywhere.prec) > _ORDER:
             # Lagrange's remainder is the next Taylor coefficient, taken somewhere in the interval.
-            value = _on_unit(arb_poly(taylor.coeffs()[:_ORDER]) - own) + everywhere[_ORDER] * arb(0, 1)
+            value = _on_unit(arb_poly(taylor.coeffs()[:_ORDER]) - local_series) + everywhere[_ORDER] * arb(0, 1)
             if value.is_finite() and everywhere[0].is_finite():
                 return value
     except (ValueError, ZeroDivisionError):
         pass  # the function is not analytic all over this part
     lower, upper = extension(function, (ARGUMENT,))([around(whole)])
-    return arb(lower).union(arb(upper)) - _on_unit(own)
+    return arb(lower).union(arb(upper)) - _on_unit(local_series)
 
 
 def _on_unit(polynomial: arb_poly) -> arb:
@@ -81,8 +81,8 @@ def _along_one_row(table: Signal, time: arb_series) -> arb_series:
     rows = table.between(lower, upper)
     if not (rows.start == rows.stop and 0 < rows.start < len(table.times)):
         raise ValueError("a kink")
-    (first, last), (before, after) = (own[rows.start - 1 : rows.start + 1] for own in (table.times, table.values))
-    origin, offset, slope = (ball(sp.Rational(own)) for own in (first, before, (after - before) / (last - first)))
+    (first, last), (before, after) = (column[rows.start - 1 : rows.start + 1] for column in (table.times, table.values))
+    origin, offset, slope = (ball(sp.Rational(number)) for number in (first, before, (after - before) / (last - first)))
     return (time - origin) * slope + offset
 
 

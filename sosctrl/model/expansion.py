@@ -141,7 +141,7 @@ class Expansion:
 
     def _common(self, parts: list[Fraction]) -> tuple[list[Enclosed], Counter[str]]:
         common = reduce(or_, (powers for _, powers in parts), Counter[str]())
-        return [_times(top, self._product(common - own)) if common - own else top for top, own in parts], common
+        return [_times(top, self._product(common - below)) if common - below else top for top, below in parts], common
 
     def _invert(self, expression: sp.Expr) -> Fraction:
         """Each factor of a denominator is made positive, and scaled so that its coefficients' sizes sum to one."""

@@ -37,7 +37,7 @@ class Landing:
 
     @classmethod
     def around(cls, landings: Sequence["Landing"]) -> "Landing":
-        return cls(hull([own.before for own in landings]), hull([own.after for own in landings]))
+        return cls(hull([landing.before for landing in landings]), hull([landing.after for landing in landings]))
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def _followed(inner: Statement, entry: Box, tube: tuple[Box, ...]) -> tuple[Box,
     boxes = []
     for times in spans:
         first, last = add(times, (-entry[0][1], -entry[0][0]))
-        held = [box for box, own in zip(since, spans) if own[0] <= last and first <= own[1]]
+        held = [box for box, span in zip(since, spans) if span[0] <= last and first <= span[1]]
         boxes.append(hull(held) if held else (_NOWHERE,) * len(inner.states))
     return tuple(boxes)
 
@@ -126,8 +126,8 @@ class Unfolding:
         return ((0.0, 0.0), *map(meet, first.starts[0].box, first.state_box))
 
     def everywhere(self, node: Node) -> Box:
-        own = self.inner[node.mode]
-        return (meet(self.outer.window(node), (0.0, enclose(own.horizon)[1])), *own.state_box)
+        statement = self.inner[node.mode]
+        return (meet(self.outer.window(node), (0.0, enclose(statement.horizon)[1])), *statement.state_box)
 
     def flowpipe(self, node: Node, entry: Box, tubes: Tubes) -> Flowpipe:
         """A plain problem needs no entry. Its tubes go from its starts, and back from its target."""
@@ -135,7 +135,7 @@ class Unfolding:
         if self.outer.plain:
             return Flowpipe(outer, inner, reach.confirmed(inner, tubes), tubes)
         if node != Node(self.outer.start):
-            outer, inner = (replace(own, starts=(), initial=()) for own in (outer, inner))
+            outer, inner = (replace(statement, starts=(), initial=()) for statement in (outer, inner))
         if len(entry) != 1 + len(inner.states) or is_empty(entry) or tubes.backward or tubes.proportional:
             raise InputError("an entry needs an interval for time and each state, and only a forward tube")
         if not 0 <= entry[0][0] <= entry[0][1] < math.inf:
@@ -163,8 +163,8 @@ def by_cell(jump: Jump, target: Statement, landings: Sequence[Landing], grid: Se
     """For each cell in which the jump can be taken, a box of time, the states before it, and those that it sets."""
     boxes = {}
     for k, times in enumerate(grid):
-        if own := [landing for landing in landings if is_booked(landing.before[0], times)]:
-            whole = Landing.around(own)
+        if booked := [landing for landing in landings if is_booked(landing.before[0], times)]:
+            whole = Landing.around(booked)
             new = (side for x, value, side in zip(target.states, jump.reset, whole.after) if value != x)
             boxes[k] = (meet(whole.before[0], times), *whole.before[1:], *new)
     return boxes

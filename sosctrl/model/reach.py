@@ -165,10 +165,10 @@ class Flow:
             transition = (A * (step * k)).exp() * within  # holds exp(A s) for every s in this step
             reached = transition * y0 + gathered + transition * r * part
             gathered += transition * r * step
-            for own, column, energy in zip(gains, B, energies.values()):
+            for gain, column, energy in zip(gains, B, energies.values()):
                 for row, entry in enumerate((transition * column).entries()):
-                    own[row] += entry.abs_upper() ** 2 * self.step[1]
-                    reached[row, 0] += (own[row] * energy).abs_upper().sqrt() * _ball((-1.0, 1.0))
+                    gain[row] += entry.abs_upper() ** 2 * self.step[1]
+                    reached[row, 0] += (gain[row] * energy).abs_upper().sqrt() * _ball((-1.0, 1.0))
             for row, i in enumerate(members):
                 box[i] = intervals.around(reached[row, 0])
             yield tuple(box)
@@ -210,9 +210,11 @@ def confirmed(statement: Statement, tubes: Tubes) -> tuple[Box, ...]:
         raise InputError("the tubes need a finite horizon and equal numbers of steps")
     if any(len(box) != len(statement.states) for box in tubes.forward + tubes.backward):
         raise InputError("every box of a tube needs one interval for each state")
-    own = tubes.proportional
-    forward = followed(forward_flow(statement, steps, own), tubes.forward) if tubes.forward else []
-    backward = followed(backward_flow(statement, steps, forward, own), tubes.backward) if tubes.backward else []
+    proportional = tubes.proportional
+    forward = followed(forward_flow(statement, steps, proportional), tubes.forward) if tubes.forward else []
+    backward = (
+        followed(backward_flow(statement, steps, forward, proportional), tubes.backward) if tubes.backward else []
+    )
     return tuple(combine(statement, forward, backward))
 
 

@@ -32,7 +32,7 @@ def casadi_function(law: Law, name: str) -> casadi.Function:
 
 
 def switched_casadi_function(law: SwitchedLaw, name: str) -> casadi.Function:
-    parts = [casadi_function(own, "law") if own.count else None for own in law.laws]
+    parts = [casadi_function(mode_law, "law") if mode_law.count else None for mode_law in law.laws]
     with using_casadi():
         t, x, mode = casadi.SX.sym("t"), casadi.SX.sym("x", len(law.names[0])), casadi.SX.sym("mode")
         u = casadi.SX.nan(len(law.names[1]))

@@ -82,14 +82,14 @@ def _decode_regional(data: Any, problem: Problem) -> dict[str, Any]:
         raise InputError("the region does not fit the problem")
     runs = schema.many(lambda run: _decode_trajectory(run, problem), _MANY)
     law = schema.record(LawQuality, excess=_NUMBER, miss=_NUMBER, violation=_NUMBER, runs=runs)
-    laws = {name: law(own) for name, own in fields.table(data["laws"]).items()}
+    laws = {name: law(entry) for name, entry in fields.table(data["laws"]).items()}
     if not definition_of(problem).model.plain:
         return {"sheets": (_decode_nodes(data["relaxations"], problem, False),), "region": region, "laws": laws}
     first, *others = fields.each(data["relaxations"], fields.table, limits.SHEETS) or [{}]
     sheets = [_decode_parts(first, problem, VERSION, measured=False)]
-    if any(own.get(key) != first[key] for own in others for key in ("graph", "discount")):
+    if any(sheet.get(key) != first[key] for sheet in others for key in ("graph", "discount")):
         raise InputError("all relaxations must have one graph")
-    sheets += [_decode_parts(own, problem, VERSION, False, sheets[0].geometry) for own in others]
+    sheets += [_decode_parts(sheet, problem, VERSION, False, sheets[0].geometry) for sheet in others]
     return {"sheets": tuple({Node(WHOLE): parts} for parts in sheets), "region": region, "laws": laws}
 
 
@@ -98,11 +98,11 @@ def _decode_nodes(data: Any, problem: Problem, measured: bool) -> dict[Node, Sol
         dict, mode=fields.text, passed=fields.whole, taken=fields.whole, relaxation=fields.table
     )
     found, hybrid = dict[Node, SolvedParts](), definition_of(problem).model
-    for own in fields.each(data, read, limits.NODES):
-        node = Node(own["mode"], own["passed"], own["taken"])
+    for entry in fields.each(data, read, limits.NODES):
+        node = Node(entry["mode"], entry["passed"], entry["taken"])
         if hybrid.plain or node.mode not in dict(hybrid.modes) or (not found and node != Node(hybrid.start)):
             raise InputError("the nodes do not fit the problem")
-        found[node] = _decode_parts(own["relaxation"], problem, VERSION, measured, mode=node.mode)
+        found[node] = _decode_parts(entry["relaxation"], problem, VERSION, measured, mode=node.mode)
     return found
 
 
@@ -161,11 +161,11 @@ def _check_claims(solution: Findings) -> None:
     if (solution.status == "infeasible") != bool(solution.certificate and solution.certificate.claim == "infeasible"):
         raise InputError("figures: the status is 'infeasible' exactly where the certificate proves that")
     claims = solution.certificate.values if solution.certificate else ()
-    witnesses = [own for claim in claims for own in witnesses_in(claim.step.witness)]
+    witnesses = [witness for claim in claims for witness in witnesses_in(claim.step.witness)]
     sheets = [parts for sheet in solution.sheets for parts in sheet.values()]
     for witness, parts in zip_longest(witnesses, sheets) if claims else ():
-        proved = witness and [(own.exponents.tolist(), own.coefficients.tolist()) for own in witness.v]
-        shown = parts and [(own.exponents.tolist(), own.values.tolist()) for own in parts.functions["v"][0]]
+        proved = witness and [(v.exponents.tolist(), v.coefficients.tolist()) for v in witness.v]
+        shown = parts and [(v.exponents.tolist(), v.values.tolist()) for v in parts.functions["v"][0]]
         if not (witness and parts) or shown != proved or parts.geometry.scaled.atlas.graph != witness.graph:
             raise InputError("regional: v is not the one that the certificate is about")
     path, upper = solution.trajectory, solution.upper_bound
@@ -219,8 +219,10 @@ def _with_modes(path: Trajectory, data: Any, hybrid: HybridSystem) -> Trajectory
     if (whole.state_names, whole.input_names) != names:
         raise InputError("the names do not fit the problem")
     nodes_along(hybrid, route_of(whole))
-    own = first_states(joined(hybrid, *parted(hybrid, whole)), count)
-    return replace(path, states=own.states, inputs=own.inputs, modes=own.modes, jumps=own.jumps)
+    whole_path = first_states(joined(hybrid, *parted(hybrid, whole)), count)
+    return replace(
+        path, states=whole_path.states, inputs=whole_path.inputs, modes=whole_path.modes, jumps=whole_path.jumps
+    )
 
 
 def _decode_parts(
@@ -261,8 +263,8 @@ def _decode_parts(
         return Polynomial.known(series.exponents.reshape(-1, size), series.coefficients)
 
     def nested(value: Any, count: int, read: Any = polynomial) -> list[Any]:
-        groups = fields.each(value, lambda own: list(fields.each(own, read, limits.PIECES)), limits.VARIABLES)
-        if len(groups) != count or any(len(own) != len(cells) for own in groups):
+        groups = fields.each(value, lambda group: list(fields.each(group, read, limits.PIECES)), limits.VARIABLES)
+        if len(groups) != count or any(len(group) != len(cells) for group in groups):
             raise InputError("there must be one polynomial for each piece and each input")
         return list(groups)
 

@@ -69,12 +69,12 @@ def _without_certificate(solution: Findings) -> dict[str, Any]:
 def _plain(value: Trajectory | Region) -> dict[str, Any]:
     """A run that grew without bound is stored with zeros where it did."""
     return {
-        key: np.nan_to_num(own, posinf=0, neginf=0).clip(-1e299, 1e299).tolist()
-        if isinstance(own, np.ndarray)
-        else [list(item) if isinstance(item, tuple) else item for item in own]
-        if isinstance(own, tuple)
-        else own
-        for key, own in vars(value).items()
+        key: np.nan_to_num(entry, posinf=0, neginf=0).clip(-1e299, 1e299).tolist()
+        if isinstance(entry, np.ndarray)
+        else [list(item) if isinstance(item, tuple) else item for item in entry]
+        if isinstance(entry, tuple)
+        else entry
+        for key, entry in vars(value).items()
     }
 
 
@@ -96,8 +96,8 @@ def _encode_nodes(nodes: Mapping[Node, SolvedParts]) -> list[dict[str, Any]]:
 def _encode_parts(parts: SolvedParts) -> dict[str, Any]:
     def nested(groups: Any) -> list[list[Any]]:
         return [
-            [p and {"exponents": p.exponents.tolist(), "coefficients": p.values.tolist()} for p in own]
-            for own in groups
+            [p and {"exponents": p.exponents.tolist(), "coefficients": p.values.tolist()} for p in group]
+            for group in groups
         ]
 
     return {

@@ -1,12 +1,12 @@
 """A statement written out for a reader: rows of words and formulas, for any printer."""
 
-from sosctrl.problem.lowering import CLOCK, rate_name
 from typing import Any
 
 import sympy as sp
 
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.hybrid import HybridSystem
+from sosctrl.problem.lowering import CLOCK, rate_name
 from sosctrl.problem.printing import readable
 from sosctrl.problem.statement import Condition, Range, Statement
 
@@ -37,7 +37,9 @@ def _helpers(model: HybridSystem) -> tuple[list[list[Any]], dict[sp.Symbol, sp.S
             known.append([x, "′ = ", rate])
             renamed[rate] = sp.Symbol(f"{x}'")
     starts = [dict(zip(model[jump.target].states, jump.reset)).get(clock, 0) for jump in model.jumps]
-    starts += [side for start in model.first.starts for side in dict(zip(model.first.states, start.ranges)).get(clock, ())]
+    starts += [
+        side for start in model.first.starts for side in dict(zip(model.first.states, start.ranges)).get(clock, ())
+    ]
     if {rate for x, rate in rates if x == clock} == {1} and not any(starts) and "duration" not in taken:
         known += [[clock, "′ = ", 1], [clock, " becomes ", 0]]
         renamed[clock] = sp.Symbol("duration")

@@ -66,7 +66,9 @@ def canonical(raw: Any) -> Document:
             del entry[key]  # as if it were left out, which a file can say
     for name, table in document.get("modes", {}).items():
         with located(f"[modes.{name}]"):
-            document["modes"][name] = {key: _section(key, own) for key, own in fixed_keys(table, _OF_A_MODE).items()}
+            document["modes"][name] = {
+                key: _section(key, entry) for key, entry in fixed_keys(table, _OF_A_MODE).items()
+            }
             if document["modes"][name].get("cost", {}).keys() - {"running", "terminal"}:
                 raise InputError("cost: all modes add to one total, so say maximise under [cost] at the top")
     if "modes" in document:
@@ -114,7 +116,7 @@ def _section(section: str, given: Any) -> Any:
 
 
 def _needs_version_2(document: Document) -> bool:
-    finite = any(isinstance(own, dict) for own in document["inputs"].values())
+    finite = any(isinstance(entry, dict) for entry in document["inputs"].values())
     return (
         finite
         or bool(document.keys() & _ADDED.keys())
@@ -125,7 +127,7 @@ def _needs_version_2(document: Document) -> bool:
 def started_states(document: Document) -> set[str]:
     """Whatever stands in initial(...) in a terminal cost or constraint, in any mode."""
     parts = [document, *document.get("modes", {}).values()]
-    values = [own.get(section, {}).get("terminal", "") for own in parts for section in ("cost", "constraints")]
+    values = [part.get(section, {}).get("terminal", "") for part in parts for section in ("cost", "constraints")]
     texts = [text for value in values for text in (value if isinstance(value, list) else [value])]
     return {name.strip().strip("`") for text in texts for name in _START.findall(plain(str(text)))}
 
@@ -133,39 +135,47 @@ def started_states(document: Document) -> set[str]:
 def mode_documents(document: Document) -> tuple[dict[str, Document], str, frozenset[str]]:
     """Each mode as a problem of its own; the mode to start in; and those to end in."""
     modes = document["modes"]
-    starts = [name for name, own in modes.items() if "initial" in own] or list(modes) * bool(document["initial"])
+    starts = [name for name, sections in modes.items() if "initial" in sections] or list(modes) * bool(
+        document["initial"]
+    )
     if len(starts) != 1:
         found = f"{' and '.join(starts)} all have one" if starts else "none has one"
         raise InputError(f"[modes]: exactly one mode needs its own initial, to start in, and {found}")
     shared = {key: value for key, value in document.items() if key not in ("modes", "transitions", "waypoints")}
     shared["time"] = {key: value for key, value in document["time"].items() if key != "transitions"}
-    merged = {name: _merged(shared, own) for name, own in modes.items()}
-    aimed = [name for name, own in modes.items() if "target" in own or own.get("constraints", {}).get("terminal")]
+    merged = {name: _merged(shared, sections) for name, sections in modes.items()}
+    aimed = [
+        name
+        for name, sections in modes.items()
+        if "target" in sections or sections.get("constraints", {}).get("terminal")
+    ]
     if document["target"]:
         aimed += [
-            name for name, own in merged.items() if document["target"].keys() <= {*own["states"], *rated_inputs(own)}
+            name
+            for name, sections in merged.items()
+            if document["target"].keys() <= {*sections["states"], *rated_inputs(sections)}
         ]
         if not aimed:
             raise InputError(f"[target]: no mode has all of the states {', '.join(document['target'])}")
-    for name, own in merged.items():
+    for name, mode in merged.items():
         if name != starts[0]:
-            own["initial"], own["constraints"]["initial"] = own["states"], []
+            mode["initial"], mode["constraints"]["initial"] = mode["states"], []
         if aimed and name not in aimed:
-            own["target"], own["constraints"]["terminal"], own["cost"]["terminal"] = {}, [], "0"
+            mode["target"], mode["constraints"]["terminal"], mode["cost"]["terminal"] = {}, [], "0"
         with located(f"[modes.{name}]"):
-            _check_names(own)
+            _check_names(mode)
     return merged, starts[0], frozenset(aimed or modes)
 
 
-def _merged(shared: Document, own: Document) -> Document:
+def _merged(shared: Document, mode: Document) -> Document:
     """A mode that only changes some bounds, or only some rates, keeps the other states."""
     defaults = [*shared["states"], *shared["dynamics"]]
-    names = [*own.get("states", ()), *own.get("dynamics", ())]
-    if not ("states" in own and "dynamics" in own) and set(names) <= set(defaults):
+    names = [*mode.get("states", ()), *mode.get("dynamics", ())]
+    if not ("states" in mode and "dynamics" in mode) and set(names) <= set(defaults):
         names = defaults + names
-    bounds, rates = (shared[key] | own.get(key, {}) for key in ("states", "dynamics"))
+    bounds, rates = (shared[key] | mode.get(key, {}) for key in ("states", "dynamics"))
     found = (
-        shared | own | {key: shared.get(key, {}) | own.get(key, {}) for key in ("cost", "constraints", "definitions")}
+        shared | mode | {key: shared.get(key, {}) | mode.get(key, {}) for key in ("cost", "constraints", "definitions")}
     )
     found["states"] = {name: bounds.get(name, ["-inf", "inf"]) for name in names}
     found["dynamics"] = {name: rates[name] for name in found["states"] if name in rates}
@@ -185,7 +195,7 @@ def _unambiguous(document: Document, numbers: str) -> Document:
 def _names(document: Document) -> list[str]:
     parts = [document, *document.get("modes", {}).values()]
     kinds = ("dynamics", "inputs", *_NAMING)
-    return [name for own in parts for kind in kinds for name in own.get(kind, ())]
+    return [name for part in parts for kind in kinds for name in part.get(kind, ())]
 
 
 def fixed_keys(table: Any, known: tuple[str, ...]) -> dict[str, Any]:

@@ -98,8 +98,8 @@ def with_ramps(expression: sp.Expr) -> sp.Expr:
 def standard(expression: sp.Expr) -> sp.Expr:
     """In SymPy's own functions, for its printers and for users."""
     expression = with_ramps(expression)
-    for own, theirs in ((Abs, sp.Abs), (Max, sp.Max), (Min, sp.Min), (Sign, sp.sign)):
-        expression = expression.replace(own, lambda *args, function=theirs: function(*args, evaluate=False))
+    for ours, theirs in ((Abs, sp.Abs), (Max, sp.Max), (Min, sp.Min), (Sign, sp.sign)):
+        expression = expression.replace(ours, lambda *args, function=theirs: function(*args, evaluate=False))
     return expression.replace(Power, lambda base, exponent: base ** sp.Float(exponent, 17))
 
 

@@ -38,7 +38,7 @@ class Jump:
 
     def _simple(self) -> Iterator[tuple[sp.Symbol, sp.Expr, int]]:
         """Each relation of the guard between a symbol and a number: 0 for ``==``, 1 for ``>=`` and -1 for ``<=``."""
-        for condition in (own for own in self.guard if len(own.expression.free_symbols) == 1):
+        for condition in (condition for condition in self.guard if len(condition.expression.free_symbols) == 1):
             (x,) = condition.expression.free_symbols
             rest, term = condition.expression.as_independent(x, as_Add=True)
             if term in (x, -x):
@@ -123,9 +123,15 @@ class HybridSystem:
         first, statements = self.first, self.statements
         if self.plain:
             return first
-        visible = _widest([pair for own in statements for pair in zip(own.states[: own.visible], own.state_ranges)])
+        visible = _widest(
+            [
+                pair
+                for statement in statements
+                for pair in zip(statement.states[: statement.visible], statement.state_ranges)
+            ]
+        )
         states = visible | dict(zip(first.states[first.visible :], first.state_ranges[first.visible :]))
-        inputs = _widest([pair for own in statements for pair in zip(own.inputs, own.input_ranges)])
+        inputs = _widest([pair for statement in statements for pair in zip(statement.inputs, statement.input_ranges)])
         controls = {u for mode in statements for u in mode.controls}
         inputs = dict(sorted(inputs.items(), key=lambda pair: pair[0] not in controls))
         free = ((-sp.oo, sp.oo),) * len(states)
@@ -152,9 +158,9 @@ class HybridSystem:
 
     def columns_of(self, mode: str) -> list[int]:
         """The place in the overview of time, and of each state and input of a mode."""
-        whole, own = self.overview, self[mode]
-        states = (1 + whole.states.index(x) for x in own.states)
-        return [0, *states, *(1 + len(whole.states) + whole.inputs.index(u) for u in own.inputs)]
+        whole, statement = self.overview, self[mode]
+        states = (1 + whole.states.index(x) for x in statement.states)
+        return [0, *states, *(1 + len(whole.states) + whole.inputs.index(u) for u in statement.inputs)]
 
     def with_modes(self, statements: Mapping[str, Statement]) -> "HybridSystem":
         return replace(self, modes=tuple((name, statements[name]) for name, _ in self.modes))
@@ -168,7 +174,7 @@ class HybridSystem:
         return enclose(ends[0][node.passed])[0], enclose(ends[1][node.passed])[1]
 
     def leaving(self, node: Node, counted: bool) -> Iterator[Link]:
-        for jump in (own for own in self.jumps if own.source == node.mode):
+        for jump in (jump for jump in self.jumps if jump.source == node.mode):
             if jump.waypoint == node.passed:
                 yield Link(node, jump, node._replace(passed=node.passed + 1))
             elif jump.waypoint is None and (self.cap is None or node.taken < self.cap):

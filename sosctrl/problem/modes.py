@@ -49,7 +49,7 @@ def in_stages(statement: Statement) -> HybridSystem:
         for number, (times, guard) in enumerate(statement.waypoints)
     )
     modes = ((WHOLE, replace(statement, waypoints=(), earliest=0.0)),)
-    times = tuple(own for own, _ in statement.waypoints)
+    times = tuple(times for times, _ in statement.waypoints)
     return HybridSystem(statement.name, modes, WHOLE, frozenset([WHOLE]), tuple(jumps), times, None)
 
 
@@ -58,9 +58,9 @@ def _with_modes(document: Document) -> HybridSystem:
     with located(f"[modes.{start}]"):
         copies = copied_states(document, Reader(documents[start]))
     readers, statements = {}, {}
-    for name, own in documents.items():
+    for name, mode_document in documents.items():
         with located(f"[modes.{name}]"):
-            readers[name] = Reader(own, copies, starts_here=name == start)
+            readers[name] = Reader(mode_document, copies, starts_here=name == start)
             statements[name] = replace(readers[name].checked(), earliest=0.0)
         refuse_beside(statements[name], "[modes]")
     _check_integrals(statements)

@@ -30,8 +30,10 @@ def compiled(expressions: tuple[sp.Expr, ...], symbols: tuple[sp.Symbol, ...]) -
     slots = sp.symbols(f"a0:{len(symbols)}")
     bodies = [_floating(sp.sympify(expression), dict(zip(symbols, slots))) for expression in expressions]
     tables = {type(term) for expression in expressions for term in sp.sympify(expression).atoms(Signal)}
-    own = _NUMPY | {f"table{id(table)}": partial(np.interp, xp=table.rows[0], fp=table.rows[1]) for table in tables}
-    return sp.lambdify(slots, bodies, [{f"own_{name}": function for name, function in own.items()}, "math"])
+    functions = _NUMPY | {
+        f"table{id(table)}": partial(np.interp, xp=table.rows[0], fp=table.rows[1]) for table in tables
+    }
+    return sp.lambdify(slots, bodies, [{f"own_{name}": function for name, function in functions.items()}, "math"])
 
 
 def _call(name: str, *arguments: Any) -> sp.Expr:

@@ -256,8 +256,8 @@ class Problem:
         for section, given in (changes | {"states": _by_state("states", states, names)}).items():
             _overwrite(homes, section, given)
         for section, changed in (("initial", initial), ("target", target)):
-            for own in [own for own in homes[:-1] if section in own] or [document]:
-                own[section] |= _by_state(section, changed, list(own.get(section, ())) if len(homes) > 1 else names)
+            for home in [mode for mode in homes[:-1] if section in mode] or [document]:
+                home[section] |= _by_state(section, changed, list(home.get(section, ())) if len(homes) > 1 else names)
         for kind, cost in (("running", running_cost), ("terminal", terminal_cost)):
             if cost is not None and every_mode_has_its_cost(self._definition.document, kind):
                 raise InputError(
@@ -316,9 +316,9 @@ def _overwrite(homes: Sequence[Document], section: str, given: Any) -> None:
     if not isinstance(given, dict):
         raise InputError(f"{section}: expected a dictionary by name")
     for name, value in given.items():
-        holders = [own[section] for own in homes if name in own.get(section, ())]
+        holders = [home[section] for home in homes if name in home.get(section, ())]
         if not holders:
-            known = dict.fromkeys(name for own in homes for name in own.get(section, ()))
+            known = dict.fromkeys(name for home in homes for name in home.get(section, ()))
             raise InputError(f"unknown {section[:-1]} '{name}'; {suggest(name, known)}")
         for holder in holders:
             holder[name] = value

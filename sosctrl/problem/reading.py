@@ -211,7 +211,7 @@ class Reader:
                         f"must lie inside the horizon, between 0 and {readable(self.horizon)}; "
                         "what holds at an end belongs under [constraints], as initial or terminal"
                     )
-                before = max((own[0] for own in found), default=-sp.oo)
+                before = max((entry[0] for entry in found), default=-sp.oo)
                 if last < before or (first == last and (first, last) in found):
                     raise InputError(
                         f"{readable(last)} is not after {readable(before)}, the time of an earlier waypoint; "

@@ -46,12 +46,12 @@ def lookup_of(table: Any, number: Callable[[Any], sp.Expr]) -> Lookup:
 
     rows = row(values, len(axes[0]), "rows, one for each point of the first argument") if is_grid else [values]
     heights = [
-        [_exact(number, value) for value in row(own, len(axes[-1]), "numbers in a list, one for each point")]
-        for own in rows
+        [_exact(number, value) for value in row(entries, len(axes[-1]), "numbers in a list, one for each point")]
+        for entries in rows
     ]
 
     def value(*arguments: sp.Expr) -> sp.Expr:
-        along_last = [_ramps(axes[-1], own, arguments[-1]) for own in heights]
+        along_last = [_ramps(axes[-1], along_row, arguments[-1]) for along_row in heights]
         if not is_grid:
             return along_last[0]
         hats = (

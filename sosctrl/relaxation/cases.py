@@ -117,8 +117,8 @@ def without_remainders(
         if len((growth := cases.margin(1.0)).values):
             B += growth * program.unknown(Polynomial.generic(cases.state_module.space))
         for sign in (1, -1):
-            own = cases.require(program, "remainder", B + G * float(sign))
-            shares += [Share(share.constraint, ((e, sign), *share.sides)) for share in own]
+            of_sign = cases.require(program, "remainder", B + G * float(sign))
+            shares += [Share(share.constraint, ((e, sign), *share.sides)) for share in of_sign]
         parts.append(-B)
     return Polynomial.sum(parts), shares
 
@@ -126,7 +126,10 @@ def without_remainders(
 def around_remainders(arrangement: Arrangement, supports: Sequence[set[int]]) -> dict[int, set[int]]:
     """The variables that :func:`without_remainders` will need for each remainder, given those of the terms."""
     frame, always = arrangement.frame, set() if arrangement.sparse else set(arrangement.states)
-    return {e: always.union(*(own for own in supports if e in own)) - set(frame.remainders) for e in frame.remainders}
+    return {
+        e: always.union(*(support for support in supports if e in support)) - set(frame.remainders)
+        for e in frame.remainders
+    }
 
 
 def remainder_modules(

@@ -34,25 +34,30 @@ class Cliques:
         states = set(arrangement.states)
         supports = [*supports, *(g.variables for g in frame.constraints)]
         sides = merged([*map(set, inputs), *({i} for i in arrangement.linear)], supports)
-        beside = [states & set(arrangement.time).union(*(own for own in supports if own & side)) for side in sides]
+        beside = [
+            states & set(arrangement.time).union(*(support for support in supports if support & side)) for side in sides
+        ]
         if not arrangement.sparse:  # an input sees every state, so that its law can depend on all
-            beside = [own if side <= set(arrangement.linear) else states for own, side in zip(beside, sides)]
+            beside = [
+                neighbours if side <= set(arrangement.linear) else states for neighbours, side in zip(beside, sides)
+            ]
             cliques = [states]
         else:
             cliques = _chordal(
-                [*beside, *({*arrangement.time, *own} & states for own in [*supports, *({i} for i in states)])]
+                [*beside, *({*arrangement.time, *support} & states for support in [*supports, *({i} for i in states)])]
             )
-        pairs: list[tuple[set[int], set[int]]] = [(own, side) for own, side in zip(beside, sides) if side]
-        pairs += [(own, set()) for own in cliques if own not in [taken for taken, _ in pairs]]
+        pairs: list[tuple[set[int], set[int]]] = [(neighbours, side) for neighbours, side in zip(beside, sides) if side]
+        pairs += [(clique, set()) for clique in cliques if clique not in [taken for taken, _ in pairs]]
         pairs.sort(key=lambda pair: (len(pair[0]), not pair[1].isdisjoint(frame.inputs)))
         data = [*data, *map(frame.z, arrangement.linear)]
         self.parts = [
-            Cases(frame, sorted(own), sorted(side), data, degree, extra, arrangement.mild, lean) for own, side in pairs
+            Cases(frame, sorted(clique), sorted(side), data, degree, extra, arrangement.mild, lean)
+            for clique, side in pairs
         ]
         #: Each part but the last, with its parent and the module of the states that they share.
         self.links = [
             (child, parent, frame.state_module(degree, sorted(pairs[child][0] & pairs[parent][0]), arrangement.mild))
-            for child, parent in _tree([own for own, _ in pairs])
+            for child, parent in _tree([clique for clique, _ in pairs])
         ]
 
     def passed(self, index: int) -> int:
@@ -70,12 +75,12 @@ class Cliques:
     def require(self, program: SOSProgram, name: str, expression: Polynomial, margin: float = 0.0) -> list[list[Share]]:
         """Returns the cases of each part."""
         homes = self._homes(program, expression)
-        own = [[expression.where(homes == k), -part.margin(margin)] for k, part in enumerate(self.parts)]
+        by_clique = [[expression.where(homes == k), -part.margin(margin)] for k, part in enumerate(self.parts)]
         for child, parent, module in self.links:
             passed = program.unknown(Polynomial.generic(module.space))
-            own[child].append(passed)
-            own[parent].append(-passed)
-        return [part.require(program, name, Polynomial.sum(terms)) for part, terms in zip(self.parts, own)]
+            by_clique[child].append(passed)
+            by_clique[parent].append(-passed)
+        return [part.require(program, name, Polynomial.sum(terms)) for part, terms in zip(self.parts, by_clique)]
 
     def _homes(self, program: SOSProgram, expression: Polynomial) -> np.ndarray:
         """For each term a part that it fits in: the one most like all the terms of its group of unknowns."""
@@ -125,6 +130,7 @@ def _tree(sets: Sequence[set[int]]) -> list[tuple[int, int]]:
         child = max(offers, key=lambda k: offers[k][0])
         links.append((child, offers.pop(child)[1]))
         offers = {
-            k: max(offer, (len(sets[k] & sets[child]), child), key=lambda own: own[0]) for k, offer in offers.items()
+            k: max(offer, (len(sets[k] & sets[child]), child), key=lambda entry: entry[0])
+            for k, offer in offers.items()
         }
     return links

@@ -124,12 +124,12 @@ class CompactForm(Form):
         used = set().union(*(p.variables for p in piece.data + self.frame.constraints))
         groups = [[i for i in group if i in self.frame.inputs] for group in scaled.input_groups]
         supports = arrangement.moved_by([velocity.supports for velocity in piece.generator.velocities])
-        supports += [own | piece.generator.decay.variables for own in arrangement.supports]
-        supports += [own for p in (piece.generator.cost, *piece.generator.integrands) for own in p.supports]
+        supports += [support | piece.generator.decay.variables for support in arrangement.supports]
+        supports += [support for p in (piece.generator.cost, *piece.generator.integrands) for support in p.supports]
         self._around = around_remainders(arrangement, supports)
         self.cliques = Cliques(
             arrangement,
-            [*supports, *(own.intersection(arrangement.states) for own in self._around.values())],
+            [*supports, *(support.intersection(arrangement.states) for support in self._around.values())],
             [group for group in groups if used.intersection(group)],
             piece.data,
             degree,
@@ -142,8 +142,8 @@ class CompactForm(Form):
         """Whether every term with this input does, whatever v is, when the input counts too."""
         piece = self.piece
         rates, costs = (
-            max((p.where(p.exponents[:, u] > 0).degree() for p in own), default=0)
-            for own in (
+            max((p.where(p.exponents[:, u] > 0).degree() for p in polynomials), default=0)
+            for polynomials in (
                 [*piece.generator.velocities, piece.denominator],
                 [piece.generator.cost, *piece.generator.integrands],
             )
@@ -156,12 +156,12 @@ class CompactForm(Form):
         return self.cliques.holding(variable).state_module
 
     def modules(self) -> list[tuple[Module, int]]:
-        own = [
+        on_edges = [
             (module, part.state_module.dimension + self.cliques.passed(k))
             for k, part in enumerate(self.parts)
             for module in part.modules
         ]
-        return own + [
+        return on_edges + [
             (m, m.dimension) for m in remainder_modules(self.arrangement, self._around, self.piece.data, self.degree)
         ]
 

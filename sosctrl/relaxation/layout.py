@@ -27,7 +27,7 @@ class Layout:
     def on(self, frame: FloatChart) -> "Arrangement":
         meanings = frame.chart.lifting.meanings
         names = {state.name for state in frame.chart.lifting.statement.states}
-        own = {i: {symbol.name for symbol in meanings[i].free_symbols} & names for i in frame.coordinates}
+        named_in = {i: {symbol.name for symbol in meanings[i].free_symbols} & names for i in frame.coordinates}
         plain = {meanings[i].name: i for i in frame.coordinates if meanings[i].is_Symbol}
         linear, mild = (
             tuple(sorted(plain[name] for name in kind & plain.keys())) for kind in (self.linear, self.quadratic)
@@ -35,8 +35,8 @@ class Layout:
         others = [i for i in frame.coordinates if i not in linear]
         # At a jump, a state that is reset has a second symbol, with a prime. It belongs where the first does.
         named = ({name for name in names if {name, name.rstrip("'")} & group} for group in self.groups or (names,))
-        groups = (tuple(i for i in others if not own[i] or own[i] & group) for group in named)
-        time = tuple(i for i in others if not own[i])
+        groups = (tuple(i for i in others if not named_in[i] or named_in[i] & group) for group in named)
+        time = tuple(i for i in others if not named_in[i])
         return Arrangement(frame, time, linear, mild, tuple(dict.fromkeys(groups)), bool(self.groups), self.lean)
 
     def __str__(self) -> str:

@@ -102,8 +102,8 @@ class Plan:
 
     def _cliques(self, edge: Edge) -> Cliques:
         arrangement = self.layout.on(edge.frame)
-        supports = [*edge.cost.supports, *(own | edge.denominator.variables for own in arrangement.supports)]
-        supports += [own & set(arrangement.states) for own in around_remainders(arrangement, supports).values()]
+        supports = [*edge.cost.supports, *(support | edge.denominator.variables for support in arrangement.supports)]
+        supports += [support & set(arrangement.states) for support in around_remainders(arrangement, supports).values()]
         return Cliques(arrangement, supports, [edge.frame.inputs], [edge.cost], self.degree)
 
     @property

@@ -147,7 +147,9 @@ class ScaledGraph:
         groups, lifting = [{i} for i in self.inputs], self.atlas.lifting
         real = {i for i in self.inputs if lifting.meanings[i].has(*self.statement.inputs)}
         for piece in self.pieces:
-            links = [own for p in piece.data for own in p.supports] + [g.variables for g in piece.frame.constraints]
+            links = [support for p in piece.data for support in p.supports] + [
+                g.variables for g in piece.frame.constraints
+            ]
             facts, first = piece.frame.chart.patch.facts, set(sorted(real)[:1])
             stated = (w.polynomial for w in piece.frame.inequalities if facts[_fact_of(w)].source == "path")
             links += [g.variables | first for g in stated if g.variables.isdisjoint(real)]

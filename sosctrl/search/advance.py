@@ -60,7 +60,9 @@ class Advance:
             weights = {name: change / size for name, change in losses.by_state.items()}
             split = best_split(hierarchy.builder.domain.known, self.attempt.spreads, path)
             remainders = {
-                term: own for term, own in losses.by_term.items() if _may_be_cut(hierarchy.builder.domain, term)
+                term: remainder
+                for term, remainder in losses.by_term.items()
+                if _may_be_cut(hierarchy.builder.domain, term)
             }
             evidence = Evidence(
                 losses.by_piece, weights, split, remainders, min((path.cost or 0.0) - hierarchy.bound, size)

@@ -36,9 +36,9 @@ def best_split(hybrid: HybridSystem, spreads: Sequence[Spread], path: Trajectory
     if spread is None or width(spread) < _WIDE:
         return None
     when = np.array([path.final_time if spread.time is None else spread.time])
-    own = resample(path.time, np.vstack([path.time, path.states]), when)[spread.column, 0]
-    side = math.copysign(1, spread.mean - own)
-    at = float(own + side * max(abs(spread.mean - own), 0.5 * spread.deviation))
+    on_path = resample(path.time, np.vstack([path.time, path.states]), when)[spread.column, 0]
+    side = math.copysign(1, spread.mean - on_path)
+    at = float(on_path + side * max(abs(spread.mean - on_path), 0.5 * spread.deviation))
     none, name = Limits.none(statement), statement.symbols[spread.column].name
     lower, upper = ending_box(statement)[spread.column] if spread.time is None else EVERYTHING
     if not max(lower, statement.earliest if spread.column == 0 else lower) < at < upper:

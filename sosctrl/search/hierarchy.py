@@ -126,7 +126,7 @@ class Hierarchy:
         idle, patience = self.idle + 1 if is_idle else 0, self.settings.patience
         if self.level.layout.linear or self.effort > self.settings.dear:
             patience += 2
-        best = max(filter(None, [self.theorem, theorem]), key=lambda own: own.bound, default=None)
+        best = max(filter(None, [self.theorem, theorem]), key=lambda candidate: candidate.bound, default=None)
         return replace(
             self,
             level=replace(self.level, move="again"),  # if nothing else is chosen
@@ -188,12 +188,12 @@ class Hierarchy:
 
     def steps(self) -> tuple[float, tuple[Step, ...]]:
         """The best proof that it has, with its own programs or with its branches', and about what that proves."""
-        own = (self.theorem.bound, self.theorem.steps) if self.theorem else (-math.inf, ())
+        unbranched = (self.theorem.bound, self.theorem.steps) if self.theorem else (-math.inf, ())
         if self.split is None:
-            return own
+            return unbranched
         (low, first), (high, second), domain = *(child.steps() for child in self.children), self.builder.domain
         joined = (*domain.steps, Step("split", self.split, domain.floors), *first, *second)
-        return (min(low, high), joined) if min(low, high) > own[0] else own
+        return (min(low, high), joined) if min(low, high) > unbranched[0] else unbranched
 
 
 def _first_levels(builder: Builder, path: Trajectory | None) -> list[Level]:

@@ -54,11 +54,13 @@ def with_next_move(
                 options.append((rank, move, level, plan))
     ranked = [option[1:] for option in sorted(options, key=lambda option: option[0])]
     hierarchy = replace(hierarchy, limit=ranked[0][0].cause(hierarchy, ranked[0][1], evidence) if ranked else "")
-    fitting = [own for own in ranked if choice.memory(own[2].size, "structured") * own[0].repeats ** 0.8 < memory]
+    fitting = [
+        option for option in ranked if choice.memory(option[2].size, "structured") * option[0].repeats ** 0.8 < memory
+    ]
     if not fitting:
         return replace(hierarchy, ended="no larger program fits in memory")
     affordable = hierarchy.settings.overrun * work_left / hierarchy.work_per_effort
-    in_time = [own for own in fitting if effort(own[2]) * own[0].repeats < affordable]
+    in_time = [option for option in fitting if effort(option[2]) * option[0].repeats < affordable]
     move, level, plan = (in_time or fitting)[0]
     hierarchy = replace(hierarchy, ended=hierarchy.ended if in_time else OUT_OF_TIME)
     return move.chosen(hierarchy.standing_on(level, plan, move.repeats), evidence)

@@ -27,7 +27,7 @@ _FIGURES: dict[str, schema.Reader[Any]] = {
 def encoded(hierarchy: Hierarchy) -> dict[str, Any]:
     """The theorem of a whole hierarchy is in the solution, so only those of branches are kept here."""
     domain = hierarchy.builder.domain
-    own = {
+    parts = {
         "scope": {key: getattr(domain, key) for key in _DOMAIN if key != "fence"}
         | {"fence": domain.barrier, "units": {u.name: side for u, side in domain.units.items()}},
         "style": hierarchy.builder.style,
@@ -39,14 +39,14 @@ def encoded(hierarchy: Hierarchy) -> dict[str, Any]:
         "seconds_per_work": hierarchy.work_per_effort,  # a unit of work stands for a second
     }
     figures = {key: getattr(hierarchy, key) for key in _FIGURES}
-    return schema.encoded(own | figures) | {"children": list(map(encoded, hierarchy.children))}
+    return schema.encoded(parts | figures) | {"children": list(map(encoded, hierarchy.children))}
 
 
-def _encoded_level(own: Level) -> dict[str, Any]:
-    layout = own.layout
+def _encoded_level(level: Level) -> dict[str, Any]:
+    layout = level.layout
     names = {"linear": sorted(layout.linear), "quadratic": sorted(layout.quadratic)}
     return schema.encoded(
-        vars(own)
+        vars(level)
         | {"layout": names | {"groups": list(map(sorted, layout.groups)), "reach": layout.reach, "lean": layout.lean}}
     )
 
@@ -57,10 +57,13 @@ def decoded(data: Any, base: Domain, settings: SearchSettings) -> Hierarchy:
         data,
         ("scope", "style", "rung", "gains", "stalled", "proof", "split", "children", "seconds_per_work", *_FIGURES),
     )
-    own, inputs = _domain({"counted": False} | fields.table(data["scope"])), {u.name: u for u in base.statement.inputs}
-    own["units"] = {inputs[name]: side for name, side in own["units"].items()}
-    own["barrier"] = own.pop("fence")
-    domain = replace(base, **own)
+    stored, inputs = (
+        _domain({"counted": False} | fields.table(data["scope"])),
+        {u.name: u for u in base.statement.inputs},
+    )
+    stored["units"] = {inputs[name]: side for name, side in stored["units"].items()}
+    stored["barrier"] = stored.pop("fence")
+    domain = replace(base, **stored)
     _check_steps(domain)
     hierarchy = Hierarchy.of(Builder(domain, _style(data["style"])), settings, _level(data["rung"]))
     hierarchy = replace(

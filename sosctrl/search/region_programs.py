@@ -65,16 +65,16 @@ def best_feedback(
     regional, best = Regional.of(local, request.share, request.box, hierarchy.builder.domain.counted), None
     with clock.optional():
         for solved in _ever_larger(problem, regional, hierarchy):
-            best = max(best or solved, solved, key=lambda own: own.value)
+            best = max(best or solved, solved, key=lambda tried: tried.value)
             _report(progress, solved, "the region")
     sheets, tiles = best.sheets() if best else [], regional.tiles()
     with clock.optional():
         for number, tile in enumerate(tiles if sheets else (), 1):
             assert best is not None
             needed = tile.probes and best.program.shortfall(best.result, tile.probes) > _TIGHT_ON_A_TILE
-            if needed and (own := _solve(problem, tile, best.builder, best.program.relaxation.plan)):
-                sheets += own.sheets()
-                _report(progress, own, f"tile {number} of {len(tiles)}")
+            if needed and (tile_feedback := _solve(problem, tile, best.builder, best.program.relaxation.plan)):
+                sheets += tile_feedback.sheets()
+                _report(progress, tile_feedback, f"tile {number} of {len(tiles)}")
     return Feedback(regional, sheets) if sheets else None
 
 

@@ -74,7 +74,9 @@ class Search:
             self.hierarchies = [records.resized(hierarchy, state) for hierarchy in self.hierarchies]
             return
         self.hierarchies = list(
-            fields.each(state["tracks"], lambda own: records.decoded(own, self._base, self.settings), limits.STEPS)
+            fields.each(
+                state["tracks"], lambda record: records.decoded(record, self._base, self.settings), limits.STEPS
+            )
         )
         self.narrowed, self.assumptions = state["narrowed"] is True, fields.whole(state["assumptions"])
 
@@ -99,7 +101,7 @@ class Search:
         try:
             return self._move_branches(hierarchy) if hierarchy.children else self._move(hierarchy)
         except (TooLargeError, MemoryError) as error:  # the other hierarchies may still have programs that fit
-            for moving in (own for own in self.hierarchies if own.first is hierarchy.first):
+            for moving in (other for other in self.hierarchies if other.first is hierarchy.first):
                 self._put(moving, replace(moving, ended=f"the next program is too large ({cause_of(error)})"))
         return None
 
@@ -126,7 +128,7 @@ class Search:
         return Hierarchy.of(builder, self.settings, path=self.tightening.path)
 
     def _put(self, hierarchy: Hierarchy, following: Hierarchy) -> Hierarchy:
-        self.hierarchies = [following if own is hierarchy else own for own in self.hierarchies]
+        self.hierarchies = [following if other is hierarchy else other for other in self.hierarchies]
         return following
 
     def _start_again(self) -> None:
@@ -142,9 +144,9 @@ class Search:
     def _add(self, domain: Domain, leader: Hierarchy | None = None) -> bool:
         """In the style of a leader, it begins where that one is. If it assumes more, the best so far is the leader."""
         assumptions = self.assumptions if domain.assumed else 0
-        rivals = (own for own in self.hierarchies if own.solved and domain.assumed)
+        rivals = (other for other in self.hierarchies if other.solved and domain.assumed)
         leader, hierarchies, domain = (
-            leader or max(rivals, key=lambda own: own.bound, default=None),
+            leader or max(rivals, key=lambda rival: rival.bound, default=None),
             [],
             domain.capped(),
         )
@@ -170,18 +172,18 @@ class Search:
             if hierarchy.solved and (hierarchy.assumptions or not style.enveloped)
         ]
         return any(
-            own.builder.style == style
-            and own.spent >= other.spent / self.settings.handicap
-            and self._lag(own, other) > self.settings.handicap
-            for own in tried
+            tried_one.builder.style == style
+            and tried_one.spent >= other.spent / self.settings.handicap
+            and self._lag(tried_one, other) > self.settings.handicap
+            for tried_one in tried
             for other in tried
-            if other.builder.style.enveloped != style.enveloped and other.assumptions == own.assumptions
+            if other.builder.style.enveloped != style.enveloped and other.assumptions == tried_one.assumptions
         )
 
     def _lag(self, hierarchy: Hierarchy, leader: Hierarchy) -> float:
         """How many times as wide as the leader's its gap is."""
-        own, least = self.bracket.width(hierarchy.bound), max(self.bracket.width(leader.bound), 1e-9)
-        return min(own / least, self.settings.handicap**2.5) if least < math.inf else 1.0
+        width, least = self.bracket.width(hierarchy.bound), max(self.bracket.width(leader.bound), 1e-9)
+        return min(width / least, self.settings.handicap**2.5) if least < math.inf else 1.0
 
     def _narrow(self) -> None:
         """Boxes are built around a trajectory, so look harder for the best one first."""
@@ -300,7 +302,8 @@ class Search:
         self.assumptions = len(self.settings.assumptions)
         self.bracket.prefer(None if hierarchy.children else hierarchy.theorem)
         self.hierarchies = [
-            replace(own, ended=CLOSED) if own.assumptions >= hierarchy.assumptions else own for own in self.hierarchies
+            replace(other, ended=CLOSED) if other.assumptions >= hierarchy.assumptions else other
+            for other in self.hierarchies
         ]
         return None
 
@@ -317,7 +320,7 @@ class Search:
 
     def _is_outdated(self) -> bool:
         return self.tightening.is_outdated_by(
-            self.local.path, self.settings.retighten, [own.builder.domain for own in self.hierarchies]
+            self.local.path, self.settings.retighten, [hierarchy.builder.domain for hierarchy in self.hierarchies]
         )
 
     def _is_replaced(self, hierarchy: Hierarchy, move: Advance) -> bool:
@@ -328,7 +331,7 @@ class Search:
         elif leaks.max() > LEAK and self._should_grow(hierarchy):
             self._growths.append(hierarchy.bound)
             self.tightening = self.tightening.grown(growth_for(leaks))
-            self.hierarchies = [own for own in self.hierarchies if own.builder.domain is not domain]
+            self.hierarchies = [other for other in self.hierarchies if other.builder.domain is not domain]
             self._add(self.tightening.with_exits() or self.tightening.wide, hierarchy)
         elif not self.narrowed and not domain.assumed and self.tightening.too_wide(domain):
             self._narrow()
@@ -368,5 +371,7 @@ class Search:
         known, size = hierarchy.builder.domain.known, abs(self.local.upper_bound or hierarchy.bound)
         if not tolls > min(self.bracket.width(hierarchy.bound), 0.1) / 20 * size:
             return False
-        tried = any(own.builder.domain.counted and own.assumptions == hierarchy.assumptions for own in self.hierarchies)
+        tried = any(
+            other.builder.domain.counted and other.assumptions == hierarchy.assumptions for other in self.hierarchies
+        )
         return not tried and len(known.unfolded(False)[0]) * (known.cap or 0) <= self.settings.most_counted

@@ -80,7 +80,9 @@ def shrunk(builder: Builder, level: Level, path: Trajectory, bound: float, depth
                 parts, (slab.span, domain.hybrid.columns_of(node.mode)[1 + slab.state] - 1, slab.side)
             )
     missed = {
-        sides[e] for e, own in relaxation.shortfalls.items() if relaxation.number_at(own, result.z) > headroom / 2
+        sides[e]
+        for e, shortfall in relaxation.shortfalls.items()
+        if relaxation.number_at(shortfall, result.z) > headroom / 2
     }
     kept = set(sides.values()) - missed
     dropped = [

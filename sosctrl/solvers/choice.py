@@ -86,5 +86,5 @@ def run(solver: str, form: ConicForm, settings: Settings) -> Result | None:
         result = isolated.solve(solver, form.program, settings)
     if result is None:
         return None
-    arrays = [result.z, *result.moments, *(factor for own in result.factors for factor in own)]
+    arrays = [result.z, *result.moments, *(factor for of_constraint in result.factors for factor in of_constraint)]
     return result if all(np.all(np.abs(array) < 1e100) for array in arrays) else None

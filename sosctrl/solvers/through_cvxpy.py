@@ -34,7 +34,7 @@ def solve(form: ConicForm, settings: Settings, solver: str, deadline: float) -> 
         problem.solve(solver=solver.upper(), **_options(solver, settings, max(deadline - time.time(), 1e-3)))
     if z.value is None or any(identity.dual_value is None for identity in identities):
         return None
-    matrices = [[np.asarray(X.value) for X in own] for own in grams]
+    matrices = [[np.asarray(X.value) for X in of_constraint] for of_constraint in grams]
     moments = [np.ravel(identity.dual_value) for identity in identities]
     return form.result(z.value, matrices, moments, time.time() >= deadline)
 

@@ -79,6 +79,9 @@ def solve(form: ConicForm) -> Result | None:
     free = [stated.problem[unknown].value for unknown in stated.unknowns]
     if solution.problemStatus in ("infeasible", "unbounded") or None in free:
         return None
-    grams = [[np.atleast_2d(s.Qval)[np.ix_(places, places)] for s, places in own] for own in stated.squares]
+    grams = [
+        [np.atleast_2d(s.Qval)[np.ix_(places, places)] for s, places in of_constraint]
+        for of_constraint in stated.squares
+    ]
     moments = [-np.ravel(identity.dual) for identity in stated.identities]
     return form.result(np.array(free), grams, moments, False)

@@ -82,10 +82,10 @@ class Evaluator:
         table[0], table[1] = 1, points.T
         before, last, *higher = table
         twice = last + last
-        for own in higher:
-            np.multiply(twice, last, own)
-            own -= before
-            before, last = last, own
+        for row in higher:
+            np.multiply(twice, last, row)
+            row -= before
+            before, last = last, row
         flat = table.reshape(len(table) * points.shape[1], len(points))
         values = flat.take(self._places[0], axis=0)
         for places in self._places[1:]:

@@ -47,14 +47,14 @@ class BlockMatrix:
             return np.concatenate([np.zeros(0, dtype=int), *(starts[g] + np.arange(sizes[g]) for g in groups)])
 
         #: The unknown at each position.
-        self.order = unknowns(group for own, _ in nodes for group in own)
+        self.order = unknowns(group for members, _ in nodes for group in members)
         position = np.argsort(self.order)
-        edges = np.cumsum([0, *(sizes[own].sum() for own, _ in nodes)])
+        edges = np.cumsum([0, *(sizes[members].sum() for members, _ in nodes)])
         self._owners = np.repeat(np.arange(len(nodes)), np.diff(edges))
         self._strips, self.panels = np.zeros(len(position), dtype=int), list[Panel]()
         #: How many numbers its panels hold.
         self.words = sum(
-            float(sizes[own].sum() * (sizes[own].sum() + sizes[list(later)].sum())) for own, later in nodes
+            float(sizes[members].sum() * (sizes[members].sum() + sizes[list(later)].sum())) for members, later in nodes
         )
         afford(f"the system for {len(position):,} unknowns", memory=2 * 8 * self.words)
         for (first, last), (_, later) in zip(pairwise(edges.tolist()), nodes):

@@ -46,7 +46,7 @@ class ConicForm:
         if module.signature not in self._changes:
             generic = Polynomial.generic(module.space)
             images = generic.to_monomials(), generic.from_monomials()
-            self._changes[module.signature] = [own.matrix(module.space, module.dimension) for own in images]
+            self._changes[module.signature] = [image.matrix(module.space, module.dimension) for image in images]
         blocks = []
         for block in module.blocks:
             weight = block.weight.polynomial
@@ -83,10 +83,10 @@ class ConicForm:
         z[0], z[self.program.independent] = 1, free
         maps = [self.maps(constraint.module) for constraint in self.program.constraints]
         factors = [
-            [np.linalg.solve(change, gram_factor(gram)) for (change, _), gram in zip(own.blocks, matrices)]
-            for own, matrices in zip(maps, grams)
+            [np.linalg.solve(change, gram_factor(gram)) for (change, _), gram in zip(mapping.blocks, matrices)]
+            for mapping, matrices in zip(maps, grams)
         ]
-        return Result(z, factors, [own.to_monomials.T @ y for own, y in zip(maps, moments)], late)
+        return Result(z, factors, [mapping.to_monomials.T @ y for mapping, y in zip(maps, moments)], late)
 
 
 def _block_maps(module: Module, block: Block) -> tuple[np.ndarray, sparse.csc_array]:

@@ -23,13 +23,13 @@ def supernodes(sizes: Sequence[int], terms: Iterable[Sequence[int]]) -> list[tup
     for group, others in later.items():
         if others:
             parent = min(others, key=rank.__getitem__)
-            own, joined = width(members[group]), width(members[parent])
+            child_width, joined = width(members[group]), width(members[parent])
             if (
-                own + joined <= _WIDEST
-                and own * ((joined + width(later[parent])) ** 2 - width(others) ** 2) < _CALL_FLOPS
+                child_width + joined <= _WIDEST
+                and child_width * ((joined + width(later[parent])) ** 2 - width(others) ** 2) < _CALL_FLOPS
             ):
                 members[parent] = members.pop(group) + members[parent]
-    return [(own, later[group]) for group, own in members.items()]
+    return [(columns, later[group]) for group, columns in members.items()]
 
 
 def _by_minimum_degree(sizes: Sequence[int], terms: Iterable[Sequence[int]]) -> dict[int, set[int]]:
@@ -43,10 +43,10 @@ def _by_minimum_degree(sizes: Sequence[int], terms: Iterable[Sequence[int]]) -> 
 
     degrees = {group: degree(group) for group in neighbours}
     # Among equals, the one that has waited longest goes first. A chain is then eaten from both ends, side by side.
-    queue, later = sorted((own, 0, group) for group, own in degrees.items()), dict[int, set[int]]()
+    queue, later = sorted((degree, 0, group) for group, degree in degrees.items()), dict[int, set[int]]()
     while queue:
-        own, _, group = heapq.heappop(queue)
-        if degrees.get(group) == own:
+        listed, _, group = heapq.heappop(queue)
+        if degrees.get(group) == listed:
             del degrees[group]
             later[group] = neighbours[group]
             for other in later[group]:

@@ -71,7 +71,9 @@ def test_a_certificate_of_a_gain_cannot_be_passed_off_as_one_of_a_cost(gain, tmp
 def test_a_limit_on_a_rate_is_kept_and_the_input_stays_an_input():
     path = refined("rate_limit").trajectory
     assert (path.state_names, path.input_names) == (("x", "v"), ("u",))
-    assert np.abs(np.diff(path.inputs[0])).max() > 0 and np.all(np.abs(np.diff(path.inputs[0])) <= np.diff(path.time) + 1e-7)
+    assert np.abs(np.diff(path.inputs[0])).max() > 0 and np.all(
+        np.abs(np.diff(path.inputs[0])) <= np.diff(path.time) + 1e-7
+    )
     sudden = sosctrl.assess(refined("rate_limit"), [0, 0.5, 1], [[0, 1, 0]])
     assert not sudden.admissible
 
@@ -81,7 +83,9 @@ def test_a_stay_keeps_both_ends_of_its_duration():
     slow = {"dynamics": {"x": "u"}, "initial": {"x": 0}, "duration": (2, 3)}
     modes = {"slow": slow, "fast": {"dynamics": {"x": "2*u"}, "target": {"x": 3}}}
     parts = {"inputs": {"u": (-1, 1)}, "running_cost": 1, "horizon": 5, "free_time": True}
-    solution = sosctrl.refine(sosctrl.Problem(modes=modes, transitions=[{"from": "slow", "to": "fast"}], **parts), region=0)
+    solution = sosctrl.refine(
+        sosctrl.Problem(modes=modes, transitions=[{"from": "slow", "to": "fast"}], **parts), region=0
+    )
     assert 2.497 < solution.lower_bound <= 2.5 and solution.upper_bound == pytest.approx(2.5, 1e-5)
 
 

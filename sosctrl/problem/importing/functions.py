@@ -157,7 +157,10 @@ class _Model:
             at = dict(zip(symbols, point))
             try:
                 given = function(
-                    *(np.array([at[s] for s in own]) if isinstance(own, list) else at[own] for own in arguments)
+                    *(
+                        np.array([at[s] for s in argument]) if isinstance(argument, list) else at[argument]
+                        for argument in arguments
+                    )
                 )
                 solved = _solved(system_of, point, len(unknowns))
             except (ValueError, ArithmeticError):  # outside its domain

@@ -23,7 +23,9 @@ class Cells(Move):
         domain, partition = hierarchy.builder.domain, hierarchy.level.partition
         side = dict(zip(domain.statement.symbols[1:], (*domain.reach, *domain.known.overview.input_box)))[symbol]
         terms = [
-            (term, own.order, own.price) for term, own in evidence.remainders.items() if term.free_symbols == {symbol}
+            (term, remainder.order, remainder.price)
+            for term, remainder in evidence.remainders.items()
+            if term.free_symbols == {symbol}
         ]
         cuts = partition.of(symbol.name)
         cuts, factor = refined_cuts(symbol, terms, side, cuts, max(len(cuts), 5))

@@ -48,4 +48,4 @@ def subdivide(times: Sequence[float], shares: np.ndarray) -> tuple[float, ...]:
         counts[np.argmax(shares / counts**2 - shares / (counts + 1) ** 2)] += 1
     parts = [np.arange(n) / n for n in counts]
     parts[0], parts[-1] = parts[0] ** (1 + steep[0]), 1 - (1 - parts[-1]) ** (1 + steep[1])
-    return tuple(float(a + length * k) for a, length, own in zip(times, lengths, parts) for k in own)[1:]
+    return tuple(float(a + length * k) for a, length, fractions in zip(times, lengths, parts) for k in fractions)[1:]

@@ -24,13 +24,13 @@ class Blocks:
         heights, self._sides = np.array([block.P.shape for block in sampled.blocks]).T
         sides = self._sides
         self._starts, self._firsts = np.cumsum(sides**2) - sides**2, np.cumsum(sides) - sides
-        start, first, side = (np.repeat(own, sides**2) for own in (self._starts, self._firsts, sides))
+        start, first, side = (np.repeat(array, sides**2) for array in (self._starts, self._firsts, sides))
         column, row = np.divmod(counting(sides**2), side)
         #: For each entry: its row and its column in the whole matrix, and the place of its mirror image.
         self.row, self.column, self._mirror = first + row, first + column, start + row * side + column
         self._diagonal, self._lower = np.flatnonzero(row == column), row >= column
         # For each point of each block: its row among the equations, and the block's weight there.
-        self._points = np.concatenate([np.arange(own.rows.start, own.rows.stop) for own in sampled.blocks])
+        self._points = np.concatenate([np.arange(block.rows.start, block.rows.stop) for block in sampled.blocks])
         self._g = np.concatenate([block.g for block in sampled.blocks])
         self.weights = [block.g for block in sampled.blocks]
         self.Q = matrices(block.P.shape for block in sampled.blocks)
@@ -41,7 +41,7 @@ class Blocks:
         self._failures = failures = np.zeros(len(sides), dtype=np.int64)
         A, B, C = map(self.split, (self._A, self._B, self._C))
         spectrum, at = np.split(self._spectrum, self._firsts[1:]), np.split(self._at_points, np.cumsum(heights)[:-1])
-        Q, room = self.Q, [team.scratch(*own.shape) for own in self.Q]
+        Q, room = self.Q, [team.scratch(*values.shape) for values in self.Q]
 
         def recorded(*calls: Callable[[Tape, int], None]) -> Tape:
             tape = Tape(team)
@@ -70,7 +70,9 @@ class Blocks:
 
     def split(self, A: np.ndarray) -> list[np.ndarray]:
         """Views of the blocks."""
-        return [own.reshape(side, side).T for own, side in zip(np.split(A, self._starts[1:]), self._sides.tolist())]
+        return [
+            entries.reshape(side, side).T for entries, side in zip(np.split(A, self._starts[1:]), self._sides.tolist())
+        ]
 
     def diagonal(self, entries: np.ndarray) -> np.ndarray:
         matrix = np.zeros(len(self.row))

@@ -20,7 +20,7 @@ class _Level:
 
     def __init__(self, matrix: BlockMatrix, panels: list[Panel], team: Team) -> None:
         self.panels, self.pivots, self.updates = panels, Tape(team), Tape(team)
-        self.failures = [dense.factor_in_tasks(self.pivots, own.diagonal, 0, k)[1] for k, own in enumerate(panels)]
+        self.failures = [dense.factor_in_tasks(self.pivots, panel.diagonal, 0, k)[1] for k, panel in enumerate(panels)]
         for panel in panels:
             for band in dense.bands(len(panel.rows), BAND):
                 self.updates.task(0)
@@ -31,7 +31,7 @@ class _Level:
         originals = [panel.diagonal.copy(order="F") for panel in self.panels]
         self.pivots.run()
         for shift in (*SHIFTS[1:], None):
-            if not any(failed := [own.any() for own in self.failures]):
+            if not any(failed := [failed.any() for failed in self.failures]):
                 break
             if shift is None:
                 raise np.linalg.LinAlgError("the system for the unknowns is singular")
@@ -58,12 +58,12 @@ class FreeSystem:
             [(panel.below[rows], x[top : top + rows.stop - rows.start]) for rows, top in matrix.runs(panel.rows)]
             for panel in matrix.panels
         ]
-        for panel, own in zip(matrix.panels, parts):
+        for panel, updates in zip(matrix.panels, parts):
             dense.substitute(tape, x[panel.own], panel.diagonal)
-            for below, later in own:
+            for below, later in updates:
                 dense.product(tape, later, below, x[panel.own], add=-1.0)
-        for panel, own in zip(matrix.panels[::-1], parts[::-1]):
-            for below, later in own:
+        for panel, updates in zip(matrix.panels[::-1], parts[::-1]):
+            for below, later in updates:
                 dense.product(tape, x[panel.own], below.T, later, add=-1.0)
             dense.substitute(tape, x[panel.own], panel.diagonal, transposed=True)
 

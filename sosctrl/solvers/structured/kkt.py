@@ -30,29 +30,29 @@ class KKT:
         #: For each constraint, its place in SHIFTS. Conditioning only gets worse, so a smaller is never tried again.
         self._shifts = np.zeros(len(self.L), dtype=int)
         self._growth, self._rows, self._columns = (
-            np.zeros(len(own)) for own in (sampled.b, sampled.b, sampled.columns)
+            np.zeros(len(array)) for array in (sampled.b, sampled.b, sampled.columns)
         )
         self._factoring, self._forward, self._backward = (Tape(sampled.team) for _ in range(3))
         self._failures = [self._record_factor(index, blocks) for index in range(len(self.L))]
         for equation, L, T in zip(sampled.equations, self.L, self.T):
-            half, own = self._rows[equation.rows], self._columns[equation.places]
+            half, unknowns = self._rows[equation.rows], self._columns[equation.places]
             self._forward.task()
             dense.substitute(self._forward, half, L)
-            dense.product(self._forward, own, T, half)
+            dense.product(self._forward, unknowns, T, half)
             self._backward.task()
-            dense.product(self._backward, half, T.T, own, add=-1.0)
+            dense.product(self._backward, half, T.T, unknowns, add=-1.0)
             dense.substitute(self._backward, half, L, transposed=True)
         self.free = FreeSystem(sampled.free, self.T, sampled.team)
 
     def _record_factor(self, index: int, blocks: Blocks) -> np.ndarray:
         tape, equation, M, T = self._factoring, self.sampled.equations[index], self.L[index], self.T[index]
-        own = list(zip(blocks.Q[equation.blocks], blocks.weights[equation.blocks]))
+        bases = list(zip(blocks.Q[equation.blocks], blocks.weights[equation.blocks]))
         for columns in dense.bands(len(M), TILE[1]):
             tape.task(0, index)
             for band in dense.bands(len(M) - columns.start, TILE[0]):
                 rows = slice(columns.start + band.start, columns.start + band.stop)
                 products = tape.team.scratch(*(tile := M[rows, columns]).shape)
-                for k, (Q, g) in enumerate(own):
+                for k, (Q, g) in enumerate(bases):
                     dense.product(tape, products, Q[rows], Q[columns].T)
                     dense.multiply(tape, tile, products, products, g[rows], by_column=g[columns], add=k > 0)
             diagonal = np.einsum("ii->i", M[columns, columns])[None]
@@ -66,7 +66,7 @@ class KKT:
 
     def factor(self) -> None:
         self._factoring.run()
-        while (failed := np.array([own.any() for own in self._failures])).any():
+        while (failed := np.array([failed.any() for failed in self._failures])).any():
             self._shifts += failed
             if self._shifts.max() >= len(SHIFTS):
                 raise np.linalg.LinAlgError("a Schur block is singular")

@@ -26,7 +26,11 @@ _SHARE, _RETURNS = 2e5, 0.4  # an iteration of _SHARE operations pays for one he
 
 
 def solve(program: SOSProgram, settings: Settings) -> Result:
-    shapes = [(own.module.dimension, block.side) for own in program.constraints for block in own.module.blocks]
+    shapes = [
+        (constraint.module.dimension, block.side)
+        for constraint in program.constraints
+        for block in constraint.module.blocks
+    ]
     work = sum(rows**2 * side for rows, side in shapes)
     room = max(max(padded(rows) * side, padded(eigen_room(side)), math.prod(TILE)) for rows, side in shapes)
     with (
@@ -71,9 +75,9 @@ class _Best:
     def _is_enough(self) -> bool:
         if self.settings.bracket is None or self.error > _ROUGHEST:
             return False
-        (wanted, upper), own = self.settings.bracket, self.error * max(abs(self.value), self.settings.unit)
-        undecided = self.value < wanted < self.value + 2 * own
-        return not undecided and own < (_CLOSING if self.value >= wanted else _STEERING) * (upper - self.value)
+        (wanted, upper), uncertainty = self.settings.bracket, self.error * max(abs(self.value), self.settings.unit)
+        undecided = self.value < wanted < self.value + 2 * uncertainty
+        return not undecided and uncertainty < (_CLOSING if self.value >= wanted else _STEERING) * (upper - self.value)
 
 
 def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> Result:

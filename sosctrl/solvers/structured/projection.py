@@ -24,8 +24,8 @@ def projected(sampled: Sampled, z: np.ndarray, factors: list[np.ndarray]) -> tup
         B[equation.rows, sampled.columns[equation.places]] = equation.B
     # The residuals of constraints that only steer the objective do not matter.
     names = [constraint.name for constraint in sampled.program.constraints]
-    counted = [own for own, name in zip(sampled.equations, names) if name not in ("seed", "cap")]
-    rows = np.concatenate([np.r_[own.rows] for own in counted])
+    counted = [equation for equation, name in zip(sampled.equations, names) if name not in ("seed", "cap")]
+    rows = np.concatenate([np.r_[equation.rows] for equation in counted])
     outer = B[rows] @ B[rows].T
     best, least, idle = (z, factors), np.inf, 0
     for _ in range(_STEPS):
@@ -35,9 +35,9 @@ def projected(sampled: Sampled, z: np.ndarray, factors: list[np.ndarray]) -> tup
         for block, L, Q in zip(sampled.blocks, factors, values):
             residual[block.rows] -= (Q * (block.P @ L)).sum(axis=1)
         for equation in counted:
-            own = slice(first := int(np.searchsorted(rows, equation.rows.start)), first + len(equation.B))
+            span = slice(first := int(np.searchsorted(rows, equation.rows.start)), first + len(equation.B))
             for block, Q in zip(sampled.blocks[equation.blocks], values[equation.blocks]):
-                M[own, own] += 4 * (block.P @ block.P.T) * (Q @ Q.T)
+                M[span, span] += 4 * (block.P @ block.P.T) * (Q @ Q.T)
         length = float(np.linalg.norm(residual[rows]))
         idle = 0 if length < 0.7 * least else idle + 1
         best, least = ((z, factors), length) if length < least else (best, least)

@@ -66,13 +66,13 @@ class Sampled:
         afford("solving the program", memory=8 * (words + self.free.words))
         meter.charge("sampled number", words + self.free.words)
         self.columns = np.concatenate([support[order] for support, order in zip(supports, self.free.orders)])
-        counts = ([module.dimension, len(module.blocks), len(own)] for module, own in zip(modules, supports))
+        counts = ([module.dimension, len(module.blocks), len(support)] for module, support in zip(modules, supports))
         edges = np.cumsum([[0, 0, 0], *counts], axis=0)
         #: The first row of each equation.
         self.starts, self.b = edges[:-1, 0], np.empty(edges[-1, 0])
-        transposes = matrices((len(own), module.dimension) for module, own in zip(modules, supports))
+        transposes = matrices((len(support), module.dimension) for module, support in zip(modules, supports))
         spans = (map(slice, first, last) for first, last in pairwise(edges.tolist()))
-        self.equations = [Equation(rows, own, places, B.T) for (rows, own, places), B in zip(spans, transposes)]
+        self.equations = [Equation(rows, blocks, places, B.T) for (rows, blocks, places), B in zip(spans, transposes)]
         alike: dict[Hashable, list[int]] = defaultdict(list)
         for index, module in enumerate(modules):
             alike[module.signature].append(index)
@@ -83,7 +83,7 @@ class Sampled:
             blocks.update(self._blocks_of(members, points))
         self.blocks = [block for index in range(len(modules)) for block in blocks[index]]
 
-        self._z, self._yB, self._y, self._Bz = (np.zeros(len(own)) for own in (*[self.columns] * 2, *[self.b] * 2))
+        self._z, self._yB, self._y, self._Bz = (np.zeros(len(array)) for array in (*[self.columns] * 2, *[self.b] * 2))
         self._products = tape = Tape(team)
         for equation in self.equations:
             tape.task()
@@ -93,17 +93,20 @@ class Sampled:
     def _sample(self, members: list[int], points: np.ndarray, coefficients: list[sparse.csr_array]) -> None:
         """b and B of constraints that share their points."""
         stacked = sparse.vstack(coefficients, format="csr")
-        needed, ends = np.unique(stacked.indices), np.cumsum([own.shape[0] for own in coefficients])
+        needed, ends = np.unique(stacked.indices), np.cumsum([matrix.shape[0] for matrix in coefficients])
         stacked, exponents = stacked[:, needed], self.program.constraints[members[0]].module.space[needed]
         for chunk in _chunks(points):
             clock.check()
-            for index, own in zip(members, np.split(stacked @ basis.evaluate(exponents, points[chunk]), ends)):
-                self.b[self.equations[index].rows][chunk], self.equations[index].B[chunk] = own[0], own[1:].T
+            for index, values in zip(members, np.split(stacked @ basis.evaluate(exponents, points[chunk]), ends)):
+                self.b[self.equations[index].rows][chunk], self.equations[index].B[chunk] = values[0], values[1:].T
 
     def _blocks_of(self, members: list[int], points: np.ndarray) -> dict[int, list[SampledBlock]]:
         modules = {index: self.program.constraints[index].module for index in members}
         first = modules[members[0]]
-        bases = {own: _orthonormal(first.exponents(own), points) for own in {block.degrees for block in first.blocks}}
+        bases = {
+            degrees: _orthonormal(first.exponents(degrees), points)
+            for degrees in {block.degrees for block in first.blocks}
+        }
         return {
             index: [
                 SampledBlock(self.equations[index].rows, *bases[block.degrees], block.weight.polynomial(points))
