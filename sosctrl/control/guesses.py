@@ -33,18 +33,24 @@ def first_state(system: System, start: int) -> np.ndarray:
 
 
 def natural_time(system: System, start: int) -> float:
-    """About how long the slowest state needs to cover its distance to the target."""
+    """About how long the slowest state needs to cover its distance to the target.
+
+    Where that says nothing, as from rest, the bounded states vary too; and without a target each must cover its size.
+    """
     first = first_state(system, start)
     last = np.clip(first, *system.target)
     random = np.random.default_rng(0)
     x = first[:, None] + np.outer(last - first, random.uniform(0, 1, 32))
     u = system.input_middle[:, None] + system.input_half[:, None] * random.uniform(-1, 1, (system.m, 32))
-    with np.errstate(all="ignore"):
-        times = np.abs(last - first) / np.abs(system.rates(np.zeros(32), x, u)[: system.n]).mean(axis=1)
-    times = times[np.isfinite(times) & (times > 0)]
-    return float(
-        min(times.max() if len(times) else 1.0 if math.isinf(system.horizon) else system.horizon / 2, system.horizon)
-    )
+    widths = np.nan_to_num(np.diff(system.state_bounds, axis=0).T, posinf=0)
+    varied = np.clip((x + widths * random.uniform(-0.25, 0.25, x.shape)).T, *system.state_bounds).T
+    trials = [(x, last - first), (varied, last - first), (varied, first)]
+    for states, distances in trials[: 3 if math.isinf(system.horizon) else 1]:
+        with np.errstate(all="ignore"):
+            times = np.abs(distances) / np.abs(system.rates(np.zeros(32), states, u)[: system.n]).mean(axis=1)
+        if len(times := times[np.isfinite(times) & (times > 0)]):
+            return float(min(times.max(), system.horizon))
+    return 1.0 if math.isinf(system.horizon) else system.horizon / 2
 
 
 def straight_guess(

@@ -50,12 +50,16 @@ class Multiphase:
         self._shifts = np.zeros(len(self._units) - 1)
         self._optimum: Optimum | None = None
 
-    def solve(self, iterations: int, tolerance: float, near: bool = False) -> list[Trajectory] | None:
+    def solve(
+        self, iterations: int, tolerance: float, near: bool = False, wary: bool = False
+    ) -> list[Trajectory] | None:
         """A local optimum, each of whose phases has the cost of the whole.
 
-        It starts from the last one, if there is one; ``near`` says that the guess is as good.
+        It starts from the last one, if there is one; ``near`` says that the guess is as good. ``wary`` lowers
+        the barrier only by steps, which is slower and strays less.
         """
         options = {"max_iter": iterations, "tol": tolerance, "constr_viol_tol": tolerance} | (_NEAR if near else {})
+        options |= {"mu_strategy": "monotone", "mu_init": 1e-4 if near else 0.1} if wary else {}
         if len(self.phases) > 1:  # a guard may leave a leg no time at all, and IPOPT needs some room inside
             options["bound_relax_factor"] = _ROOM
         blocks, row_bounds = self._blocks()
@@ -69,10 +73,15 @@ class Multiphase:
         cost = float(found.rows[0] * self._units[0]) - sum(phase.roughness for phase in self.phases)
         return [phase.trajectory(cost) for phase in self.phases]
 
-    def solve_by_continuation(self, iterations: int, tolerance: float) -> list[Trajectory] | None:
-        """Newton steps bounce across a sharp kink. Failing that, kinks start blunt and are sharpened while it works."""
-        if (found := self.solve(iterations, tolerance)) or not any(phase.kernels.kinks for phase in self.phases):
+    def solve_from_afar(self, iterations: int, tolerance: float) -> list[Trajectory] | None:
+        """Where the quick way fails, it tries a wary one.
+
+        Newton steps bounce across a sharp kink, so kinks then start blunt, and are sharpened while that works.
+        """
+        if found := self.solve(iterations, tolerance):
             return found
+        if not any(phase.kernels.kinks for phase in self.phases):
+            return self.solve(iterations // 2, tolerance, wary=True)
         sharpest = min(phase.mesh.rounding for phase in self.phases)
         for rounding in np.geomspace(_BLUNT, sharpest, 1 + math.ceil(math.log(_BLUNT / sharpest, 3))):
             before = [phase.rounding for phase in self.phases]

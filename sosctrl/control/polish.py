@@ -83,7 +83,7 @@ class Polisher:
         # Where nothing at all is found, the mesh may be at fault, so every third guess gets a finer one.
         finer = self._needs_finer or (self.sketch is None and self._failures % 3 == 2)
         coarse = [meshes.coarse_mesh(guess.parts, k, held, finer) for k, held in enumerate(self._held(guess.route))]
-        if not (parts := self._program(guess, coarse).solve_by_continuation(200, 1e-7)):
+        if not (parts := self._program(guess, coarse).solve_from_afar(250, 1e-7)):
             self._failures += 1
             return
         self._needs_finer = finer
@@ -182,8 +182,10 @@ class Polisher:
             guess = replace(guess, parts=meshes.lasting(guess.parts, 1e-4))
             grids = [meshes.fine_mesh(guess.parts, k, held[k], intervals, nodes[k]) for k in range(len(held))]
             program, before = self._program(guess, grids), _cost(guess)
-            parts = program.solve(150, 1e-9, near=True) if before < math.inf else None
-            if not (parts := parts or program.solve_by_continuation(400, 1e-9)):
+            parts = None
+            if before < math.inf:
+                parts = program.solve(120, 1e-9, near=True) or program.solve(250, 1e-9, near=True, wary=True)
+            if not (parts := parts or program.solve_from_afar(400, 1e-9)):
                 break
             found = (guess := replace(guess, parts=parts)), grids, program
             if abs(_cost(guess) - before) < _UNSETTLED * abs(_cost(guess)):

@@ -113,8 +113,8 @@ class Lookahead:
             k3 = rate(t + (k + 0.5) * h, y + h / 2 * k2)
             y = y + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(t + (k + 1) * h, y + h * k3))
             along += [self._evaluate(soft, t + (k + 1) * h, y[:n], u) + slack] * (k + 1 == self._substeps)
-        own = self._evaluate([row.expression / self._spread(row.expression) for row in hard], t, x, u)
-        step = casadi.Function("step", [t, length, x, u, slack], [y[:n], y[n], casadi.vertcat(own, *along)])
+        slacked = self._evaluate([row.expression / self._spread(row.expression) for row in hard], t, x, u)
+        step = casadi.Function("step", [t, length, x, u, slack], [y[:n], y[n], casadi.vertcat(slacked, *along)])
 
         X = casadi.SX.sym("x", n, N + 1)
         U = casadi.SX.sym("u", system.m, N)

@@ -21,6 +21,8 @@ class Pieces(Move):
     name, prior, opens = "pieces", 0.3, False
 
     def levels(self, hierarchy: Hierarchy, evidence: Evidence) -> Iterator[Level]:
+        if hierarchy.idle and hierarchy.gains[self.name] > USELESS:  # on a plateau, cheap moves only use up patience
+            return
         if math.isfinite(hierarchy.builder.horizon) and 2 * len(evidence.shares) <= limits.PIECES:
             cuts = subdivide([0, *hierarchy.level.cuts, hierarchy.builder.horizon], evidence.shares)
             yield replace(hierarchy.level, move=self.name, cuts=cuts)
