@@ -96,7 +96,9 @@ def _places(known: HybridSystem, x: sp.Symbol, side: int) -> list[float]:
     size = max(map(abs, start)) or 1.0
     bound = known.overview.state_box[known.overview.states.index(x)][side]
     ends = {start[side], 0.0, *roots, *(sign * size * factor for factor in _LADDER)}
-    inside = (end for end in ends if sign * start[side] <= sign * end < sign * bound)
+    # A face must leave something of every mode.
+    nearest = max(sign * start[side], *(sign * m.state_box[m.states.index(x)][1 - side] for m in known.statements))
+    inside = (end for end in ends if nearest <= sign * end < sign * bound)
     return [*sorted(inside, reverse=not side), sign * math.inf]
 
 

@@ -100,15 +100,17 @@ class Polisher:
 
     def finish(self, fallbacks: Iterable[Trajectory] = ()) -> None:
         """Finish the coarse optima that promise more than the best so far. Failing all, try the guesses."""
+        if self.best is None and self._has_last_resort:  # it costs little, and what follows may be cut short
+            self._keep(self.phases.judged(self.first_guess()))
         while self.is_busy:
             if self._finish(self._waiting[0]):
                 self._best_coarse = _cost(self._waiting[0])
             del self._waiting[0]
         for guess in [*fallbacks, self.first_guess()]:
-            if self.best is None and self._has_last_resort:  # the coarse mesh may be too coarse; it is worth one try
+            if self._solved is None and self._has_last_resort:  # the coarse mesh may be too coarse; it is worth a try
                 self._has_last_resort = False
                 self._finish(self._modelled(replace(guess, cost=None)))
-            if self.best is None:
+            if self._solved is None:
                 self._keep(self.phases.judged(guess))
             if self.phases.system.statement.free_time:  # stopping at once is a trajectory too
                 first = (self.best or guess).states[:, :1]

@@ -188,7 +188,8 @@ def case_line(case: Any) -> str:
     head, s = ", ".join(f"{name} = {value}" for name, value in varied.items()), case.solution
     if s is None:
         return f"{head:<32} error: {case.error}"
-    conditional = f"  conditional {lower_text(s.conditional_bound)}" * (s.conditional_bound is not None)
+    outward = upper_text if s.to_dict()["maximise"] else lower_text
+    conditional = f"  conditional {outward(s.conditional_bound)}" * (s.conditional_bound is not None)
     bracket = f"[{lower_text(s.lower_bound)}, {upper_text(s.upper_bound)}]"
     return f"{head:<32} {s.status:<11}{bracket}  gap {gap_text(s.gap)}{conditional}"
 

@@ -148,7 +148,10 @@ def bracketed(value: sp.Basic) -> str:
         return (" + " if value.is_Add else "*" if value.is_Mul else "^").join(operands)
     if isinstance(value, sp.log) and len(parts) == 2:
         return f"log({parts[0]})/log({parts[1]})"
-    if isinstance(value, AppliedUndef):  # the start of a state, or a table
+    # The start of a state, or a table. One that only has the name of a known function must not pass for that.
+    if isinstance(value, AppliedUndef):
+        if value.func.__name__.lower() in elementary.SMOOTH:
+            raise InputError(f"{shorten(value)} is an undefined function; use SymPy's own, or give it another name")
         return f"{readable(sp.Symbol(value.func.__name__))}({', '.join(parts)})"
     if isinstance(value, sp.Function | sp.Max | sp.Min) and not isinstance(value, sp.Piecewise):
         return f"{type(value).__name__.lower()}({', '.join(parts)})"

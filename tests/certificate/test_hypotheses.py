@@ -84,9 +84,9 @@ HONEST = {
     ).data(-1.01),
     "not yet": lambda: (
         Draft(free_time=True, target=[0.9], terminal_cost="t")
-        .step("tubes", tubes=TUBE, earliest=0.5)
-        .step("bound", (0, 0.5))
-    ).data(0.5),
+        .step("tubes", tubes=TUBE, earliest=0.499)
+        .step("bound", (0, 0.499))
+    ).data(0.499),
     "exits": lambda: plain().graph("bound", ["-2"], -2, (0, -2), limits={"states": ((-0.5, INF),)}).data(-2 - TINY),
     "late": lambda: plain(free_time=True).graph("bound", ["-2"], -2, (0, -2), limits={"horizon": 0.5}).data(-2 - TINY),
     "fence": lambda: (

@@ -138,3 +138,19 @@ def test_a_least_time_is_the_same_as_a_terminal_cost_with_no_cap():
     given = {"dynamics": {"x": "v", "v": "u"}, "inputs": {"u": (-1, 1)}, "initial": [1, 0], "target": [0, 0]}
     solution = sosctrl.refine(sosctrl.Problem(**given, terminal_cost="t", horizon=INF, free_time=True), region=0)
     assert 2 * (1 - 1e-3) <= solution.lower_bound <= 2 and sosctrl.verify(solution.certificate)
+
+
+def test_no_face_is_tried_that_leaves_nothing_of_a_later_mode():
+    modes = {
+        "sand": {"states": {"x": (-1, 0)}, "dynamics": {"x": "2*u", "y": "x"}, "initial": {"x": -1, "y": 0}},
+        "water": {"states": {"x": (0, 1)}, "dynamics": {"x": "u", "y": "x^2"}, "target": {"x": 1}},
+    }
+    problem = sosctrl.Problem(
+        modes=modes,
+        transitions=[{"from": "sand", "to": "water", "guard": ["x == 0"]}],
+        inputs={"u": (-1, 1)},
+        running_cost=1,
+        horizon=10,
+        free_time=True,
+    )
+    assert by_invariants(Domain(definition_of(problem).model, False)).known["water"].state_box[0] == (0, 1)

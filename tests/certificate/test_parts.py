@@ -74,7 +74,7 @@ def test_a_broken_hypothesis_is_refused(path, change, reason):
 
 @pytest.mark.parametrize("term", [breaks("parts-floor", [0, 1, 0, 0])])
 def test_a_start_in_parts_has_a_constant_floor(term):
-    data = in_parts(ramp(initial=[(0, 0.6)]), (("x", (0.25,)),))
+    data = in_parts(ramp(initial=[(0, 0.6)]), (("x", (0.25, 0.58)),))
     sloped = {"exponents": [[0] * 4, term], "coefficients": [0.0, 0.1]}
     assert "constant floor" in sosctrl.verify(altered(data, [*WITNESS, "starts", 0], sloped)).reason
 

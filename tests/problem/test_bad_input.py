@@ -29,7 +29,7 @@ MISTAKES = [
     ("x^2 + u^2", "__import__('os').getcwd()", "unknown function"),
     ('running = "x^2 + u^2"', 'terminal = "u"', "[cost] terminal: the input u"),
     ("x = [-2, 2]", "x = [-2, 2]\ny = [0, 1]", "[dynamics] y: this state has no dynamics"),
-    ('x = "u"', 'x = "u"\ny = "x"', "[dynamics] y: not declared"),
+    ('x = "u"', 'x = "u"\ny = "x"', "[initial] y: this state has no start"),
     ('x = "u"', "x = u", "put a formula in quotes"),
     ('x = "u"', "x = “u”", "straight quotes"),
     ('x = "u"', 'x = "u"\nx = "1"', "once"),
@@ -62,7 +62,7 @@ MISTAKES = [
     ),
     ("horizon = 1", "horizon = 1\nHorizon = 2", "given twice"),
     ("name =", "My problem\nname =", "start a title or a remark with #"),
-    ("name =", "version = 3\nname =", "this release reads version"),
+    ("name =", "version = 4\nname =", "this release reads version"),
 ]
 
 

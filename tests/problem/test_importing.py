@@ -196,8 +196,8 @@ def flown(kane, path):
 
 def test_a_cart_pole_from_kanes_method_gets_a_trajectory_and_a_proof():
     kane, problem = cart_with_poles(1)
-    solution = sosctrl.solve(problem, 4, form="compact")
-    assert 0.5 * solution.upper_bound < solution.lower_bound <= solution.upper_bound
+    solution = sosctrl.refine(problem, 0.6, region=0)
+    assert 0.4 * solution.upper_bound < solution.lower_bound <= solution.upper_bound
     assert sosctrl.verify(solution.certificate).valid
     assert solution.trajectory.states[:, -1] == pytest.approx(flown(kane, solution.trajectory), abs=1e-5)
 

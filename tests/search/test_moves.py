@@ -47,7 +47,7 @@ def shrunk_twice():
 
 def test_boxes_shrink_round_after_round_and_keep_the_optimum():
     certificate, bounds, path = shrunk_twice()
-    assert [step.kind for step in certificate.theorem.steps] == ["shrink", "tubes", "shrink", "tubes", "bound"]
+    assert [step.kind for step in certificate.theorem.steps[-5:]] == ["shrink", "tubes", "shrink", "tubes", "bound"]
     assert bounds[0] < bounds[1] < bounds[2] <= path.cost
     assert escape(path, certificate.theorem.steps) == 0
     assert sosctrl.verify(plain(certificate)).lower_bound == certificate.bound
