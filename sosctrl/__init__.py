@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from sosctrl.certificate.verdict import verify
     from sosctrl.control.trajectory import Trajectory
     from sosctrl.drivers.assess import assess
+    from sosctrl.drivers.guarantee import guarantee
     from sosctrl.drivers.plot_bounds import plot_bounds
     from sosctrl.drivers.refine import refine
     from sosctrl.drivers.relax import relax
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from sosctrl.drivers.sweep import sweep
     from sosctrl.problem.loading import example, examples, load
     from sosctrl.problem.problem import Problem
+    from sosctrl.solution.guarantee import Guarantee, load_guarantee
     from sosctrl.solution.solution import Solution
     from sosctrl.solution.storage import load_solution
 
@@ -25,6 +27,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Certificate",
+    "Guarantee",
     "InputError",
     "Problem",
     "Solution",
@@ -34,7 +37,9 @@ __all__ = [
     "assess",
     "example",
     "examples",
+    "guarantee",
     "load",
+    "load_guarantee",
     "load_solution",
     "plot_bounds",
     "refine",
@@ -47,13 +52,16 @@ __all__ = [
 # Names load on first use, so that importing the package, or asking for help, costs next to nothing.
 _HOMES = {
     "Certificate": "certificate.format",
+    "Guarantee": "solution.guarantee",
     "Problem": "problem.problem",
     "Solution": "solution.solution",
     "Trajectory": "control.trajectory",
     "assess": "drivers.assess",
     "example": "problem.loading",
     "examples": "problem.loading",
+    "guarantee": "drivers.guarantee",
     "load": "problem.loading",
+    "load_guarantee": "solution.guarantee",
     "load_solution": "solution.storage",
     "plot_bounds": "drivers.plot_bounds",
     "refine": "drivers.refine",

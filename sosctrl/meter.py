@@ -35,6 +35,7 @@ PRICES = {
     "formula call": 1.8e-5,
     "formula": 6.4e-7,
     "formula point": 1.0e-8,
+    "linear program entry": 1.5e-6,
     "table call": 1.8e-5,
     "table entry": 3.4e-10,
 }

@@ -7,6 +7,7 @@ from typing import Any
 
 from sosctrl import fields, limits
 from sosctrl.certificate import schema, version1
+from sosctrl.certificate.loop_parts import LoopTheorem
 from sosctrl.certificate.parts import Proof as Proof  # pickles of release 0.1 look for these three here
 from sosctrl.certificate.parts import Series as Series
 from sosctrl.certificate.parts import Square as Square
@@ -32,19 +33,24 @@ class Unfit(InputError):
 class Certificate:
     """A self-contained proof of a lower bound, or of infeasibility. :func:`sosctrl.verify` checks it.
 
-    It may also prove a bound under assumptions, or only that; and that some v are below the cost to go.
+    It may also prove a bound under assumptions, or only that; that some v are below the cost to go; and what a law
+    does in closed loop.
     """
 
     problem: Document
     theorem: Theorem | None
     conditional: Theorem | None = None
     values: tuple[ValueClaim, ...] = ()
+    guarantee: LoopTheorem | None = None
 
     @property
     def claim(self) -> str:
-        """``"lower_bound"``, or ``"upper_bound"`` on a gain; ``"infeasible"``; or only a ``"conditional_bound"``."""
+        """``"lower_bound"``, or ``"upper_bound"`` on a gain, or ``"infeasible"``.
+
+        Without a theorem it is only a ``"conditional_bound"``, or a ``"guarantee"``.
+        """
         if self.theorem is None:
-            return "conditional_bound"
+            return "guarantee" if self.guarantee else "conditional_bound"
         return (
             "infeasible"
             if self.theorem.bound == math.inf
@@ -102,6 +108,8 @@ class Certificate:
         self.__dict__.update(vars(_from_version_1(**state)) if "cells" in state else state)
 
     def __repr__(self) -> str:
+        if self.guarantee:
+            return "<Certificate of a guarantee>"
         if self.theorem is None and self.conditional:
             return f"<Certificate of the conditional bound {self.stated(self.conditional.bound)!r}>"
         return f"<Certificate of {'infeasibility' if self.bound is None else f'the bound {self.bound!r}'}>"
@@ -120,7 +128,7 @@ def encode(certificate: Certificate) -> dict[str, Any]:
         "theorem": theorem,
         "conditional": schema.encoded(certificate.conditional),
         "values": schema.encoded(certificate.values),
-    }
+    } | ({"guarantee": schema.encoded(certificate.guarantee)} if certificate.guarantee else {})
 
 
 def decode(data: Any) -> Certificate:
@@ -130,7 +138,8 @@ def decode(data: Any) -> Certificate:
     if version == 1:
         certificate = _READ_VERSION_1(data)
     else:
-        fields.table(data, ("bound", "problem", "theorem", "conditional", "values"))
+        data.setdefault("guarantee", None)
+        fields.table(data, ("bound", "problem", "theorem", "conditional", "values", "guarantee"))
         if data["theorem"] is not None:  # the bound stands at the top of the file, where a reader looks first
             is_gain = claim == "upper_bound" and isinstance(bound, int | float)
             data["theorem"] = {"bound": 0 - bound if is_gain else bound} | fields.table(
@@ -141,7 +150,7 @@ def decode(data: Any) -> Certificate:
     if (claim, bound) != (certificate.claim, certificate.bound):
         raise InputError(
             "claim: must be 'lower_bound', or for a gain 'upper_bound', with a bound; "
-            "or 'infeasible' or 'conditional_bound' with null"
+            "or 'infeasible', 'conditional_bound' or 'guarantee' with null"
         )
     return certificate
 
@@ -160,6 +169,7 @@ _READ = schema.record(
     theorem=schema.optional(schema.theorem),
     conditional=schema.optional(schema.theorem),
     values=schema.many(schema.value_claim, limits.SHEETS),
+    guarantee=schema.optional(schema.loop_theorem),
 )
 _READ_VERSION_1 = schema.record(
     _from_version_1,

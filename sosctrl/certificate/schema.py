@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sosctrl import fields, limits
+from sosctrl.certificate.loop_parts import LoopTheorem, Rest, Section
 from sosctrl.certificate.parts import (
     STEPS,
     HybridWitness,
@@ -24,6 +25,7 @@ from sosctrl.certificate.parts import (
 )
 from sosctrl.errors import InputError, located, shorten
 from sosctrl.model.atlas import Cell
+from sosctrl.model.closed_loop import Frame, Schedule
 from sosctrl.model.graph import EDGES, FACTS, FUNCTIONS, Envelope, Fact, Graph, Knots, Passage, Patch, Scale, Variable
 from sosctrl.model.invariants import Invariant
 from sosctrl.model.narrowing import Floors, Limits
@@ -175,6 +177,7 @@ trajectory_limits = record(
     mode=optional(fields.text),
 )
 _tubes = record(Tubes, forward=tube, backward=tube, proportional=many(fields.whole, limits.VARIABLES))
+_passing = record(Passing, graph=graph, proofs=proofs)
 _hybrid_witness = record(
     HybridWitness,
     implied=many(many(trajectory_limits, limits.STEPS), limits.MODES),
@@ -183,7 +186,7 @@ _hybrid_witness = record(
     costs=_flag,
     toll=fields.number,
     stays=many(optional(record(Stay, entry=box, tubes=_tubes, witness=_witness)), limits.NODES),
-    passings=many(optional(record(Passing, graph=graph, proofs=proofs)), limits.EDGES),
+    passings=many(optional(_passing), limits.EDGES),
 )
 _step = record(
     Step,
@@ -199,3 +202,35 @@ _granted = {"assumed": optional(trajectory_limits), "discount": fields.number}
 steps = many(_step, limits.STEPS)
 theorem = record(Theorem, bound=_ceiling, steps=steps, cutoff=_ceiling, **_granted)
 value_claim = record(ValueClaim, margin=fields.number, step=_step, **_granted)
+
+_rows = many(numbers, limits.VARIABLES)
+_frame = record(Frame, centre=_rows, axes=_rows)
+_regimes = many(_pair(fields.whole, fields.whole, "the first and the last regime"), limits.VARIABLES)
+_texts = many(fields.text, limits.VARIABLES)
+_section = record(
+    Section,
+    times=fields.interval,
+    frame=_frame,
+    barrier=series,
+    errors=numbers,
+    rates=numbers,
+    regimes=_regimes,
+    depths=numbers,
+    knots=many(fields.number, limits.PARTS),
+    ceiling=many(series, limits.PARTS + 1),
+)
+loop_theorem = record(
+    LoopTheorem,
+    law=record(Schedule, times=numbers, formulas=many(_texts, limits.PIECES)),
+    period=fields.number,
+    noise=numbers,
+    rounding=numbers,
+    starts=box,
+    sections=many(_section, limits.PIECES),
+    rest=optional(record(Rest, goal=_texts, frame=_frame, regimes=_regimes, decay=fields.number, tail=_ceiling)),
+    miss=numbers,
+    breaches=numbers,
+    sheet=optional(fields.whole),
+    surplus=_ceiling,
+    evidence=lambda data: {name: _passing(entry) for name, entry in fields.table(data).items()},
+)

@@ -14,6 +14,7 @@ from sosctrl.problem.describing import describe
 from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.intervals import Box, enclose
 from sosctrl.problem.modes import read
+from sosctrl.problem.plant import plant_of
 from sosctrl.problem.statement import Statement
 
 WHILE = "while "  # begins each assumption that holds for a span of time only
@@ -25,7 +26,7 @@ class Verdict:
 
     #: Whether the certificate proves all that it claims.
     valid: bool
-    #: ``"lower_bound"``, ``"infeasible"``, or ``"conditional_bound"`` where nothing holds without assumptions.
+    #: ``"lower_bound"``, ``"infeasible"``; with no such theorem, ``"conditional_bound"`` or ``"guarantee"``.
     claim: str
     #: The proved bound; None for any other claim, and for an invalid certificate.
     lower_bound: float | None = None
@@ -75,6 +76,7 @@ def verdict_on(certificate: Certificate) -> Verdict:
     try:
         statement = (model := read(certificate.problem)).overview
         _check_claims(model, certificate)
+        about_the_law = _checked_guarantee(model, certificate) if certificate.guarantee else []
     except InputError as error:
         return Verdict(False, certificate.claim, reason=str(error))
     except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError) as error:
@@ -93,6 +95,7 @@ def verdict_on(certificate: Certificate) -> Verdict:
         lines.append(f"Conditional bound: {_in_words(model, conditional).lower()}, if it meets these assumptions:")
         lines += [f"  {assumption}" for assumption in assumptions]
     lines += dict.fromkeys(_about_v(model, value, max(claim.margin for claim in values)) for value in values)
+    lines += about_the_law
     bound = certificate.stated(conditional.bound) if conditional else None
     lower, upper = (None, certificate.bound) if model.maximises else (certificate.bound, None)
     return Verdict(True, certificate.claim, lower, "\n".join(lines), None, bound, assumptions, upper)
@@ -100,7 +103,7 @@ def verdict_on(certificate: Certificate) -> Verdict:
 
 def _check_claims(model: HybridSystem, certificate: Certificate) -> None:
     theorem, conditional, values = certificate.theorem, certificate.conditional, certificate.values
-    if not (theorem or conditional or values) or (theorem and theorem.assumed):
+    if not (theorem or conditional or values or certificate.guarantee) or (theorem and theorem.assumed):
         raise InputError("there must be a theorem, and only the conditional one may make assumptions")
     if conditional and not (conditional.assumed and conditional.bound < math.inf):
         raise InputError("a conditional theorem needs assumptions and a finite bound")
@@ -109,6 +112,18 @@ def _check_claims(model: HybridSystem, certificate: Certificate) -> None:
     for value in values:
         if not (margin := proved_margin(model, value)) <= value.margin:
             raise InputError(f"the claimed margin of v is {value.margin!r}, but only {margin!r} is proved")
+
+
+def _checked_guarantee(model: HybridSystem, certificate: Certificate) -> list[str]:
+    """Its claims and its law, in words. Each claim about v has been checked."""
+    from sosctrl.certificate.loop_check import confirm_loop, floor_on  # most certificates need none of this
+    from sosctrl.certificate.loop_words import claims_in_words, law_in_words
+
+    theorem, plant = certificate.guarantee, plant_of(certificate.problem)
+    assert theorem is not None
+    v = None if theorem.sheet is None else floor_on(model, certificate.values[theorem.sheet], theorem.starts)
+    confirm_loop(plant, theorem, v)
+    return [*claims_in_words(plant, theorem, model.maximises), *law_in_words(plant, theorem)]
 
 
 def _check(model: HybridSystem, theorem: Theorem) -> None:

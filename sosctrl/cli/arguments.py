@@ -24,11 +24,25 @@ def _pieces(text: str) -> Any:
 def _region(text: str) -> Any:
     try:
         if "=" not in text:
-            return text if text.strip().lower() == "box" else float(text)
+            return text if text.strip().lower() in ("box", "largest") else float(text)
         sides = (part.partition("=") for part in text.split(","))
         return {name.strip(): [float(end) for end in side.split(":")] for name, _, side in sides}
     except ValueError:
         raise argparse.ArgumentTypeError("expected a share such as 0.15, box, or bounds such as x=-1:1,v=0:2") from None
+
+
+def _formula(text: str) -> tuple[str, str]:
+    name, equals, formula = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError("expected an input and its formula, such as u=-2*x-v")
+    return name.strip(), formula
+
+
+def _errors(text: str) -> dict[str, float]:
+    try:
+        return {name.strip(): float(error) for name, _, error in (part.partition("=") for part in text.split(","))}
+    except ValueError:
+        raise argparse.ArgumentTypeError("expected states and their errors, such as x=0.01,v=0.1") from None
 
 
 def _degrees(text: str) -> list[int]:
@@ -53,6 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str, subject: str = "problem") -> argparse.ArgumentParser:
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         what = "a TOML file, or a built-in name" if subject == "problem" else "a certificate.json file"
+        what += ", or the solution.json of a problem" * (name == "guarantee")
         subparser.add_argument(subject, metavar=subject.upper(), help=what)
         subparser.add_argument("--json", action="store_true", help="print one JSON object")
         return subparser
@@ -68,6 +83,16 @@ def build_parser() -> argparse.ArgumentParser:
     assess.add_argument("trajectory", metavar="CSV", help="a table with a column t and one for each input")
     assess.add_argument("--hold", choices=("linear", "previous"), default="linear", help="inputs between times")
     assess.add_argument("--tolerance", type=float, metavar="TOL", help="the relative breach allowed (default: 1e-6)")
+    guarantee = command("guarantee", "prove from where a law works, and what it costs at worst")
+    where = "a share of each range, bounds x=LO:HI,..., or for a regulator largest (default: 0.05, or largest)"
+    guarantee.add_argument("--starts", type=_region, metavar="S", help=where)
+    guarantee.add_argument(
+        "--law", type=_formula, action="append", metavar="U=FORMULA", help="your own law; once for each input"
+    )
+    guarantee.add_argument("--period", type=float, metavar="T", help="the law is sampled, and held for up to this long")
+    guarantee.add_argument("--errors", type=_errors, metavar="X=E,...", help="the most that measurements are out by")
+    guarantee.add_argument("--time-limit", type=float, metavar="SECONDS", help="default: 600")
+    guarantee.add_argument("--out", metavar="DIR", help="write the certificate, the law in C and a report")
     sweep = command("sweep", "solve over degrees, parameters or initial states, in parallel")
     sweep.add_argument("--degrees", type=_degrees, metavar="D,D,...", help="the degrees to try")
     for flag, what in (("--parameter", "a parameter"), ("--initial", "an initial state")):

@@ -132,6 +132,24 @@ def refine(arguments: Namespace) -> int:
     return int(not _succeeded(solution, arguments.gap))
 
 
+def guarantee(arguments: Namespace) -> int:
+    options = _given(arguments, "starts", "period", "errors", "time_limit")
+    if arguments.law:
+        options["law"] = dict(arguments.law)
+        if len(options["law"]) < len(arguments.law):
+            raise InputError("law: an input is given twice")
+    is_solved = arguments.problem.lower().endswith(".json")
+    subject = sosctrl.load_solution(arguments.problem) if is_solved else _problem(arguments.problem)
+    folder = None if arguments.out is None else prepare_folder(arguments.out)
+    with _quiet():
+        found = sosctrl.guarantee(subject, progress=_say, **options)
+    _show(arguments, found, found.to_dict())
+    if folder:
+        found.write(folder)
+        _say(f"Wrote {folder / 'guarantee.html'} and the files beside it.")
+    return int(found.status != "proved")
+
+
 def verify(arguments: Namespace) -> int:
     verdict = sosctrl.verify(arguments.certificate)
     _show(arguments, verdict, vars(verdict))

@@ -158,15 +158,7 @@ class ChartMap:
         return tables[piece].coefficients @ tables[piece].basis_at(z)
 
     def points(self, t: Any, x: Any, u: Any = None) -> tuple[Any, np.ndarray, np.ndarray | None, tuple[int, ...]]:
-        """A caller's arguments, broadcast together and flattened, and their common shape."""
-        try:
-            time = np.asarray(t, dtype=float)
-            rows = [_rows(x, self.system.names[0], "x"), [] if u is None else _rows(u, self.system.names[1], "u")]
-            time, *columns = np.broadcast_arrays(time, *rows[0], *rows[1])
-        except (TypeError, ValueError) as error:
-            raise InputError(f"t and x must be numbers or arrays that broadcast together: {error}") from None
-        flat = np.array(columns).reshape(len(columns), time.size)
-        return time.ravel(), flat[: self.system.n], None if u is None else flat[self.system.n :], time.shape
+        return points_of(self.system.names, t, x, u)
 
     def expression(self, polynomials: Sequence[Polynomial], unknowns: Sequence[Any] = (1,)) -> sp.Expr:
         """In powers of the scaled variables: multiplied out, it would lose its digits to any offset."""
@@ -190,6 +182,20 @@ class ChartMap:
             )
             branches.append((total, True if end is None else self.definition.own(TIME) < end))
         return sp.Piecewise(*branches) if self.cuts else branches[0][0]
+
+
+def points_of(
+    names: Sequence[Sequence[str]], t: Any, x: Any, u: Any = None
+) -> tuple[Any, np.ndarray, np.ndarray | None, tuple[int, ...]]:
+    """A caller's arguments, broadcast together and flattened, and their common shape."""
+    try:
+        time = np.asarray(t, dtype=float)
+        rows = [_rows(x, names[0], "x"), [] if u is None else _rows(u, names[1], "u")]
+        time, *columns = np.broadcast_arrays(time, *rows[0], *rows[1])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"t and x must be numbers or arrays that broadcast together: {error}") from None
+    flat = np.array(columns).reshape(len(columns), time.size)
+    return time.ravel(), flat[: len(names[0])], None if u is None else flat[len(names[0]) :], time.shape
 
 
 def _rows(values: Any, names: Sequence[str], name: str) -> list[np.ndarray]:

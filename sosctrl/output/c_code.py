@@ -127,21 +127,21 @@ def c_source(controller: Law, name: str) -> str:
         inputs=inputs,
         m=m,
         n=geometry.system.n,
-        middle=_array(geometry.middle),
-        half=_array(geometry.half),
+        middle=c_array(geometry.middle),
+        half=c_array(geometry.half),
         size=size,
         last=len(geometry.cuts),
         orders=max(int(merged.exponents.max()), 1) + 1,
         terms=coefficients.shape[1],
         rows=coefficients.shape[2],
-        ends=_array(np.array([*geometry.cuts, 0.0])),
-        centres=_array(np.array([frame.centres[:size] for frame in geometry.frames])),
-        slopes=_array(np.array(geometry.slopes)[:, :size]),
-        powers=_array(merged.exponents[:, :size]),
-        coefficients=_array(coefficients),
-        lower=_array(geometry.system.input_bounds[0]),
-        upper=_array(geometry.system.input_bounds[1]),
-        lifted=_braced(_formula(statement, meaning) for meaning in lifted),
+        ends=c_array(np.array([*geometry.cuts, 0.0])),
+        centres=c_array(np.array([frame.centres[:size] for frame in geometry.frames])),
+        slopes=c_array(np.array(geometry.slopes)[:, :size]),
+        powers=c_array(merged.exponents[:, :size]),
+        coefficients=c_array(coefficients),
+        lower=c_array(geometry.system.input_bounds[0]),
+        upper=c_array(geometry.system.input_bounds[1]),
+        lifted=_braced(c_formula(statement, meaning) for meaning in lifted),
         laws=laws,
         choice=_CHOICE.format(first=coefficients.shape[2] - len(sheets.v), count=len(sheets.v), width=sheets.width)
         * bool(sheets.v),
@@ -201,14 +201,14 @@ def _projection(statement: Statement, units: np.ndarray) -> Iterator[str]:
     if conditions := statement.control_path:
         yield f"    for (k = 0; k < {SATURATION_STEPS}; k++) {{ /* Newton steps into the input set */\n"
         for condition in conditions:
-            value = _formula(statement, condition.expression)
-            gradient = _braced(_formula(statement, condition.expression.diff(u)) for u in statement.controls)
+            value = c_formula(statement, condition.expression)
+            gradient = _braced(c_formula(statement, condition.expression.diff(u)) for u in statement.controls)
             excess = value if condition.equality else f"fmin({value}, 0)"
-            yield _NEWTON_STEP.format(excess=excess, gradient=gradient, unit=_array(units), m=len(statement.controls))
+            yield _NEWTON_STEP.format(excess=excess, gradient=gradient, unit=c_array(units), m=len(statement.controls))
         yield "    }\n"
 
 
-def _formula(statement: Statement, expression: sp.Expr) -> str:
+def c_formula(statement: Statement, expression: sp.Expr) -> str:
     slots = {
         s: sp.Symbol(f"{a}[{i}]")
         for a, group in (("x", statement.states), ("u", statement.inputs))
@@ -225,7 +225,7 @@ def _braced(items: Iterable[str], separator: str = ", ") -> str:
     return "{" + separator.join(items) + "}"
 
 
-def _array(values: np.ndarray) -> str:
+def c_array(values: np.ndarray) -> str:
     if values.ndim > 1:
-        return _braced(map(_array, values), ",\n        ")
+        return _braced(map(c_array, values), ",\n        ")
     return _braced(repr(value).replace("inf", "INFINITY") for value in values.tolist())

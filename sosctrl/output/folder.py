@@ -5,13 +5,18 @@ import math
 import os
 import time
 from pathlib import Path
+from typing import Any
 
+from sosctrl.certificate.format import Certificate, encode
 from sosctrl.control.trajectory import Trajectory, to_csv, with_constants
 from sosctrl.failures import dispensable
+from sosctrl.feedback.scheduled import ProvedLoop
 from sosctrl.files import Locked, PathLike, prepare_folder, write_files
 from sosctrl.findings.findings import Findings
 from sosctrl.output.encoding import certificate_text, solution_text
-from sosctrl.output.report import report_html
+from sosctrl.output.report import guarantee_html, report_html
+from sosctrl.output.scheduled_exports import c_source
+from sosctrl.problem.definition import Definition
 
 
 def write_folder(solution: Findings, path: PathLike, seconds: float = math.inf) -> list[str]:
@@ -28,7 +33,32 @@ def write_folder(solution: Findings, path: PathLike, seconds: float = math.inf) 
             contents["trajectory.csv"] = to_csv(_with_decisions(solution))
     with dispensable("There is no report.html", notes):
         contents["report.html"] = report_html(solution, deadline - time.monotonic())
-    notes += _written({folder / name: text for name, text in contents.items() if text})
+    return notes + _replaced(folder, contents)
+
+
+def write_guarantee(
+    definition: Definition,
+    certificate: Certificate | None,
+    loop: ProvedLoop | None,
+    figures: dict[str, Any],
+    words: str,
+    path: PathLike,
+) -> list[str]:
+    """Its files have names of their own, so that it may share a folder with a solution."""
+    folder, notes = prepare_folder(path), list[str]()
+    contents = {
+        "guarantee.json": json.dumps(encode(certificate), allow_nan=False) if certificate else "",
+        "guarantee-result.json": json.dumps(figures, indent=2, allow_nan=False) + "\n",
+        "law.c": c_source(loop.law, "controller") if loop and loop.plant.m else "",
+        "guarantee.html": "",
+    }
+    with dispensable("There is no guarantee.html", notes):
+        contents["guarantee.html"] = guarantee_html(definition, loop, words)
+    return notes + _replaced(folder, contents)
+
+
+def _replaced(folder: Path, contents: dict[str, str]) -> list[str]:
+    notes = _written({folder / name: text for name, text in contents.items() if text})
     # A certificate or trajectory from an earlier run must not pass for this one's, and must not be lost.
     for earlier in (folder / name for name, text in contents.items() if not text and (folder / name).is_file()):
         try:

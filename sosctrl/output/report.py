@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from html import escape
@@ -14,12 +15,15 @@ from matplotlib.figure import Figure
 
 from sosctrl import __version__, clock
 from sosctrl.failures import dispensable
+from sosctrl.feedback.scheduled import ProvedLoop
 from sosctrl.findings.findings import Findings
 from sosctrl.findings.modes import ModeFindings
 from sosctrl.output import maps
+from sosctrl.output.funnel_plots import plot_funnel
 from sosctrl.output.plane import Plane
 from sosctrl.output.plots import plot_history
 from sosctrl.output.summary import law_text, recommendation, summary_html
+from sosctrl.problem.definition import Definition
 from sosctrl.problem.notation import problem_html
 
 Section = tuple[str, Callable[[], str]]  # a heading, and what draws the HTML under it
@@ -28,23 +32,42 @@ _NO_TIME = "<p>There was no time left to draw them. <code>sosctrl.load_solution(
 
 
 def report_html(solution: Findings, seconds: float) -> str:
+    sections = _drawn(_sections(solution), seconds) if solution.is_solved or solution.trajectory else []
+    return _page(solution.definition, summary_html(solution), sections, "certificate.json" if solution.certificate else None)
+
+
+def guarantee_html(definition: Definition, loop: ProvedLoop | None, words: str) -> str:
+    result = "".join(f"<p>{escape(line)}</p>" for line in words.replace("\n  ", " ").splitlines())
+    sections = _drawn(_funnel_sections(loop, definition.surface.sign), math.inf) if loop else []
+    return _page(definition, result, sections, "guarantee.json" if loop else None)
+
+
+def _page(definition: Definition, result: str, sections: list[tuple[str, str]], certificate: str | None) -> str:
     template = Template((resources.files("sosctrl.output") / "report.html").read_text(encoding="utf-8"))
-    check = " Check the proof with <code>sosctrl verify certificate.json</code>." * bool(solution.certificate)
-    sections = _drawn(solution, seconds) if solution.is_solved or solution.trajectory else []
+    check = f" Check the proof with <code>sosctrl verify {certificate}</code>." * bool(certificate)
     return template.substitute(
-        title=escape(solution.problem.name or "Optimal control problem"),
-        problem=problem_html(solution.definition.model),
-        result=summary_html(solution),
+        title=escape(definition.model.name or "Optimal control problem"),
+        problem=problem_html(definition.model),
+        result=result,
         pictures="\n".join(f"<section><h2>{head}</h2>{body}</section>" for head, body in sections),
         footer=f"Made by sosctrl {__version__}.{check}",
     )
 
 
-def _drawn(solution: Findings, seconds: float) -> list[tuple[str, str]]:
+def _funnel_sections(loop: ProvedLoop, sign: int) -> Iterator[Section]:
+    states, what = loop.names[0], "Region of attraction" if loop.theorem.rest else "Funnel"
+    planes = list(zip(states[::2], states[1::2])) + [
+        ("t", x) for x in states if not loop.theorem.rest or len(states) % 2
+    ]
+    for x, y in planes:
+        yield f"{what}: {x} and {y}", partial(_image, partial(plot_funnel, loop, sign, x, y), what)
+
+
+def _drawn(wanted: Iterator[Section], seconds: float) -> list[tuple[str, str]]:
     """Each heading with its HTML. A picture that fails is replaced by the reason, and costs no other."""
     sections, failures, complete = list[tuple[str, str]](), list[str](), False
     with clock.optional(seconds=seconds), dispensable("No more pictures could be drawn", failures):
-        for heading, draw in _sections(solution):
+        for heading, draw in wanted:
             with dispensable(f"{heading} could not be drawn", failures):
                 sections.append((escape(heading), draw()))
             clock.check()

@@ -24,10 +24,10 @@ def witnesses_of(relaxation: Relaxation, result: Result, kept: float = 1.0) -> d
         name: Witness(
             graph=node.scaled.atlas.graph,
             costs=relaxation.costs,
-            v=tuple(_series(v.at(z)) for v in node.v),
-            starts=tuple(_series(floor.at(z)) for floor in node.starts),
+            v=tuple(series_of(v.at(z)) for v in node.v),
+            starts=tuple(series_of(floor.at(z)) for floor in node.starts),
             multipliers=multipliers,
-            proofs={key: _proof_of(program, result, claim, unit) for key, claim in node.claims.items()},
+            proofs={key: proof_of(program, result, claim, unit) for key, claim in node.claims.items()},
         )
         for name, node in relaxation.nodes.items()
     }
@@ -38,13 +38,13 @@ def passings_of(relaxation: Relaxation, result: Result, kept: float = 1.0) -> di
     return {
         link: Passing(
             relaxation.plan.scaled.links[link].graph.atlas.graph,
-            {key: _proof_of(program, result, claim, unit) for key, claim in claims.items()},
+            {key: proof_of(program, result, claim, unit) for key, claim in claims.items()},
         )
         for link, claims in relaxation.links.items()
     }
 
 
-def _proof_of(program: SOSProgram, result: Result, claim: Claim, unit: float) -> Proof:
+def proof_of(program: SOSProgram, result: Result, claim: Claim, unit: float) -> Proof:
     scale = unit / claim.scale
     squares, multiples = [], []
     for share in claim.shares:
@@ -55,7 +55,7 @@ def _proof_of(program: SOSProgram, result: Result, claim: Claim, unit: float) ->
             squares.append(
                 Square(weights, module.exponents(block.degrees), factor * math.sqrt(scale / 2 ** len(sides)))
             )
-        multiples += [(j, _series(m * scale)) for j, m in _multiples(program, result, claim, share)]
+        multiples += [(j, series_of(m * scale)) for j, m in _multiples(program, result, claim, share)]
     return Proof(tuple(squares), tuple(multiples))
 
 
@@ -79,7 +79,7 @@ def _square(exponents: np.ndarray, factor: np.ndarray) -> Polynomial:
     return Polynomial.sum([Polynomial.known(basis.tensor([exponents, exponents]), (L @ L.T).ravel())]).from_monomials()
 
 
-def _series(polynomial: Polynomial) -> Series:
+def series_of(polynomial: Polynomial) -> Series:
     """The format lists, with each row of exponents, every row below it."""
     exponents = np.concatenate([np.zeros((1, polynomial.size), dtype=np.int16), polynomial.exponents])
     for variable in polynomial.variables:

@@ -83,6 +83,9 @@ class FloatChart:
     @cached_property
     def inequalities(self) -> list[Weight]:
         """Labels are the checker's names for the factors. What holds on the whole box is left out."""
+        return self._weights()
+
+    def _weights(self) -> list[Weight]:
         weights, seen = [], set()
         for j, exact in self.chart.inequalities.items():
             g = self.polynomial(exact)

@@ -113,7 +113,9 @@ class Blocks:
         A Cholesky factorisation clears a block at a tenth of the cost of its eigenvalues, and its norm at none.
         """
         norms, least = np.sqrt(np.add.reduceat(A * A, self._starts)), cap
-        unclear = ~(norms <= -cap)
+        if not np.isfinite(norms).all():
+            raise np.linalg.LinAlgError("a step is not finite")
+        unclear = norms > -cap
         for last in (False, True):
             if unclear.any():
                 self._A[:], self._failures[:] = A, 0
