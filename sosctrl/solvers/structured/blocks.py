@@ -126,8 +126,8 @@ class Blocks:
                 break
             chosen = unclear.copy()
             if not last:
-                suspicion = (norms - 3 * np.minimum.reduceat(A[self._diagonal], self._firsts)) * unclear
-                chosen[np.argsort(suspicion)[:-_SUSPECTS]] = False
+                suspicion = norms - 3 * np.minimum.reduceat(A[self._diagonal], self._firsts)
+                chosen[np.argsort(np.where(unclear, suspicion, -np.inf))[:-_SUSPECTS]] = False
             self._run(self._values_only, A, chosen)
             least = min(least, float(self._spectrum[self._firsts[chosen]].min()))
             unclear &= ~chosen & (norms > -least)
