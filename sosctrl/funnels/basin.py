@@ -84,7 +84,9 @@ class Basin:
         """Whether the flow points inward, and the constraints hold."""
         rays = self.rays(section, 98, 6)
         rise, size = self.crossing(section, rays * (radii := radii_of(section, rays)))
-        beyond = (value_of(section.barrier, rays * np.maximum(radius, 1.01 * radii)) for radius in (0.6, 0.8, 1))
+        beyond = (
+            value_of(section.barrier, rays * np.maximum(radius, 1.01 * radii)) for radius in np.linspace(0.3, 1, 15)
+        )
         allowed = self.allowed(section, rays * radii * 1.001).all()
         return bool(np.max(rise / size) < -_INWARD / 3 and allowed and all(np.all(values > 1) for values in beyond))
 
@@ -142,39 +144,26 @@ class Basin:
 
     def _moved(self, section: Section, trust: float, seed: int) -> Section | None:
         """Its last unknown is how far the flow may point outward, which is dear."""
-        barrier, rays, n = section.barrier, self.rays(section, seed), len(self.goal)
+        barrier, rays, n = section.barrier, self.rays(section, seed, 4 if len(self.goal) == 2 else 2), len(self.goal)
         z = rays * (radii := radii_of(section, rays))
-
-        def values(radius: np.ndarray | float) -> np.ndarray:
-            return basis.evaluate(barrier.exponents, (rays * radius).T).T
-
         rows, offsets = edge_rows(self.loop, section, z, z)
-        size, slopes = self.crossing(section, z)[1], (values(radii * 1.001) - values(radii)) / 1e-3
-        slope, furthest = slopes @ barrier.coefficients, self._furthest(section, z, 1 + trust) * radii
-        below = [(values(radii * (1 - trust)), np.ones(len(radii))), (slopes, np.maximum(1.3 * slope, 3))]
-        below += [
-            (values(radii * share), 1 - 0.2 * (1 - share) + 0 * radii) for share in (0.4, 0.7) if share < 1 - trust
-        ]
-        above = [(values(furthest), np.ones(len(radii))), (slopes, np.minimum(np.maximum(0.7 * slope, 1), 1.2 * slope))]
-        for share in (0.3, 0.65, 1):  # of the way to beyond the next frame's ball
-            radius = radii * (1 + trust) * (1 - share) + share * (1.02 + trust)
-            above.append(
-                (values(radius), np.minimum(0.85 + 0.15 * radius / radii, values(radius) @ barrier.coefficients + 0.1))
-            )
-        plain = np.vstack([*(table for table, _ in below), *(-table for table, _ in above)])
+        size, values = self.crossing(section, z)[1], _values(section, z)
+        slopes = (_values(section, z * 1.001) - values) / 1e-3
+        slope = slopes @ barrier.coefficients
+        shape, limits = zip(
+            (_values(section, z * (1 - trust)), np.ones(len(radii))),
+            (-_values(section, z * self._furthest(section, z, 1 + trust)), -np.ones(len(radii))),
+            (slopes, np.maximum(1.3 * slope, 3)),
+            (-slopes, -np.minimum(np.maximum(0.7 * slope, 1), 1.2 * slope)),
+            *_one_piece(section, rays, radii, trust),
+        )
+        plain = np.vstack([*shape, 0 * values[:1]])
+        slack = np.r_[np.full(len(rows), -1.0), np.zeros(len(plain) - 1), -1.0]
         found = least_point(
-            np.r_[(radii**n / slope) @ values(radii) / np.sum(radii**n), 20.0],
-            np.block(
-                [
-                    [rows / size[:, None], -np.ones((len(rows), 1))],
-                    [plain, np.zeros((len(plain), 1))],
-                    [0 * plain[:1], -np.ones((1, 1))],
-                ]
-            ),
-            np.concatenate(
-                [offsets / size - _INWARD, *(ends for _, ends in below), *(-ends for _, ends in above), [0]]
-            ),
-            np.c_[values(0.0)[:1], 0],
+            np.r_[(radii**n / slope) @ values / np.sum(radii**n), 20.0],
+            np.c_[np.vstack([rows / size[:, None], plain]), slack],
+            np.concatenate([offsets / size - _INWARD, *limits, [0]]),
+            np.c_[_values(section, 0 * z[:, :1]), 0],
             np.zeros(1),
         )
         return None if found is None else replace(section, barrier=Series(barrier.exponents, found[:-1]))
@@ -197,3 +186,23 @@ def radii_of(section: Section, rays: np.ndarray) -> np.ndarray:
         inside = value_of(section.barrier, rays * (middle := (lower + upper) / 2)) < 1
         lower, upper = np.where(inside, middle, lower), np.where(inside, upper, middle)
     return (lower + upper) / 2
+
+
+def _values(section: Section, z: np.ndarray) -> np.ndarray:
+    return basis.evaluate(section.barrier.exponents, z.T).T
+
+
+def _one_piece(
+    section: Section, rays: np.ndarray, radii: np.ndarray, trust: float
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Rows and limits that keep the barrier below one inside the edge, and above one out to the next frame's ball."""
+    random, degree = np.random.default_rng(0), int(section.barrier.exponents.sum(axis=1).max())
+    for _ in range(degree // 2):
+        share = random.random(len(radii))
+        inner = (1 - trust) * np.sqrt(share)
+        table = _values(section, rays * radii * inner)
+        yield table, np.maximum(1 - 0.2 * (1 - inner), table @ section.barrier.coefficients - 0.02)
+        yield -table, np.full(len(radii), 0.5)
+        outer = radii * (1 + trust) + np.minimum(1.2 * share, 1) * (1.03 + trust - radii * (1 + trust))
+        table = _values(section, rays * outer)
+        yield -table, -np.minimum(0.8 + 0.2 * outer / radii, table @ section.barrier.coefficients + 0.1)

@@ -33,7 +33,9 @@ _NO_TIME = "<p>There was no time left to draw them. <code>sosctrl.load_solution(
 
 def report_html(solution: Findings, seconds: float) -> str:
     sections = _drawn(_sections(solution), seconds) if solution.is_solved or solution.trajectory else []
-    return _page(solution.definition, summary_html(solution), sections, "certificate.json" if solution.certificate else None)
+    return _page(
+        solution.definition, summary_html(solution), sections, "certificate.json" if solution.certificate else None
+    )
 
 
 def guarantee_html(definition: Definition, loop: ProvedLoop | None, words: str) -> str:
