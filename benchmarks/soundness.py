@@ -1,9 +1,10 @@
-"""The soundness property of the tests, on many more random problems.
+"""The soundness properties of the tests, on many more random problems, and on random plants with a guarantee.
 
-python benchmarks/soundness.py [COUNT]
+python benchmarks/soundness.py [COUNT [PLANTS]]
 """
 
 import sys
+import tempfile
 from collections import Counter
 from pathlib import Path
 
@@ -13,7 +14,9 @@ import sosctrl
 from sosctrl import machine
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+from adversary import contradictions
 from forcing import after_random_moves
+from random_plants import random_plant
 from random_problems import (
     endless_case,
     language_case,
@@ -55,9 +58,22 @@ def outcome(seed: int) -> str:
     return "sound, gap below 0.1 %" if solution.gap < 1e-3 else "sound, wider gap"
 
 
+def outcome_in_closed_loop(seed: int) -> str:
+    problem, options = random_plant(seed)
+    found = sosctrl.guarantee(problem, time_limit=120, **options)
+    if found.status != "proved" or not found.starts:
+        return "no guarantee for the stated starts"
+    with tempfile.TemporaryDirectory() as folder:
+        broken = contradictions(found, Path(folder), 1000, options.get("period", 0), options.get("errors"), duration=60)
+    if broken or not sosctrl.verify(found.certificate):
+        return f"UNSOUND guarantee at seed {seed}: {', '.join(sorted(broken))}"
+    return "a guarantee that no run contradicts"
+
+
 def main() -> None:
+    count, plants = [*map(int, sys.argv[1:]), *(1000, 60)[len(sys.argv) - 1 :]]
     with loky.ProcessPoolExecutor(machine.requested_threads(), env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
-        counts = Counter(pool.map(outcome, range(int(sys.argv[1]) if sys.argv[1:] else 1000)))
+        counts = Counter(pool.map(outcome, range(count))) + Counter(pool.map(outcome_in_closed_loop, range(plants)))
     for name, count in counts.most_common():
         print(f"{count:5}  {name}")
     sys.exit(any(name.startswith("UNSOUND") for name in counts))
