@@ -5,18 +5,17 @@ python benchmarks/ablation.py [--gap 0.01] [--time-limit 120] FILE ...
 
 import argparse
 from pathlib import Path
-from unittest import mock
 
 import measure
 
 import sosctrl
+from sosctrl.drivers.refine import refined
 from sosctrl.search.ranking import MOVES
 from sosctrl.search.settings import SearchSettings
 
 
 def job(path: str, gap: float, time_limit: float, without: list[str]) -> dict:
-    with mock.patch("sosctrl.drivers.refine.SearchSettings", lambda: SearchSettings(without=frozenset(without))):
-        solution = sosctrl.refine(sosctrl.load(path), gap, region=0, time_limit=time_limit)
+    solution = refined(sosctrl.load(path), SearchSettings(without=frozenset(without)), gap, 0, time_limit)
     return {"gap": solution.gap, "seconds": solution.seconds, "moves": [entry["move"] for entry in solution.history]}
 
 

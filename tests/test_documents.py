@@ -43,10 +43,10 @@ def test_the_readme_goes_from_a_file_to_a_running_controller(cli, tmp_path):
     assert names["solution"].gap <= 1e-3 and names["solution"].controller_miss < 0.05
 
 
-@pytest.mark.parametrize("page", ["docs/tutorial.rst", "docs/models.rst", "docs/modes.rst", "docs/results.rst"])
+@pytest.mark.parametrize("page", ["tutorial", "models", "modes", "results", "guarantee"])
 def test_the_manuals_examples_run(page):
     names = {}
-    exec("\n".join(blocks(page, "python")), names)
+    exec("\n".join(blocks(f"docs/{page}.rst", "python")), names)
     assert isinstance(names["problem"], sosctrl.Problem)
 
 

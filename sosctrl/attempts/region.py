@@ -128,7 +128,7 @@ class Feedback:
     regional: Regional
     sheets: list[Sheet]
 
-    def added_to(self, solution: Findings) -> Findings:
+    def added_to(self, solution: Findings, judges: bool = True) -> Findings:
         """With this v and these controllers, and with each law judged if there is time."""
         claims = tuple(sheet.claim for sheet in self.sheets if sheet.claim)
         certificate = solution.certificate or Certificate(solution.definition.document, None)
@@ -144,7 +144,7 @@ class Feedback:
             starts = np.array(probes).T if probes else self.regional.starts(SAMPLE)
             starts = starts[: solution.definition.model.first.visible]
             laws = judged(
-                LAWS if solution.problem.inputs and starts.size else (),
+                LAWS if judges and solution.problem.inputs and starts.size else (),
                 lambda law, start: regional.closed_loop(start, law),
                 starts,
                 regional.drawn.v(0, starts),

@@ -20,7 +20,7 @@ from sosctrl.certificate.verdict import verdict_on
 from sosctrl.control.system import bounds
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.drivers.options import seconds_of
-from sosctrl.drivers.refine import refine
+from sosctrl.drivers.refine import refined
 from sosctrl.errors import InputError, SosctrlError, located, shorten, suggest
 from sosctrl.findings.findings import Findings
 from sosctrl.funnels.attempts import outcome_of
@@ -36,6 +36,7 @@ from sosctrl.problem.printing import name_of, to_text
 from sosctrl.problem.problem import Problem, definition_of
 from sosctrl.problem.reading import Reader
 from sosctrl.problem.signals import Signal
+from sosctrl.search.settings import SearchSettings
 from sosctrl.solution.guarantee import Guarantee
 from sosctrl.solution.solution import Solution, findings_of
 from sosctrl.threads import single_threaded_blas
@@ -80,9 +81,8 @@ def guarantee(
     ):
         with suppress(InputError):  # a law may be proved where no lower bound is
             region = min(max(2 * asked, 0.1), 1) if isinstance(asked, float) else 0.15
-            given = findings_of(
-                refine(problem, gap, region=region, time_limit=min(share * seconds, 120), progress=progress)
-            )
+            settings, limit = SearchSettings(judges_laws=False), min(share * seconds, 120)
+            given = findings_of(refined(problem, settings, gap, region, limit, progress))
 
     def say(line: str) -> None:
         if progress:

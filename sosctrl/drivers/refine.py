@@ -49,13 +49,26 @@ def refine(
         processes.
     :param folder: where the search is saved as it goes, and from where a later call on the same problem goes on.
     """
+    return refined(problem, SearchSettings(), gap, region, time_limit, progress, executor, folder)
+
+
+def refined(
+    problem: Problem,
+    settings: SearchSettings,
+    gap: float,
+    region: RegionLike | None,
+    time_limit: float | None,
+    progress: Callable[[str], None] | None = None,
+    executor: Executor | None = None,
+    folder: PathLike | None = None,
+) -> Solution:
     with (
         clock.job(seconds_of(time_limit)) as job,
         single_threaded_blas() as cores,
         Workers(executor, cores) as workers,
         keeping(bracket := Bracket.of(problem)),
     ):
-        search = Search(bracket, positive("gap", gap), passing_errors_on(progress), workers, SearchSettings())
+        search = Search(bracket, positive("gap", gap), passing_errors_on(progress), workers, settings)
         request = request_of(bracket.statement, region)
         checkpoint = Checkpoint(search, folder)
         reason = _searched(search, checkpoint) or ("it was interrupted" if job.interrupted else _OUT_OF_TIME)
@@ -97,7 +110,7 @@ def _with_feedback(search: Search, request: Request | None, checkpoint: Checkpoi
     found = search.solution()
     if feedback:
         with dispensable("The region was left out", notes):
-            found = feedback.added_to(found)
+            found = feedback.added_to(found, search.settings.judges_laws)
     elif request:
         found = checkpoint.with_earlier_region(found)
     with dispensable("The controller was not run", notes):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -21,7 +22,7 @@ from sosctrl.funnels.charts import functions_in
 from sosctrl.funnels.goal import Goal, goal_of
 from sosctrl.funnels.prover import Prover
 from sosctrl.funnels.request import Request
-from sosctrl.funnels.samples import Unproved, corners
+from sosctrl.funnels.samples import Unproved, corners, rows_of
 from sosctrl.model.closed_loop import Vicinity
 from sosctrl.model.lifting import written
 from sosctrl.problem.elementary import Sign
@@ -62,9 +63,19 @@ def _candidates(request: Request, basin: Basin) -> Iterator[Section]:
                 break
     if tried:
         yield from found[-tried:]
-    volumes = np.array(list(map(basin.volume, found)))
-    places = (np.searchsorted(volumes, share * volumes[-1], side="right") - 1 for share in _SHRINKINGS if found)
-    yield from (found[place] for place in dict.fromkeys(places) if place >= 0)
+    yield from _ever_smaller(basin, found) if found else ()
+
+
+def _ever_smaller(basin: Basin, found: list[Section]) -> Iterator[Section]:
+    """One for each step of the shrinkings. Where the search leapt over a step, the largest is scaled down to it."""
+    shares, largest = np.array(list(map(basin.volume, found))) / basin.volume(found[-1]), found[-1]
+    for most, least in pairwise([*_SHRINKINGS, 0]):
+        if len(within := np.flatnonzero((least < shares) & (shares <= most))):
+            yield found[within[-1]]
+            continue
+        axes = np.array(largest.frame.axes) * most ** (1 / len(basin.goal))
+        if basin.is_kept(scaled := replace(largest, frame=replace(largest.frame, axes=rows_of(axes)))):
+            yield scaled
 
 
 def _most_curved(request: Request) -> int:

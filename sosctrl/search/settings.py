@@ -13,6 +13,8 @@ class SearchSettings:
 
     #: The names of moves that are never made. ``benchmarks/ablation.py`` takes each out in turn.
     without: frozenset[str] = frozenset()
+    #: Whether the laws are run from starts in the region. A guarantee has no use for that.
+    judges_laws: bool = True
 
     # Choosing a move
     #: The first program has at most this work in an iteration, for each group of states.
