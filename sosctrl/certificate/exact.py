@@ -32,18 +32,22 @@ def _monomial_in_chebyshev(n: int) -> list[tuple[int, fmpq]]:
     return [(n - 2 * k, fmpq(math.comb(n, k) * (2 if 2 * k < n else 1), 2**n)) for k in range(n // 2 + 1)]
 
 
-def _change_basis(terms: dict[tuple[int, ...], Any], expansion: Any) -> dict[tuple[int, ...], Any]:
-    for axis in range(len(next(iter(terms), ()))):
-        changed: dict[tuple[int, ...], Any] = defaultdict(int)
-        for exponents, value in terms.items():
-            if exponents[axis] < 2:  # the two bases share 1 and z
-                changed[exponents] += value
-                continue
+def _change_basis(terms: dict[tuple[int, ...], fmpq], expansion: Any) -> tuple[dict[tuple[int, ...], int], int]:
+    """As numerators and their one denominator, since whole numbers add much faster than fractions."""
+    denominator = math.lcm(*{int(value.q) for value in terms.values()})
+    numerators = {exponents: int(value.p) * (denominator // int(value.q)) for exponents, value in terms.items()}
+    for axis, powers in enumerate(map(set, zip(*terms))):
+        if max(powers) < 2:  # the two bases share 1 and z
+            continue
+        scale = 2 ** max(powers)  # which makes each coefficient of either expansion whole
+        table = {n: [(k, int(coefficient * scale)) for k, coefficient in expansion(n)] for n in powers}
+        changed: dict[tuple[int, ...], int] = defaultdict(int)
+        for exponents, value in numerators.items():
             head, tail = exponents[:axis], exponents[axis + 1 :]
-            for k, coefficient in expansion(exponents[axis]):
+            for k, coefficient in table[exponents[axis]]:
                 changed[(*head, k, *tail)] += value * coefficient
-        terms = changed
-    return terms
+        numerators, denominator = changed, denominator * scale
+    return numerators, denominator
 
 
 def check_span(exponents: np.ndarray, ring: Any) -> None:
@@ -69,8 +73,8 @@ def polynomial(ring: Any, exponents: np.ndarray, coefficients: np.ndarray) -> fm
     if coefficients.shape != (len(exponents),) or not np.isfinite(coefficients).all():
         raise InputError("a polynomial needs one finite coefficient for each row of exponents")
     values = (fmpq(*value.as_integer_ratio()) for value in coefficients.tolist())
-    terms = dict(zip(map(tuple, exponents.tolist()), values))
-    return ring.from_dict(_change_basis(terms, _chebyshev_in_monomials))
+    terms, denominator = _change_basis(dict(zip(map(tuple, exponents.tolist()), values)), _chebyshev_in_monomials)
+    return ring.from_dict(terms) / denominator
 
 
 def sum_of_squares(ring: Any, basis: np.ndarray, factor: np.ndarray) -> fmpq_mpoly:
@@ -133,9 +137,9 @@ def least_value(residual: Enclosed, signs: Sequence[int]) -> fmpq | None:
         raise InputError("a residual is over the limit on terms")
     coefficients: dict[tuple[int, ...], list[fmpq]] = defaultdict(lambda: [fmpq(0), fmpq(0)])  # middle and radius
     for key, part in parts.items():
-        terms = _change_basis(part, _monomial_in_chebyshev)
-        middle = fmpq(terms.pop((0,) * residual.middle.context().nvars(), 0))
-        coefficients[key] = [middle, sum(map(abs, terms.values()), fmpq(0))]
+        terms, denominator = _change_basis(part, _monomial_in_chebyshev)
+        middle = terms.pop((0,) * residual.middle.context().nvars(), 0)
+        coefficients[key] = [fmpq(middle, denominator), fmpq(sum(map(abs, terms.values())), denominator)]
     for exponents, value in residual.error.terms():
         coefficients[tuple(int(exponents[i]) for i in free)][1] += value
     # The unit of an unconfined variable is arbitrary, and a larger one spares the highest powers.

@@ -13,6 +13,7 @@ import numpy as np
 import sympy as sp
 
 from sosctrl import clock
+from sosctrl.attempts.notes import NO_REGION
 from sosctrl.bounds.surroundings import Surroundings
 from sosctrl.certificate.format import Certificate, decode, encode
 from sosctrl.certificate.loop_check import floor_on
@@ -76,9 +77,8 @@ def guarantee(
     period, noise = _length("period", period), _noise(plant, errors)
 
     gap, share = _FOR_A_REGION if plant.statement.infinite else _FOR_A_FUNNEL
-    if not (
-        given and given.certificate and given.certificate.values and (given.trajectory or plant.statement.infinite)
-    ):
+    has_had_a_region = given and (given.region or NO_REGION in given.notes)
+    if not (given and has_had_a_region and (given.trajectory or plant.statement.infinite)):
         with suppress(InputError):  # a law may be proved where no lower bound is
             region = min(max(2 * asked, 0.1), 1) if isinstance(asked, float) else 0.15
             settings, limit = SearchSettings(judges_laws=False), min(share * seconds, 120)

@@ -47,7 +47,8 @@ class CeilingProgram:
             frame = SmallChart(part, self.prover.still, 100)
             total = (frame.polynomial(claim.on(part).middle) * (more / self.scale) + terms(frame)) * weight
             of_the_set = max((degree_within(g, frame.states, SLIGHT) for g in frame.constraints), default=0)
-            degree = max(even(self.degree), even(of_the_set)) + 2 * bool(claim.rates)
+            moves = bool(claim.rates)
+            degree = max(even(self.degree) + 2 * moves, even(of_the_set) + self.prover.headroom * moves)
             if claim.case.vicinity.plant.statement.infinite:
                 degree = max(degree, even(total.degree(frame.states)))
             require(self.program, cases_for(SmallChart(part, self.prover.still, degree), total), total)

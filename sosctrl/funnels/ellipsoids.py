@@ -19,10 +19,11 @@ from sosctrl.sos import basis
 _NODES = np.array([-1, -0.65, -0.2, 0.2, 0.65, 1])  # of the scaled time
 _FINE_NODES = np.linspace(-1, 1, 11)
 _THINNEST = 0.1  # of its longest axis, in the units of the states
-_MOST_CHANGE = 0.45  # of the logarithm of an axis, over a section
-_MOST_SECTIONS, _LOST = 240, 30  # and a funnel that grows by that factor is given up
+MOST_CHANGE = 0.45  # of the logarithm of an axis, over a section
+MOST_SECTIONS, _LOST = 240, 30  # and a funnel that grows by that factor is given up
 _MARGIN, _JOINT = 2e-3, 1.0005  # by which the barrier falls over a section, and an ellipsoid grows at a junction
 _ROUNDS, _TRIES = 3, 5
+_REACHES = (0.2, 0.1, 0.05, 0.03, 0.01, 0.0)  # on the unit sphere
 
 
 @dataclass(frozen=True)
@@ -88,19 +89,15 @@ def _rays(n: int) -> int:
     return 12 * n * n
 
 
-def sections_from(
-    loop: Loop, first: Ellipsoid, end: float, units: np.ndarray, prover: Prover | None
-) -> Iterator[Section]:
+def sections_from(loop: Loop, first: Ellipsoid, end: float, prover: Prover | None) -> Iterator[Section]:
     """With a prover, each is grown until its edge, its regimes and its rates are proved."""
     sections, now, step, size = list[Section](), 0.0, end / 12, None
-    times = [time for time in loop.theorem.law.times if 0 < time < end] + [end]
+    times, units = [time for time in loop.theorem.law.times if 0 < time < end] + [end], loop.units
     while now < end:
         first = first.thickened(units)
         size = size or np.linalg.norm(first.axes / units[:, None], 2) + 0.02
-        if len(sections) >= _MOST_SECTIONS:
-            raise Unproved(
-                f"the closed loop is too fast for its horizon: {_MOST_SECTIONS} sections reach t = {now:.3g}"
-            )
+        if len(sections) >= MOST_SECTIONS:
+            raise Unproved(f"the closed loop is too fast for its horizon: {MOST_SECTIONS} sections reach t = {now:.3g}")
         if np.linalg.norm(first.axes / units[:, None], 2) > _LOST * size:
             raise Unproved(f"the runs spread apart, {_LOST} times as far as they began by t = {now:.3g}")
         stop, step = next(time for time in times if time > now), min(2 * step, end / 12)
@@ -124,22 +121,38 @@ def _section(
 ) -> Section | None:
     """None if the span is too long."""
     try:
-        section, n = _carried_along(loop, first, times), len(first.centre)
+        section = _carried_along(loop, first, times)
         for seed in range(_ROUNDS):
             section = section and _narrowest(loop, loop.with_errors(earlier, section, filling(section, _NODES)), seed)
         if section is None:
             return None
         section = loop.with_errors(earlier, section, filling(section))
-        rise = fastest_rise(loop, section, edge_of(section.barrier, _FINE_NODES, 3 * _rays(n), 5)[0])[0].max()
+        rise = _highest_rise(loop, section)
         if not rise * np.ptp(times) < 0.1:
             return None
         section = _widened(section, rise * np.ptp(times) + _MARGIN)
         change = np.linalg.solve(slice_of(section.barrier, -1.0).axes, slice_of(section.barrier, 1.0).axes)
-        if np.abs(np.log(np.linalg.svd(change)[1])).max() > 2 * _MOST_CHANGE:
+        if np.abs(np.log(np.linalg.svd(change)[1])).max() > 2 * MOST_CHANGE:
             return None
         return _proved(loop, earlier, section, prover) if prover else _framed(section)
     except np.linalg.LinAlgError:
         return None
+
+
+def _highest_rise(loop: Loop, section: Section) -> float:
+    """On the edge. It is often at a kink, which plain samples miss, so ever closer ones are taken around the highest."""
+    n, random = len(section.frame.axes), np.random.default_rng(0)
+    slices = [slice_of(section.barrier, time) for time in _FINE_NODES]
+    rays = [directions(n, 3 * _rays(n), 500 + k) for k in range(len(slices))]
+    for reach in _REACHES if n > 1 else _REACHES[-1:]:
+        z = np.hstack([_at(time, each.edge(these)) for time, each, these in zip(_FINE_NODES, slices, rays)])
+        rises = fastest_rise(loop, section, z)[0].reshape(len(slices), -1)
+        for k, order in enumerate(np.argsort(-rises)):
+            best = rays[k][:, order[: 2 * n]]
+            near = np.repeat(best, 3 * n, axis=1)
+            near += reach * random.normal(size=near.shape)
+            rays[k] = np.hstack([best, near / np.linalg.norm(near, axis=0)])
+    return float(rises.max())
 
 
 def _carried_along(loop: Loop, first: Ellipsoid, times: tuple[float, float]) -> Section | None:
@@ -150,7 +163,7 @@ def _carried_along(loop: Loop, first: Ellipsoid, times: tuple[float, float]) -> 
     states = loop.flow(times[0] + (_NODES + 1) / 2 * np.ptp(times), first.edge(rays))
     centres = states.mean(axis=2)
     carried = [Ellipsoid(centre, (x - centre[:, None]) @ np.linalg.pinv(rays)) for centre, x in zip(centres, states)]
-    if not np.abs(np.log(np.linalg.svd(np.linalg.solve(first.axes, carried[-1].axes))[1])).max() <= _MOST_CHANGE:
+    if not np.abs(np.log(np.linalg.svd(np.linalg.solve(first.axes, carried[-1].axes))[1])).max() <= MOST_CHANGE:
         return None
     axes = np.linalg.cholesky(np.mean([each.axes @ each.axes.T for each in carried], axis=0))
     frame = Frame(rows_of(polynomial.polyfit(_NODES, centres, 3).T), rows_of(axes))

@@ -12,7 +12,7 @@ from sosctrl.certificate.loop_parts import LoopTheorem, Section
 from sosctrl.control.system import bounds, vectorise
 from sosctrl.feedback.scheduled import FrameMap, ceiling_at
 from sosctrl.funnels.ceiling import under_a_ceiling
-from sosctrl.funnels.ellipsoids import Ellipsoid, filling, sections_from
+from sosctrl.funnels.ellipsoids import MOST_CHANGE, MOST_SECTIONS, Ellipsoid, filling, sections_from
 from sosctrl.funnels.prover import Prover
 from sosctrl.funnels.request import Request
 from sosctrl.funnels.samples import Loop, Unproved, corners
@@ -23,7 +23,7 @@ from sosctrl.problem.intervals import enclose
 AIMED_MISS = 0.009  # of each state's range
 _AIMED_EXCESS = 2e-3
 _PLANS, _STRETCH = 7, 1.12
-_DEGREES = (4, 6, 8)
+_DEGREES = (2, 4, 6, 8)
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,10 @@ def sketched(request: Request) -> Sketch:
     if path is None or not path.final_time:
         raise Unproved("no trajectory was found to build a law around; give your own law")
     scale, noise = cost_scale(request), np.array(request.noise)
-    tuner = Tuner(request.plant, path, np.array(request.starts).T, request.units, scale, request.period, noise)
+    sides = np.array(request.starts).T
+    tuner = Tuner(
+        request.plant, path, sides, request.units, request.shape, scale, request.period, noise, _stiffness(request)
+    )
     guesses = [tuner.from_riccati(), *([tuner.from_a_controller(request.controller)] if request.controller else [])]
     demands, sketches, failure = Demands(1.0, 300.0, np.zeros(len(request.plant.constraints))), [], None
     for _ in range(_PLANS):
@@ -71,6 +74,15 @@ def sketched(request: Request) -> Sketch:
     if failure and not sketches:
         raise failure
     return min(sketches, key=lambda sketch: sketch.faults)
+
+
+def _stiffness(request: Request) -> float:
+    """A faster loop needs more sections. This is the most whose funnel is proved in a part of the work that is left."""
+    plant = request.plant
+    opponents = len(plant.disturbances) + plant.m * bool(request.period or any(request.noise))
+    claims = 3 * 2**opponents * (1 + plant.m * bool(request.period))
+    section = claims * (0.02 + 1.2e-6 * math.comb(plant.n + 7, 6) ** 2)  # fitted, for programs of degree six
+    return MOST_CHANGE * float(np.clip(0.2 * meter.left() / section, 20, MOST_SECTIONS))
 
 
 def _more_demanding(demands: Demands, sketch: Sketch | None, longest: float) -> Demands:
@@ -101,7 +113,7 @@ def cost_scale(request: Request) -> float:
 
 
 def _sections(request: Request, loop: Loop, end: float, prover: Prover | None) -> list[Section]:
-    return list(sections_from(loop, Ellipsoid.around(np.array(request.starts).T), end, request.units, prover))
+    return list(sections_from(loop, Ellipsoid.around(np.array(request.starts).T), end, prover))
 
 
 def _sketch(request: Request, loop: Loop, end: float) -> Sketch:
@@ -148,8 +160,8 @@ def _with_the_lowest_ceiling(
     sides, scale, first = np.array(request.starts).T, cost_scale(request), funnels[0].section
     starts = np.hstack([corners(sides), np.random.default_rng(0).uniform(sides[0], sides[1], (50, request.plant.n)).T])
     best, lowest, work = None, math.inf, 0.0
-    for degree in _DEGREES if request.plant.n <= 4 else (2, 4):
-        began, trial = meter.spent(), replace(prover, evidence=dict(prover.evidence))
+    for degree in _DEGREES[request.plant.n < 3 :]:
+        began, trial = meter.spent(), replace(prover, evidence=dict(prover.evidence), headroom=min(degree - 2, 2))
         if best and (best.surplus < _AIMED_EXCESS * scale or request.plant.n**2 * work > meter.left() or work > 60):
             break
         found = None

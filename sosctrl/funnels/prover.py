@@ -61,6 +61,8 @@ class Prover:
     #: The opponents that are too small to matter to a program.
     still: Sequence[sp.Symbol]
     evidence: dict[str, Passing] = field(default_factory=dict)
+    #: By how much the degree of a claim about motion is above that of its set.
+    headroom: int = 2
 
     def shortfall(self, claims: Iterable[Claim], knots: Sequence[float] = (), content: float = 0.0) -> float:
         """What must be added to make them all hold. It stops at what it is content with."""
@@ -101,7 +103,8 @@ class Prover:
         of_the_set = max((degree_within(g, frame.states, SLIGHT) for g in frame.constraints), default=0)
         rough, fine = (even(degree_within(polynomial, frame.states, share)) for share in (SLIGHT, _FINE))
         first = max(
-            fine if claim.case.vicinity.plant.statement.infinite else rough, even(of_the_set) + 2 * bool(claim.rates)
+            fine if claim.case.vicinity.plant.statement.infinite else rough,
+            even(of_the_set) + self.headroom * bool(claim.rates),
         )
         second = max(first + 2, min(fine, first + 4))
 

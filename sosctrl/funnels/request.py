@@ -20,6 +20,7 @@ from sosctrl.problem.intervals import Box
 from sosctrl.problem.plant import Plant
 
 _ROUNDING = 1e-10  # of an input's size: what is allowed for a law that is evaluated in doubles
+_MOST_STRETCH = 10
 _DEPTH = 0.02  # of how much a constraint varies over a section
 
 
@@ -42,13 +43,22 @@ class Request:
     floor_on: Callable[[Box], tuple[int, sp.Expr] | None]
     say: Callable[[str], None]
 
+    @cached_property
+    def shape(self) -> np.ndarray:
+        """The units in which a funnel is kept round: the states' own, stretched towards the shape of the starts."""
+        shares = np.diff(self.starts)[:, 0] / self.units if self.starts else 0 * self.units
+        if not shares.any():
+            return self.units
+        stretches = np.clip(shares / np.median(shares[shares > 0]), 1 / _MOST_STRETCH, _MOST_STRETCH)
+        return self.units * np.where(shares > 0, stretches, 1.0)
+
     def loop(self, law: Schedule) -> Loop:
         middle, half = typical(bounds(self.plant.statement.input_ranges[: self.plant.m]))
         sizes = np.abs(middle) + half
         if self.path:  # bounds may be far wider than what is used, or missing
             sizes = np.abs(self.path.inputs).max(axis=1) + np.minimum(sizes, 1.0)
         rounding = tuple((_ROUNDING * np.where(sizes > 0, sizes, 1.0)).tolist())
-        return Loop(self.plant, LoopTheorem(law, self.period, self.noise, rounding, self.starts), self.units)
+        return Loop(self.plant, LoopTheorem(law, self.period, self.noise, rounding, self.starts), self.shape)
 
     def prover(self) -> Prover:
         return Prover(() if self.period or any(self.noise) else sp.symbols(f"e:{self.plant.m}"))

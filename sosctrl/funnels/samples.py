@@ -54,7 +54,7 @@ class Loop:
 
     plant: Plant
     theorem: LoopTheorem
-    #: Each state's range.
+    #: In which a funnel is kept round.
     units: np.ndarray
 
     @cached_property

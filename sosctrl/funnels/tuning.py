@@ -29,7 +29,7 @@ from sosctrl.problem.plant import Plant
 _SPANS, _STEPS = 20, 5  # of the law, and Runge-Kutta steps in each
 _ITERATIONS = 250
 _BLUNT = 0.01  # of an input's unit: the corners of its saturation are rounded, so that a gain can come back from it
-_GAIN_PRICE, _HOLD_PRICE, _BREACH_PRICE = 3e-5, 0.05, 3e3
+_GAIN_PRICE, _HOLD_PRICE, _BREACH_PRICE, _STIFFNESS_PRICE = 3e-5, 5.0, 3e3, 1.0
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,13 @@ class Tuner:
     #: Lower and upper ends, as two rows.
     starts: np.ndarray
     units: np.ndarray
+    #: The units of the distance from the trajectory, up to a common factor.
+    shape: np.ndarray
     cost_scale: float
     period: float
     noise: np.ndarray
+    #: The most that the gains should add to the closed loop's rates of decay, times the final time.
+    stiffness: float
 
     @cached_property
     def input_units(self) -> np.ndarray:
@@ -69,7 +73,7 @@ class Tuner:
     @cached_property
     def _spread(self) -> np.ndarray:
         """The unit of each state's distance."""
-        return self.units * max(np.max(np.diff(self.starts, axis=0) / self.units), 0.02)
+        return self.shape * max(np.max(np.diff(self.starts, axis=0) / self.shape), 0.02)
 
     @cached_property
     def _plan(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -89,7 +93,7 @@ class Tuner:
         """A column for each: its start, its disturbances, and the errors of its measurements."""
         n, random = self.plant.n, np.random.default_rng(0)
         rays = directions(n, 4 * n)
-        edge = Ellipsoid.around(self.starts).thickened(self.units).edge(np.hstack([rays, -rays][: 1 + (n > 2)]))
+        edge = Ellipsoid.around(self.starts).thickened(self.shape).edge(np.hstack([rays, -rays][: 1 + (n > 2)]))
         inner = random.uniform(self.starts[0], self.starts[1], (4, n)).T
         x = np.hstack([edge, corners(self.starts, 8), inner, 2 * self.starts.mean(axis=0)[:, None] - inner])
         others = corners(
@@ -236,7 +240,10 @@ class Tuner:
         )
         price = _BREACH_PRICE * self._breaches(t, x, inputs, self.plant.constraints, given[2:])
         drift = casadi.jacobian(p, share) / length + casadi.jtimes(p, x, values[:n])
-        price += _HOLD_PRICE * casadi.sumsqr(self.period * drift / self.input_units) * 100
+        price += _HOLD_PRICE * casadi.sumsqr(self.period * drift / self.input_units)
+        B = self._values(t, x, inputs, list(sp.Matrix(statement.dynamics).jacobian(self.plant.controls)))
+        stiffness = casadi.fabs(casadi.dot(B, casadi.vec(casadi.jacobian(p, x)))) * self.path.final_time
+        price += _STIFFNESS_PRICE * casadi.fmax(stiffness / self.stiffness - 1, 0) ** 2
         rates = casadi.vertcat(values[:n], values[n] / self.cost_scale + price / self.path.final_time)
         rate, step = casadi.Function("rate", [share, x, before, after, run, given], [rates]), length / _STEPS
         slopes = [rate(first, state[:n], before, after, run, given)]

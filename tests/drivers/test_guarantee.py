@@ -73,7 +73,7 @@ def test_a_law_of_ones_own_is_judged_by_its_true_cost(name, sign):
 
 def test_a_miss_is_stated_with_the_problem_that_the_ceiling_belongs_to():
     found = proved("hindered")
-    assert 0.1 / 4 < found.miss["x"] < 0.15
+    assert (0.1 + 4 * 0.01) / 4 < found.miss["x"] < 0.2  # a steady push and a steady error leave the former
     words = " ".join(str(found).split())
     assert "whose target is wider by that much" in words and "-0.1 <= w <= 0.1" in words and "0.05" in words
 
@@ -108,7 +108,9 @@ def test_every_export_is_the_law_that_was_proved(name, tmp_path):
         assert [found.law.to_control().output(t, [], [value])[0] for value in x[0]] == expected
         assert found.cost.to_casadi()(t, x).full()[0] == pytest.approx(found.cost(t, x))
         assert list(found.covers.to_casadi()(t, x).full()[0]) == list(found.covers(t, x))
-    assert np.isnan([in_c(0, np.array([[np.nan]])).item(), found.law(0, [np.inf])[0], float(in_casadi(np.nan, 0))]).all()
+    assert np.isnan(
+        [in_c(0, np.array([[np.nan]])).item(), found.law(0, [np.inf])[0], float(in_casadi(np.nan, 0))]
+    ).all()
 
 
 @pytest.mark.parametrize("name", ["gain", "pushed"])

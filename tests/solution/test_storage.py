@@ -64,8 +64,21 @@ def test_files_with_modes_of_format_version_2_still_open():
     assert solution.lower_bound <= 1.85 <= solution.upper_bound and solution.simulate().modes[1].mode == "fast"
 
 
-def test_a_search_of_format_version_1_is_taken_up(tmp_path):
-    (tmp_path / "search.json").write_text((ROOT / "tests" / "formats" / "1" / "search.json").read_text())
+def test_files_of_format_version_3_still_open():
+    folder = ROOT / "tests" / "formats" / "3"
+    solution = sosctrl.load_solution(folder / "solution.json")
+    assert solution.problem == sosctrl.load(folder / "problem.toml")
+    assert 1 / 3 <= sosctrl.verify(folder / "certificate.json").upper_bound == solution.upper_bound < 0.3334
+    for found in (
+        sosctrl.load_guarantee(folder / "guarantee.json"),
+        pickle.loads((folder / "guarantee.pickle").read_bytes()),
+    ):
+        assert found.status == "proved" and 1 <= found.cost(0, [1]) < 1.02 and found.law(0, [1]) == -1
+
+
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_a_search_of_each_format_version_is_taken_up(tmp_path, version):
+    (tmp_path / "search.json").write_text((ROOT / "tests" / "formats" / version / "search.json").read_text())
     solution = sosctrl.refine(regulator(), 0.01, region=0, folder=tmp_path, progress=pytest.fail)
     assert solution.gap <= 0.01 and not solution.notes
 
@@ -73,13 +86,14 @@ def test_a_search_of_format_version_1_is_taken_up(tmp_path):
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("tests/formats/*/certificate*.json")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
-def test_every_stored_certificate_verifies_and_a_higher_claim_does_not(path, tmp_path):
+def test_every_stored_certificate_verifies_and_a_stronger_claim_does_not(path, tmp_path):
     data = json.loads(path.read_text())
-    verdict = sosctrl.verify(path)
-    assert verdict and (verdict.claim, verdict.lower_bound) == (data["claim"], data["bound"])
+    verdict, gains = sosctrl.verify(path), data["claim"] == "upper_bound"
+    assert verdict and verdict.claim == data["claim"]
+    assert (verdict.upper_bound if gains else verdict.lower_bound) == data["bound"]
     assert sosctrl.verify(json.loads(json.dumps(encode(decode(data)))))
     if data["bound"] is not None:
-        assert "is proved" in sosctrl.verify(data | {"bound": data["bound"] + 1e-4}).reason
+        assert "is proved" in sosctrl.verify(data | {"bound": data["bound"] + (-1e-4 if gains else 1e-4)}).reason
 
 
 def test_a_version_1_certificate_that_does_not_fit_gets_a_verdict():
