@@ -140,7 +140,7 @@ def _section(
 
 
 def _highest_rise(loop: Loop, section: Section) -> float:
-    """On the edge. It is often at a kink, which plain samples miss, so ever closer ones are taken around the highest."""
+    """On the edge. It is often at a kink, which plain samples miss, so closer ones are taken around the highest."""
     n, random = len(section.frame.axes), np.random.default_rng(0)
     slices = [slice_of(section.barrier, time) for time in _FINE_NODES]
     rays = [directions(n, 3 * _rays(n), 500 + k) for k in range(len(slices))]

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+from sosctrl import clock
 from sosctrl.certificate.format import Certificate, encode
 from sosctrl.control.trajectory import Trajectory, to_csv, with_constants
 from sosctrl.failures import dispensable
@@ -17,6 +18,8 @@ from sosctrl.output.encoding import certificate_text, solution_text
 from sosctrl.output.report import guarantee_html, report_html
 from sosctrl.output.scheduled_exports import c_source
 from sosctrl.problem.definition import Definition
+
+_LEAST_SECONDS = 1.0
 
 
 def write_folder(solution: Findings, path: PathLike, seconds: float = math.inf) -> list[str]:
@@ -29,8 +32,7 @@ def write_folder(solution: Findings, path: PathLike, seconds: float = math.inf) 
         "result.json": json.dumps(solution.to_dict(), indent=2, allow_nan=False) + "\n",
     }
     if solution.is_solved or solution.trajectory:
-        with dispensable("There is no trajectory.csv", notes):
-            contents["trajectory.csv"] = to_csv(_with_decisions(solution))
+        contents["trajectory.csv"] = _table(solution, max(seconds, _LEAST_SECONDS), notes)
     with dispensable("There is no report.html", notes):
         contents["report.html"] = report_html(solution, deadline - time.monotonic())
     return notes + _replaced(folder, contents)
@@ -85,6 +87,15 @@ def _written(contents: dict[Path, str]) -> list[str]:
         for path, place in places.items()
         if place != path
     ]
+
+
+def _table(solution: Findings, seconds: float, notes: list[str]) -> str:
+    """Without an admissible trajectory it takes a run of the closed loop, which may be long."""
+    with dispensable("There is no trajectory.csv", notes):
+        with clock.optional(seconds=seconds):
+            return to_csv(_with_decisions(solution))
+        notes.append("There is no trajectory.csv: no time was left to run the controller.")
+    return ""
 
 
 def _with_decisions(solution: Findings) -> Trajectory:

@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +13,9 @@ from problems import REGULATOR_FILE, REGULATOR_OPTIMUM, assert_brackets, regulat
 import sosctrl
 from sosctrl import budget, clock, machine
 from sosctrl.bounds import domain
+from sosctrl.output.folder import write_folder
 from sosctrl.search.scheduler import Search
+from sosctrl.solution.solution import findings_of
 from sosctrl.sos.polynomial import Polynomial
 
 
@@ -169,3 +172,14 @@ def test_a_law_that_searches_its_inputs_takes_many_states_in_parts_and_heeds_the
     with clock.optional(-1):
         law(0.5, states)
         pytest.fail("the law went on after the deadline")
+
+
+def test_writing_does_not_wait_for_a_closed_loop_that_there_is_no_time_for(monkeypatch, tmp_path):
+    found = findings_of(sosctrl.solve(regulator(), 4, polish=False))
+    found = replace(found, trajectory=None)
+    monkeypatch.setattr("sosctrl.output.folder._LEAST_SECONDS", 0)
+    assert write_folder(found, tmp_path, 0) == ["There is no trajectory.csv: no time was left to run the controller."]
+    assert sosctrl.verify(tmp_path / "certificate.json") and "no time left" in (tmp_path / "report.html").read_text(
+        "utf-8"
+    )
+    assert write_folder(found, tmp_path) == [] and (tmp_path / "trajectory.csv").exists()
