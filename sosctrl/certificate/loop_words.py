@@ -3,6 +3,8 @@
 import decimal
 import math
 
+import sympy as sp
+
 from sosctrl.certificate.loop_parts import LoopTheorem
 from sosctrl.problem.plant import Plant
 from sosctrl.problem.printing import readable
@@ -11,6 +13,12 @@ from sosctrl.problem.printing import readable
 def at_most(value: float, digits: int = 3) -> str:
     """Rounded up, so that it stays true."""
     return f"{float(decimal.Context(digits, decimal.ROUND_CEILING).create_decimal(value)):g}"
+
+
+def _exactly(value: sp.Expr) -> str:
+    """As a decimal, where a short one is exact."""
+    text = f"{float(value):.12g}"
+    return text if sp.Rational(text) == value else readable(value)
 
 
 def misses(plant: Plant, theorem: LoopTheorem) -> dict[str, float]:
@@ -56,7 +64,7 @@ def _ending(plant: Plant, theorem: LoopTheorem, costs: str) -> list[str]:
             f"Until it comes to stay, it {costs} W(x).",
         ]
     statement = plant.statement
-    end = repr(theorem.sections[-1].times[1]) if statement.free_time else readable(statement.horizon)
+    end = repr(theorem.sections[-1].times[1]) if statement.free_time else _exactly(statement.horizon)
     if not near:
         is_aimed = statement.terminal or any(end.is_finite for ends in statement.target for end in ends)
         return [f"It ends at t = {end}{' on the target' * bool(is_aimed)}, and {costs} W(t, x)."]
@@ -69,7 +77,7 @@ def _ending(plant: Plant, theorem: LoopTheorem, costs: str) -> list[str]:
 def _conditions(plant: Plant, theorem: LoopTheorem) -> list[str]:
     statement = plant.statement
     ranges = zip(plant.disturbances, statement.input_ranges[plant.m :])
-    items = [f"any signal {readable(lower)} <= {w} <= {readable(upper)}" for w, (lower, upper) in ranges]
+    items = [f"any signal {_exactly(lower)} <= {w} <= {_exactly(upper)}" for w, (lower, upper) in ranges]
     items += [f"samples held for up to {theorem.period!r}"] * bool(theorem.period and plant.m)
     noises = zip(statement.states, theorem.noise)
     items += [f"errors of up to {noise!r} in {x} as measured" for x, noise in noises if noise]

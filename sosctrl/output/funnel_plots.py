@@ -37,7 +37,7 @@ def plot_funnel(loop: ProvedLoop, sign: int, x: Any, y: Any, ax: Any) -> Any:
         ax.plot(*run[axes, :1], ".", color=_RUN)
     _draw_ends(loop, axes, runs[0][0, -1], ax)
     others = ", ".join(label(name) for i, name in enumerate(names) if i and i not in axes)
-    caption = (f"\n{others} at the goal" if is_a_map else f"\nfor any {others} in it") * bool(others)
+    caption = (f"\n{others} at the goal" if is_a_map else f"\nseen along {others}") * bool(others)
     ax.set_title(("The proved region of attraction" if steady else "The proved funnel") + caption, fontsize="medium")
     ax.set(xlabel=label(names[axes[0]]), ylabel=label(names[axes[1]]))
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=4, frameon=False, fontsize="small")

@@ -4,6 +4,7 @@ import base64
 import io
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from html import escape
 from importlib import resources
@@ -24,7 +25,9 @@ from sosctrl.output.plane import Plane
 from sosctrl.output.plots import plot_history
 from sosctrl.output.summary import law_text, recommendation, summary_html
 from sosctrl.problem.definition import Definition
+from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.notation import problem_html
+from sosctrl.problem.plant import plant_of
 
 Section = tuple[str, Callable[[], str]]  # a heading, and what draws the HTML under it
 _FRAMES = 9
@@ -34,22 +37,26 @@ _NO_TIME = "<p>There was no time left to draw them. <code>sosctrl.load_solution(
 def report_html(solution: Findings, seconds: float) -> str:
     sections = _drawn(_sections(solution), seconds) if solution.is_solved or solution.trajectory else []
     return _page(
-        solution.definition, summary_html(solution), sections, "certificate.json" if solution.certificate else None
+        solution.definition.model,
+        summary_html(solution),
+        sections,
+        "certificate.json" if solution.certificate else None,
     )
 
 
 def guarantee_html(definition: Definition, loop: ProvedLoop | None, words: str) -> str:
     result = "".join(f"<p>{escape(line)}</p>" for line in words.replace("\n  ", " ").splitlines())
     sections = _drawn(_funnel_sections(loop, definition.surface.sign), math.inf) if loop else []
-    return _page(definition, result, sections, "guarantee.json" if loop else None)
+    disturbed = replace(HybridSystem.of(plant_of(definition.document).statement), maximises=definition.model.maximises)
+    return _page(disturbed, result, sections, "guarantee.json" if loop else None)
 
 
-def _page(definition: Definition, result: str, sections: list[tuple[str, str]], certificate: str | None) -> str:
+def _page(model: HybridSystem, result: str, sections: list[tuple[str, str]], certificate: str | None) -> str:
     template = Template((resources.files("sosctrl.output") / "report.html").read_text(encoding="utf-8"))
     check = f" Check the proof with <code>sosctrl verify {certificate}</code>." * bool(certificate)
     return template.substitute(
-        title=escape(definition.model.name or "Optimal control problem"),
-        problem=problem_html(definition.model),
+        title=escape(model.name or "Optimal control problem"),
+        problem=problem_html(model),
         result=result,
         pictures="\n".join(f"<section><h2>{head}</h2>{body}</section>" for head, body in sections),
         footer=f"Made by sosctrl {__version__}.{check}",

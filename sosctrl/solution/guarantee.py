@@ -203,8 +203,11 @@ class Guarantee:
     def __str__(self) -> str:
         head = f"Failed, since {self.reason}." if self.reason else "Proved."
         lines = [head + " This smaller claim is proved:" * bool(self.reason and self.certificate), *self._claims]
+        if self.starts:
+            middle = np.mean(list(self.starts.values()), axis=1)
+            lines.append(f"In the middle of the starts, W is about {self.cost(0, middle):.6g}.")
         if self.excess is not None:
-            lines.append(f"So the excess over the optimum is at most {at_most(100 * self.excess, 2)} %.")
+            lines.append(f"The excess over the optimum is at most {at_most(100 * self.excess, 2)} %.")
         return "\n".join(textwrap.fill(line, 110, subsequent_indent="  ") for line in lines)
 
     def __repr__(self) -> str:
