@@ -16,6 +16,7 @@ import measure
 import numpy as np
 
 import sosctrl
+from sosctrl.certificate.loop_words import at_most
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from adversary import contradictions
@@ -59,11 +60,13 @@ def main() -> None:
             continue
         checked = measure.verified(found)
         with tempfile.TemporaryDirectory() as folder:
-            broken = contradictions(found, Path(folder), 1000, CASES[name].get("period", 0), duration=40, steps=20_000)
+            duration = 400 if name == "star" else 40  # without a linear term it settles very slowly
+            period = CASES[name].get("period", 0)
+            broken = contradictions(found, Path(folder), 1000, period, duration=duration, steps=200 * duration)
         measure.row(
             name,
-            measure.figure(found.excess and 100 * found.excess, ".2f"),
-            f"{max(found.miss.values()):.3g}",
+            found.excess and at_most(100 * found.excess, 2),
+            at_most(max(found.miss.values())),
             f"{area(found, REACH[name]):.4g}" if name in REACH else None,
             f"{seconds:.0f}",
             f"{checked['verify']:.0f}",

@@ -5,6 +5,7 @@
 Each folder's references.csv has the sources and the best known costs. A bound that holds only
 under assumptions is marked, as "conditional" for a box and as "corridor" for boxes that move with the trajectory;
 "proved gap" is the gap without any. "Worse than best" compares our trajectory with the best known. Failures are listed.
+The moves of each search go to standard error.
 """
 
 import argparse
@@ -56,6 +57,7 @@ def main() -> None:
             measure.row(problem, source, reference["best"] or None, r["failure"], *[None] * (len(heads) - 1))
             continue
         (proof, attained), conditional = measure.proof_and_trajectory(r), r["conditional_bound"]
+        print(problem, *(entry["move"] for entry in r["history"]), file=sys.stderr)
         sign = -1 if r["maximise"] else 1
         closed = r["gap"] is not None and r["gap"] <= arguments.gap
         bound, kind = (proof, "proved") if closed or conditional is None else (conditional, "conditional")

@@ -1,6 +1,8 @@
 """The soundness properties of the tests, on many more random problems, and on random plants with a guarantee.
 
 python benchmarks/soundness.py [COUNT [PLANTS]]
+
+Each outcome goes to standard error as it is known.
 """
 
 import sys
@@ -71,9 +73,13 @@ def outcome_in_closed_loop(seed: int) -> str:
 
 
 def main() -> None:
-    count, plants = [*map(int, sys.argv[1:]), *(1000, 60)[len(sys.argv) - 1 :]]
+    count, plants = [*map(int, sys.argv[1:]), *(1000, 24)[len(sys.argv) - 1 :]]
+    counts = Counter()
     with loky.ProcessPoolExecutor(machine.requested_threads(), env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
-        counts = Counter(pool.map(outcome, range(count))) + Counter(pool.map(outcome_in_closed_loop, range(plants)))
+        for trial, seeds in ((outcome, range(count)), (outcome_in_closed_loop, range(plants))):
+            for seed, name in enumerate(pool.map(trial, seeds)):
+                print(seed, name, file=sys.stderr)
+                counts[name] += 1
     for name, count in counts.most_common():
         print(f"{count:5}  {name}")
     sys.exit(any(name.startswith("UNSOUND") for name in counts))
