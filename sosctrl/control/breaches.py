@@ -12,9 +12,9 @@ import numpy as np
 
 from sosctrl.concurrency import cached_property
 from sosctrl.control.distances import set_of
+from sosctrl.control.poles import crossed_pole
 from sosctrl.control.system import System
 from sosctrl.control.trajectory import Trajectory, resample
-from sosctrl.model.invariants import poles_of
 from sosctrl.problem.statement import Condition
 
 TOLERANCE = 1e-6
@@ -98,10 +98,7 @@ class Run:
             points = allowed.with_turning_points(self._points)
             breaches[_name("path", i, condition)] = float(allowed.distance(points, self._units).max())
             crossed = crossed or (_name("path", i, condition) if allowed.is_crossed(points, self._units) else None)
-        for x, values in zip(self.system.statement.states, self.states):
-            if any(values.min() < float(pole) < values.max() for pole in poles_of(self.system.statement, x)):
-                crossed = f"a pole in {x}"
-        return breaches, crossed
+        return breaches, crossed_pole(self.system, self._points) or crossed
 
     def _outside(self, bounds: np.ndarray, words: str, states: np.ndarray | None = None) -> dict[str, np.ndarray]:
         states = self.states if states is None else states

@@ -98,7 +98,7 @@ def poles_of(mode: Statement, x: sp.Symbol) -> list[sp.Expr]:
     """The values of a state at which a rate or the running cost has a pole that is shown not to be removable."""
     poles = []
     for formula in (*mode.dynamics, mode.running_cost):
-        top, bottom = formula.as_numer_denom()
+        top, bottom = sp.together(formula).as_numer_denom()  # so that x (u/x)^2 is u^2 over x
         for factor in (power.as_base_exp()[0] for power in sp.Mul.make_args(bottom)):
             if factor.free_symbols == {x} and (slope := factor.diff(x)).is_Rational and slope:
                 pole = -factor.xreplace({x: sp.S.Zero}) / slope

@@ -12,6 +12,7 @@ from scipy.integrate import solve_ivp
 import sosctrl
 from sosctrl.bounds.domain import Domain
 from sosctrl.bounds.invariants import by_invariants
+from sosctrl.control.breaches import TOLERANCE, Run
 from sosctrl.control.system import system_of
 from sosctrl.model.invariants import Invariant
 from sosctrl.problem.problem import definition_of
@@ -104,6 +105,28 @@ def test_a_run_across_a_pole_is_not_admissible():
     problem = sosctrl.Problem(dynamics={"x": -1, "y": "u/x"}, inputs={"u": (0, 1)}, initial=[0.37, 0], horizon=1)
     run = sosctrl.assess(problem, [0, 1], [[0, 0]], time_limit=2).trajectory
     assert not run.admissible and "a pole in x" in run.worst
+
+
+def run_through_zero(rate):
+    """x falls from 0.37 to -0.63. The rate of y is tiny, so that the integrator does not notice it."""
+    dynamics = {"x": -1, "y": f"1e-12*({rate})"}
+    problem = sosctrl.Problem(dynamics=dynamics, inputs={"u": (0, 1)}, initial=[0.37, 0], horizon=1)
+    time = np.linspace(0, 1, 30)
+    values = np.array([0.37 - time, 0 * time, 0 * time])
+    return Run(system_of(definition_of(problem).model.first), time, values, np.ones((1, 30))).trajectory(0, TOLERANCE)
+
+
+@pytest.mark.parametrize(
+    "rate", ["x*(u/x - 1)^2", "1/(x^3 + x)", "1/abs(x)", "1/(x + t/9)^2", "tan(x + 1.5)", "1/(1 - cos(x))"]
+)
+def test_nor_however_the_pole_is_written(rate):
+    run = run_through_zero(rate)
+    assert not run.admissible and "a pole" in run.worst
+
+
+@pytest.mark.parametrize("rate", ["sin(x)/x", "(exp(x) - 1 - x)/x^2", "x/abs(x)", "1/(x^2 + 0.001)", "1/(x + 0.631)"])
+def test_a_denominator_that_only_comes_near_zero_or_cancels_is_no_pole(rate):
+    assert run_through_zero(rate).admissible
 
 
 def random_compartments(seed):
