@@ -34,10 +34,12 @@ class Sketch:
     end: float
     breaches: np.ndarray
     miss: float
+    #: By state, the miss of a target that is wide enough to hold the funnel's end.
+    needless_misses: np.ndarray
 
     @property
-    def faults(self) -> tuple[bool, float]:
-        return bool(self.breaches.any()), max(self.miss, AIMED_MISS)
+    def faults(self) -> tuple[bool, float, bool]:
+        return bool(self.breaches.any()), max(self.miss, AIMED_MISS), bool(self.needless_misses.any())
 
 
 def sketched(request: Request) -> Sketch:
@@ -59,7 +61,8 @@ def sketched(request: Request) -> Sketch:
         request.plant, path, sides, request.units, request.shape, scale, request.period, noise, _stiffness(request)
     )
     guesses = [tuner.from_riccati(), *([tuner.from_a_controller(request.controller)] if request.controller else [])]
-    demands, sketches, failure = Demands(1.0, 300.0, np.zeros(len(request.plant.constraints))), [], None
+    demands = Demands(1.0, 300.0, np.zeros(len(request.plant.constraints)), np.full(request.plant.n, 0.01))
+    sketches, failure = [], None
     for _ in range(_PLANS):
         end = min(path.final_time * demands.stretch, horizon) if statement.free_time else horizon
         guesses = [tuner.tuned(guesses, demands), *guesses[-2:]]
@@ -68,7 +71,7 @@ def sketched(request: Request) -> Sketch:
         except Unproved as error:
             sketch, failure = None, error
         sketches += [sketch] if sketch else []
-        if sketch and sketch.faults == (False, AIMED_MISS):
+        if sketch and sketch.faults == (False, AIMED_MISS, False):
             break
         demands = _more_demanding(demands, sketch, horizon / path.final_time if statement.free_time else 1.0)
     if failure and not sketches:
@@ -87,9 +90,10 @@ def _stiffness(request: Request) -> float:
 
 def _more_demanding(demands: Demands, sketch: Sketch | None, longest: float) -> Demands:
     margins = demands.margins + (1.3 * sketch.breaches if sketch else 0)
+    depths = demands.depths + (1.5 * sketch.needless_misses if sketch else 0)
     if sketch and sketch.miss <= AIMED_MISS:
-        return replace(demands, margins=margins)
-    return Demands(min(demands.stretch * _STRETCH, longest), 2.5 * demands.miss_price, margins)
+        return replace(demands, margins=margins, depths=depths)
+    return Demands(min(demands.stretch * _STRETCH, longest), 2.5 * demands.miss_price, margins, depths)
 
 
 def _nearest_approach(request: Request, loop: Loop, best: float) -> float:
@@ -120,14 +124,15 @@ def _sketch(request: Request, loop: Loop, end: float) -> Sketch:
     sections, (lower, upper) = _sections(request, loop, end, None), bounds(request.plant.statement.target)[:, :, None]
     worst = np.min([loop.worst_values(request.constraints, section, filling(section)) for section in sections], axis=0)
     x = FrameMap(sections[-1].times, sections[-1].frame).points(filling(sections[-1], [1.0]))[1]
-    miss = float((np.abs(x - np.clip(x, lower, upper)).max(axis=1) / request.units).max())
+    misses = np.abs(x - np.clip(x, lower, upper)).max(axis=1) / request.units
+    miss, fits = float(misses.max()), np.ptp(x, axis=1) < (upper - lower)[:, 0]
     broken = [condition.text for condition, value in zip(request.plant.constraints, worst) if value < 0]
     request.say(
         f"a funnel of {len(sections)} sections to t = {end:.4g}"
         + f", which misses by {miss:.2g} of a range" * bool(miss)
         + f", and may break {'; '.join(broken)}" * bool(broken)
     )
-    return Sketch(loop, end, np.maximum(-worst, 0), miss)
+    return Sketch(loop, end, np.maximum(-worst, 0), miss, misses * fits)
 
 
 def proved(request: Request, sketch: Sketch) -> LoopTheorem:

@@ -42,6 +42,8 @@ class Demands:
     miss_price: float
     #: By constraint, the room that the runs must leave.
     margins: np.ndarray
+    #: By state, how far within its target the runs should end, in its unit. They aim no further than the middle.
+    depths: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +134,7 @@ class Tuner:
         """From the best of the guesses."""
         with using_casadi():
             merit = self._merit
-        given = np.r_[demands.stretch, demands.miss_price, demands.margins]
+        given = np.r_[demands.stretch, demands.miss_price, demands.margins, demands.depths]
 
         def value_and_slopes(parameters: np.ndarray) -> tuple[float, np.ndarray]:
             clock.check()
@@ -158,6 +160,10 @@ class Tuner:
         return Schedule(tuple(times), tuple(rows))
 
     @property
+    def _demand_count(self) -> int:
+        return 2 + len(self.plant.constraints) + self.plant.n
+
+    @property
     def _instructions(self) -> int:
         return 5 * self._step.n_instructions() * _SPANS * _STEPS * self._runs.shape[1]
 
@@ -166,7 +172,7 @@ class Tuner:
         """The mean over the runs of the cost and of the prices of what they break, and its slopes."""
         (times, states, rates, _), n, m = self._plan, self.plant.n, self.plant.m
         flat = casadi.MX.sym("parameters", (_SPANS + 1) * m * (1 + n))
-        given, run = casadi.MX.sym("given", 2 + len(self.plant.constraints)), casadi.MX.sym("run", len(self._runs))
+        given, run = casadi.MX.sym("given", self._demand_count), casadi.MX.sym("run", len(self._runs))
         knots = casadi.vertcat(times[None], states, rates, casadi.reshape(flat, -1, _SPANS + 1))
         spans = np.repeat(np.arange(_SPANS), _STEPS)
         shares = np.tile(np.arange(_STEPS) / _STEPS, _SPANS)[None]
@@ -174,7 +180,7 @@ class Tuner:
         ends = steps(
             casadi.vertcat(run[:n], 0), shares, knots[:, spans.tolist()], knots[:, (spans + 1).tolist()], run, given
         )
-        total = self._ending(ends[:, -1], times[-1] * given[0], given[1])
+        total = self._ending(ends[:, -1], times[-1] * given[0], given[1], given[-n:])
         runs = casadi.Function("run", [run, flat, given], [total]).map(self._runs.shape[1])
         gains = casadi.reshape(flat, -1, _SPANS + 1)[m:, :]
         merit = casadi.sum2(runs(self._runs, flat, given)) / self._runs.shape[1]
@@ -205,11 +211,13 @@ class Tuner:
         statement, n = self.plant.statement, self.plant.n
         state, end, price = casadi.SX.sym("x", n + 1), casadi.SX.sym("t"), casadi.SX.sym("price")
         x, (lower, upper), no_inputs = state[:n], bounds(statement.target), casadi.SX.zeros(len(statement.inputs))
-        room = np.minimum(np.nan_to_num(upper - lower, posinf=np.inf) / 2, 0.01 * self.units)
+        depths = casadi.SX.sym("depths", n)
+        room = casadi.fmin(np.nan_to_num(upper - lower, posinf=np.inf) / 2, depths * self.units)
         miss = casadi.sumsqr((x - casadi.fmin(casadi.fmax(x, lower + room), upper - room)) / self.units)
         miss += self._breaches(end, x, no_inputs, statement.terminal, np.zeros(len(statement.terminal)))
         cost = self._values(end, x, no_inputs, [sp.exp(-statement.discount * TIME) * statement.terminal_cost])
-        return casadi.Function("ending", [state, end, price], [state[n] + cost / self.cost_scale + price * miss])
+        total = state[n] + cost / self.cost_scale + price * miss
+        return casadi.Function("ending", [state, end, price, depths], [total])
 
     @cached_property
     def _step(self) -> casadi.Function:
@@ -217,7 +225,7 @@ class Tuner:
         statement, n, m, d = self.plant.statement, self.plant.n, self.plant.m, len(self.plant.disturbances)
         state, first, run = casadi.SX.sym("x", n + 1), casadi.SX.sym("share"), casadi.SX.sym("run", len(self._runs))
         before, after = (casadi.SX.sym(name, 1 + 2 * n + m * (1 + n)) for name in ("before", "after"))
-        given, (lower, upper) = casadi.SX.sym("given", 2 + len(self.plant.constraints)), self._input_bounds
+        given, (lower, upper) = casadi.SX.sym("given", self._demand_count), self._input_bounds
         length = (after[0] - before[0]) * given[0]
 
         def law(knot: Any, time: Any, x: Any) -> Any:

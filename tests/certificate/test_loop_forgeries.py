@@ -98,8 +98,8 @@ def certificate_of(theorem, changes):
     prover = Prover(())
     with suppress(sosctrl.InputError, IndexError):
         for claim in claims_of(plant_of(draft.definition.document), theorem, v):
-            # Where not even a program can be stated, the last claim's evidence stands in.
-            prover.evidence.update({claim.name: last for last in list(prover.evidence.values())[-1:]})
+            if prover.evidence:  # where not even a program can be stated, the last claim's evidence stands in
+                prover.evidence[claim.name] = list(prover.evidence.values())[-1]
             prover.least(claim)
     guarantee = replace(theorem, evidence=prover.evidence)
     return json.loads(json.dumps(encode(Certificate(draft.definition.document, None, None, values, guarantee))))
