@@ -210,7 +210,10 @@ def _box(plant: Plant, asked: Any, start: np.ndarray, units: np.ndarray) -> Box:
     if asked is None:
         return ()
     reach = units * (asked if isinstance(asked, float) else 0)
-    sides = dict(enumerate(zip((start - reach).tolist(), (start + reach).tolist())))
+    sides = {
+        i: (float(f"{x - r:.14g}"), float(f"{x + r:.14g}")) if r else (x, x)  # so that 0.7 - 0.055 reads as 0.645
+        for i, (x, r) in enumerate(zip(start.tolist(), reach.tolist()))
+    }
     inner = [(enclose(lower)[1], enclose(upper)[0]) for lower, upper in plant.statement.state_ranges]
     sides |= asked if isinstance(asked, dict) else {}
     return tuple((min(max(low, a), b), max(min(high, b), a)) for (low, high), (a, b) in zip(sides.values(), inner))
