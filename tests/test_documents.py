@@ -43,7 +43,9 @@ def test_the_readme_goes_from_a_file_to_a_running_controller(cli, tmp_path):
     assert names["solution"].gap <= 1e-3 and names["solution"].controller_miss < 0.05
 
 
-@pytest.mark.parametrize("page", ["tutorial", "models", "modes", "results", "guarantee"])
+@pytest.mark.parametrize(
+    "page", ["tutorial", "models", "modes", "results", pytest.param("guarantee", marks=pytest.mark.long)]
+)
 def test_the_manuals_examples_run(page):
     names = {}
     exec("\n".join(blocks(f"docs/{page}.rst", "python")), names)
@@ -57,6 +59,7 @@ def test_the_manual_builds_without_warnings(tmp_path):
     assert [name for name in sosctrl.__all__ if f'id="sosctrl.{name}"' not in api] == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_is_stored_with_pictures_and_runs(path, monkeypatch):
     def pictures(notebook):
