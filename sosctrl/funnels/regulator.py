@@ -30,7 +30,8 @@ from sosctrl.problem.numeric import compiled
 
 _SHRINKINGS = (1, 0.985, 0.96, 0.9, 0.75, 0.5, 0.25, 0.05)  # of the largest volume: the sets that are tried in turn
 # The least radius of the rest as a share of the region's, and the share of the cost that a ceiling has to spare.
-_ALLOWANCES = ((0.02, 0.01), (0.08, 0.1), (0.3, 1.0))
+# A wide rest comes last, since the runs are seldom shown to converge within it.
+_ALLOWANCES = ((0.02, 0.01), (0.08, 0.1), (0.08, 1.0), (0.3, 1.0))
 _SLABS, _CLOSE = (1, 2, 4, 8, 12, 16, 24, 32), 3e-5
 
 
@@ -124,9 +125,9 @@ def _proved_on(request: Request, basin: Basin, goal: Goal, section: Section) -> 
     covered = _holds(section, corners(np.array(starts).T, 256)) and prover.holds(
         funnel.entry_claims(Place("starts", Vicinity.of_box(plant, starts)))
     )
-    return request.with_surplus(
-        prover, replace(theorem, starts=starts if covered else (), evidence=prover.evidence), funnel
-    )
+    theorem = replace(theorem, starts=starts if covered else (), evidence=prover.evidence)
+    # A ceiling that ends at the rest leaves out a part of the cost, so it cannot be set against the optimum.
+    return request.with_surplus(prover, theorem, funnel) if ball.rest.tail < math.inf else theorem
 
 
 def _with_a_ceiling(request: Request, basin: Basin, goal: Goal, prover: Prover, funnel: Funnel) -> tuple[Funnel, Ball]:

@@ -92,6 +92,7 @@ def test_a_regions_ceiling_is_above_the_true_cost():
 
 def test_a_regulator_under_a_disturbance_is_only_said_to_come_near():
     assert 0.11 <= proved("pushed").miss["x"] < 0.3 and "converges" not in str(proved("pushed"))
+    assert proved("pushed").excess is None and "optimum" not in str(proved("pushed"))  # W leaves out the cost at rest
 
 
 @needs_a_compiler
