@@ -1,6 +1,6 @@
 """What each move is worth: ``refine`` with all of them, and without each of those that it made.
 
-python benchmarks/ablation.py [--gap 0.01] [--time-limit 120] FILE ...
+python benchmarks/ablation.py [--gap 0.01] [--time-limit 120] [--moves shrink,branch] FILE ...
 """
 
 import argparse
@@ -24,6 +24,7 @@ def main() -> None:
     parser.add_argument("files", nargs="+")
     parser.add_argument("--gap", type=float, default=0.01)
     parser.add_argument("--time-limit", type=float, default=120)
+    parser.add_argument("--moves", default=",".join(MOVES), help="those to leave out in turn")
     arguments = parser.parse_args()
     measure.row("problem", "without", "gap", "seconds")
     for path in arguments.files:
@@ -34,7 +35,7 @@ def main() -> None:
             figures = measure.figure(found.get("gap"), ".2%"), measure.figure(found.get("seconds"), ".0f")
             measure.row(Path(path).stem, *without or [None], *figures)
             if not without:
-                pending += [[move] for move in MOVES if move in found.get("moves", ())]
+                pending += [[move] for move in arguments.moves.split(",") if move in found.get("moves", ())]
 
 
 if __name__ == "__main__":
