@@ -90,7 +90,11 @@ def after_random_moves(problem, seed):
         return None
     drift = rng.normal(0, 0.5, (len(names), 1)) * np.ptp(best.states, axis=1)[:, None] * best.time / best.final_time
     path = replace(best, states=best.states + drift, cost=best.cost + rng.uniform(0, 0.2) * abs(best.cost))
-    layouts = [Layout(), Layout(quadratic=frozenset(names[:1])), Layout(groups=tuple(frozenset([x]) for x in names))]
+    # As in the search, a state is not held to the second degree if clearing a denominator would take it beyond that.
+    statement = definition_of(problem).overview
+    is_mild = not any(rate.as_numer_denom()[1].has(statement.states[0]) for rate in statement.dynamics)
+    groups = tuple(frozenset([x]) for x in names)
+    layouts = [Layout(), Layout(quadratic=frozenset(names[:is_mild])), Layout(groups=groups)]
     if (hierarchy := first_hierarchy(problem, path, 4, int(rng.integers(2, 4)), layouts[rng.integers(3)])) is None:
         return None
     for move in ("first", "shrink", "shrink"):
