@@ -49,6 +49,9 @@ def plot_curves(
             panel.axvline(start, color="0.6", linewidth=0.8, zorder=0)
         panel.set_ylabel(kind if len(axes) >= len(groups) else "states and inputs")
         panel.grid(alpha=0.25)
+        lower, upper = panel.get_ylim()
+        if upper - lower < 1e-6 * abs(upper):  # a constant, but for rounding
+            panel.set_ylim(upper - 0.05 * abs(upper), upper + 0.05 * abs(upper), auto=True)
         curves = [line for line in panel.lines if line.get_zorder()]
         texts = [line.get_label() for line in curves]
         panel.legend(curves, texts, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

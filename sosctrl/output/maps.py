@@ -38,7 +38,9 @@ def _cost_levels(solution: Functions, values: np.ndarray) -> np.ndarray:
         upper = min(upper, lower + 2 * (most - lower)) if most > lower else upper
         upper = max(upper, min(along.max(initial=upper), shown.max()))  # the trajectory itself is never off the scale
         return np.array(ticker.MaxNLocator(16).tick_values(lower, upper))
-    span = np.ptp(along) or np.ptp(shown) or 1.0
+    span = np.ptp(along)
+    if span <= 1e-3 * np.abs(along).max():  # with only a terminal cost, v stays the same along the best trajectory
+        span = 10 * np.median(np.abs(shown - along.mean())) or np.ptp(shown) or 1.0
     lower = max(shown.min(), along.min() - 0.1 * span)
     upper = min(shown.max(), along.max() + 2 * span)
     lower, upper = (lower, upper) if lower < upper else (along.min() - 0.1 * span, along.max() + 0.1 * span)

@@ -91,3 +91,13 @@ def test_the_report_works_offline_in_a_browser(hostile, tmp_path):
     page = subprocess.run(command, capture_output=True, text=True, timeout=180, check=True).stdout
     assert 'data-probe="1,0.5,0.5,true,true"' in page
     assert "<title>&lt;img" in page and "<h1>&lt;img" in page and "<img src=" not in page
+
+
+def test_a_value_and_an_input_that_stay_constant_on_the_trajectory_get_a_usable_scale():
+    """v = x - (1 - t) is -1 all along the best trajectory, and u is -1."""
+    problem = sosctrl.Problem(
+        dynamics={"x": "u"}, states={"x": (-2, 2)}, inputs={"u": (-1, 1)}, initial=[0], terminal_cost="x", horizon=1
+    )
+    solution = sosctrl.solve(problem, 4, form="compact")
+    assert np.ptp(solution.plot_value().collections[0].levels) > 0.5
+    assert np.ptp(solution.trajectory.plot()[1].get_ylim()) > 0.01
