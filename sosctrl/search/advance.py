@@ -71,11 +71,14 @@ class Advance:
 
 
 def _may_be_cut(domain: Domain, term: sp.Expr) -> bool:
-    """Whether it is a function of one state or input, and that has a finite range."""
+    """Whether it is a function of one state or input, and that has a finite range.
+
+    A state itself has an envelope only as the exp of its logarithm. That is smooth, and the degree mends it more cheaply.
+    """
     sides = dict(zip(domain.statement.symbols[1:], (*domain.reach, *domain.known.overview.input_box)))
     symbol, *others = term.free_symbols
     is_confined = symbol in sides and symbol not in domain.units and is_finite(sides[symbol])
-    return is_confined and not (others or domain.statement.distributed)
+    return is_confined and not (others or term.is_Symbol or domain.statement.distributed)
 
 
 def advance(

@@ -18,7 +18,7 @@ from sosctrl.bounds.variables import Style
 from sosctrl.certificate.format import Certificate, encode
 from sosctrl.model.narrowing import Limits
 from sosctrl.problem.problem import definition_of
-from sosctrl.search.advance import advance
+from sosctrl.search.advance import _may_be_cut, advance
 from sosctrl.search.branching import best_split
 from sosctrl.search.hierarchy import Hierarchy
 from sosctrl.search.moves.pieces import subdivide
@@ -209,3 +209,12 @@ def test_pieces_are_graded_towards_an_end_where_the_slack_is_steep():
     lengths = np.diff([0, *subdivide(times, np.array([0.01, 0.01, 0.01, 1])), 4])
     assert np.all(np.diff(lengths[-4:]) < 0) and lengths[-1] < 0.1
     assert subdivide(times, np.ones(4)) == pytest.approx(np.arange(1, 8) / 2)
+
+
+def test_a_steep_function_is_cut_but_not_a_state_that_stands_as_its_logarithm():
+    problem = sosctrl.Problem(
+        dynamics={"x": "u*x"}, states={"x": (0.001, 1)}, inputs={"u": (-1, 1)}, initial=[0.5], horizon=1
+    )
+    domain = Domain(definition_of(problem).model, False)
+    (x,) = domain.statement.states
+    assert _may_be_cut(domain, 1 / x) and not _may_be_cut(domain, x)
