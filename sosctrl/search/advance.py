@@ -73,7 +73,7 @@ class Advance:
 def _may_be_cut(domain: Domain, term: sp.Expr) -> bool:
     """Whether it is a function of one state or input, and that has a finite range.
 
-    A state itself has an envelope only as the exp of its logarithm. That is smooth, and the degree mends it more cheaply.
+    A state itself has an envelope only as the exp of its logarithm. The degree mends that more cheaply.
     """
     sides = dict(zip(domain.statement.symbols[1:], (*domain.reach, *domain.known.overview.input_box)))
     symbol, *others = term.free_symbols
