@@ -56,8 +56,8 @@ class SearchSettings:
     pruning: float = 0.5
     #: Ever stronger assumptions, each with the share of the work after which it is taken up: the least that allow a
     #: program; a box; and a corridor that reaches so far beyond the trajectory.
-    #: Each also comes when nothing else can go on.
-    assumptions: tuple[tuple[float, float | None], ...] = ((0.8, None), (0.8, None), (1.0, 0.1))
+    #: Each also comes when nothing else can go on. Later than this, the clock of a busy machine would come first.
+    assumptions: tuple[tuple[float, float | None], ...] = ((0.6, None), (0.6, None), (0.8, 0.1))
     #: Those shares are of the time limit's work, but of no more than this.
     usual_work: float = 600.0
 
