@@ -102,18 +102,23 @@ def poles_of(mode: Statement, x: sp.Symbol) -> list[sp.Expr]:
         for factor in (power.as_base_exp()[0] for power in sp.Mul.make_args(bottom)):
             if factor.free_symbols == {x} and (slope := factor.diff(x)).is_Rational and slope:
                 pole = -factor.xreplace({x: sp.S.Zero}) / slope
-                poles += [pole] if _is_somewhere_not_zero(top, mode, {x: enclose(pole)}) else []
+                poles += [pole] if _is_somewhere_infinite(top, bottom, mode, {x: enclose(pole)}) else []
     return poles
 
 
-def _is_somewhere_not_zero(formula: sp.Expr, mode: Statement, fixed: dict[sp.Symbol, tuple[float, float]]) -> bool:
+def _is_somewhere_infinite(
+    top: sp.Expr, bottom: sp.Expr, mode: Statement, fixed: dict[sp.Symbol, tuple[float, float]]
+) -> bool:
+    """Where a factor of the bottom is zero. Another must not make up for it, as in x exp(1/x^2)."""
+
     def inside(k: int, lower: float, upper: float) -> tuple[float, float]:
         lower, upper = max(lower, min(upper, 1.0) - 1), min(upper, max(lower, 0.0) + 1)
         return (lower + (upper - lower) * (0.3 + 0.4 * (0.618 * k % 1)),) * 2
 
     point = tuple(fixed.get(s) or inside(k, *side) for k, (s, side) in enumerate(zip(mode.symbols, running_box(mode))))
-    lower, upper = extension(formula, mode.symbols)(point)
-    return is_finite((lower, upper)) and (lower > 0 or upper < 0)
+    lower, upper = extension(top, mode.symbols)(point)
+    is_bounded = all(is_finite(extension(factor, mode.symbols)(point)) for factor in sp.Mul.make_args(bottom))
+    return is_bounded and is_finite((lower, upper)) and (lower > 0 or upper < 0)
 
 
 def confirm_faces(known: HybridSystem, limits: Limits) -> None:

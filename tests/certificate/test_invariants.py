@@ -70,6 +70,7 @@ FORGERIES = [
     breaks("pole-there", "poles", ["problem", "cost", "running"], "1/(x + 1)^2", "no pole"),
     breaks("pole-real", "poles", ["problem", "cost", "running"], "sin(x)^2/x^2", "no pole"),
     ("poles", ["problem", "cost", "running"], "exp(-1/x^2)", "no pole"),
+    ("poles", ["problem", "cost", "running"], "exp(-1/x^2)/x^2", "no pole"),
     breaks("pole-side", "poles", ["problem", "initial", "x"], ["-1", "1"], "no pole"),
     breaks("pole-resets", "poles", [], with_jump, "no pole"),
     breaks("invariant-rate", "steady", [*FIRST, "invariant", "supply"], "0.99", "no faster"),
@@ -108,7 +109,7 @@ def test_a_run_across_a_pole_is_not_admissible():
 
 
 def run_through_zero(rate):
-    """x falls from 0.37 to -0.63. The rate of y is tiny, so that the integrator does not notice it."""
+    """x falls from 0.37 to -0.63. A pole in the rate of y must be seen, however small its factor."""
     dynamics = {"x": -1, "y": f"1e-12*({rate})"}
     problem = sosctrl.Problem(dynamics=dynamics, inputs={"u": (0, 1)}, initial=[0.37, 0], horizon=1)
     time = np.linspace(0, 1, 30)
