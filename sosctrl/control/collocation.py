@@ -170,6 +170,15 @@ class Collocation:
             u = np.repeat(u, 2, axis=1)
         return Trajectory(time, x, u, *self.system.names, cost)
 
+    def costates(self, multipliers: np.ndarray) -> Trajectory:
+        """With the costates in place of the states, from IPOPT's multipliers of this phase's rows."""
+        kernels, n, s = self.kernels, self.system.n, self.mesh.stages
+        time, _, u = self._nodes()
+        rows = multipliers[: (len(time) - 1) * (n * s + len(kernels.imposed))].reshape(len(time) - 1, -1)
+        # The last stage of an interval is its end, where Radau's method is most accurate.
+        at_ends = -rows[:, n * (s - 1) : n * s] * self.total_units[0] / (kernels.weights[-1] * self._radii[:n])
+        return Trajectory(time[1:], at_ends.T, u[:, -len(rows) :], *self.system.names)
+
     def _nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         system, n = self.system, self.system.n
         x = (self.point[self._X[:: self.mesh.stages]] * self._radii[:n] + self._centres[:n]).T

@@ -42,6 +42,8 @@ class Kernels:
     def __init__(self, system: System, stages: int, held: bool) -> None:
         self.system, self.statement, self.stages, self.held = system, system.statement, stages, held
         self.points = np.array(casadi.collocation_points(stages, "radau"))
+        self._derivative, _, weights = (matrix.full() for matrix in casadi.collocation_coeff(self.points.tolist()))
+        self.weights = weights[:, 0]
         self.rows = path_rows(self.statement)
         at_the_end = (self.statement.terminal_cost, *(c.expression for c in self.statement.terminal))
         formulas = (*self.statement.formulas, *map(self._with_rounded_tables, at_the_end))
@@ -105,11 +107,10 @@ class Kernels:
             u = U[:, 0] + places[j] * (U[:, -1] - U[:, 0]) if system.m else casadi.SX(0, 1)
             return self._evaluate(formulas, share + places[j] * length, x, u, end)
 
-        derivative, _, weights = (matrix.full() for matrix in casadi.collocation_coeff(self.points.tolist()))
         rates = [at(system.rate_formulas, j, states[j]) * duration for j in range(1, s + 1)]
-        values: list[Any] = [sum(weight * rate[n:] for weight, rate in zip(weights[:, 0], rates))]
+        values: list[Any] = [sum(weight * rate[n:] for weight, rate in zip(self.weights, rates))]
         values[0][0] += roughness * casadi.sumsqr(U[:, -1] - U[:, 0])
-        values += [sum(c * x for c, x in zip(derivative[:, j], states)) - rates[j][:n] / radii for j in range(s)]
+        values += [sum(c * x for c, x in zip(self._derivative[:, j], states)) - rates[j][:n] / radii for j in range(s)]
         values += [at([self.rows[i].expression], j, X[:, j]) for i, j in self.imposed]
         return self._kernel(
             casadi.vertcat(casadi.vec(X), casadi.vec(U), end), values, [share, length, roughness, correction]

@@ -114,6 +114,13 @@ class Multiphase:
                 bounds = np.hstack([bounds, np.zeros((2, len(free)))])
         return blocks, bounds
 
+    def costates(self) -> list[Trajectory]:
+        """Of each phase at the last optimum, as valued at the time zero."""
+        assert self._optimum is not None
+        sizes = [len(self._units) - 1, *(phase.blocks()[1].shape[1] for phase in self.phases)]
+        parts = np.split(self._optimum.multipliers["lam_g0"][:, 0], np.cumsum(sizes))[1:]
+        return [phase.costates(part) for phase, part in zip(self.phases, parts)]
+
     def correct(self, integrators: Sequence[Callable[..., np.ndarray | None]]) -> float:
         """Make the next solve agree with each phase's accurate integrator. Returns the most that a step was out by."""
         assert self._optimum is not None

@@ -123,6 +123,15 @@ class Polisher:
         if self._solved:
             self._finish(self._solved)
 
+    def costates(self, path: Trajectory) -> Trajectory | None:
+        """Of the local optimum at this trajectory, in place of its states; None if IPOPT does not find that again."""
+        guess = self._modelled(path)
+        if not (solved := self._on_a_fine_mesh(guess, self.intervals, [np.zeros(0)] * len(guess.parts))):
+            return None
+        systems, parts = (leg.system for leg in self.phases.legs(guess.route)), solved[2].costates()
+        parts = [replace(part, inputs=np.zeros((system.m, len(part.time)))) for system, part in zip(systems, parts)]
+        return self.phases.joined(replace(guess, parts=parts))
+
     def _ways(self, route: Route) -> list[Transcription]:
         systems = [leg.system for leg in self.phases.legs(route)]
         for system in systems:

@@ -23,6 +23,8 @@ class Law:
 
     #: Eigenvalues of the moment matrix below this share of the largest were left out.
     cutoff: float | None = None
+    #: Whether it is a formula, and needs no search.
+    has_closed_form = True
 
     def __init__(self, sheets: Sheets) -> None:
         self.geometry, self.sheets = sheets.geometry, sheets
@@ -87,13 +89,13 @@ class ValueLaw(Law):
         scaled, places, size = geometry.scaled, geometry.inputs, geometry.frames[0].size
         of_inputs = np.array([meaning.has(*scaled.statement.inputs) for meaning in geometry.lifting.meanings])
         groups = [tuple(i for i in group if of_inputs[i]) for group in scaled.input_groups]
-        self._closed = all(
+        self.has_closed_form = all(
             len(group) == 1 and group[0] in places and scaled.input_degree(group) <= 2 and not scaled.constrained(group)
             for group in filter(None, groups)
         )
         #: Which inputs the proof does not confine, so that the vertex of their parabola may lie anywhere.
         self.free = np.isin(places, geometry.frames[0].chart.unconfined)
-        if self._closed:  # the coefficients of T_1 in each input, and then of T_2
+        if self.has_closed_form:  # the coefficients of T_1 in each input, and then of T_2
             self._powers = np.vstack([n * np.eye(size, dtype=np.int16)[places] for n in (1, 2)])
         else:
             self._powers = np.unique(
@@ -107,7 +109,7 @@ class ValueLaw(Law):
         super().__init__(Sheets(geometry, [list(map(coefficients, sheet)) for sheet in slacks], v))
 
     def _inputs(self, t: Any, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        if not self._closed:
+        if not self.has_closed_form:
             return self._search_in_parts(t, x, values)
         b, c = np.split(values, 2)  # b z + c (2 z^2 - 1)
         inside = 4 * c > np.abs(b) * ~self.free[:, None]
@@ -151,7 +153,7 @@ class ValueLaw(Law):
         return best
 
     def require_closed_form(self) -> None:
-        if not self._closed:
+        if not self.has_closed_form:
             raise InputError(
                 "the minimiser of h + L_F v has no closed form here, since the inputs are coupled, constrained or "
                 "of degree above two or inside a function; call it as a function, or use the moment controller"

@@ -132,6 +132,13 @@ class ChartMap:
         """The z of one state at the start, as a row."""
         return self.scaled_points(0.0, x[:, None], self.middle)
 
+    @cached_property
+    def lift_slopes(self) -> Callable[..., np.ndarray]:
+        """Of (t, x, u): for each coordinate of v, its derivatives in time and in each state."""
+        statement = self.system.statement
+        coordinates, symbols = self.meanings[: self.lifting.coordinates], statement.symbols[: 1 + self.system.n]
+        return vectorise(statement, [meaning.diff(symbol) for meaning in coordinates for symbol in symbols])
+
     def table(self, polynomials: Sequence[Polynomial]) -> Table:
         return Table.of(polynomials, self.frames[0].size)
 
@@ -264,6 +271,15 @@ class Function:
         time, states, _, shape = self._geometry.points(t, x)
         return (self._sign * self._geometry.evaluate(self._tables, time, states).max(axis=0)).reshape(shape)[()]
 
+    def gradient(self, t: ArrayLike, x: ArrayLike) -> np.ndarray:
+        """The derivative in each state, along the first axis. That of v is the costate, where v is tight."""
+        time, states, _, shape = self._geometry.points(t, x)
+        return (self._sign * slopes_of(self._derivatives, time, states)[2:]).reshape(len(states), *shape)
+
+    @cached_property
+    def _derivatives(self) -> Sheets:
+        return with_derivatives(self._geometry, self._sheets)
+
     def as_expr(self) -> sp.Expr:
         """The function as a SymPy expression in the problem's symbols."""
         first, *others = (self._geometry.expression(sheet) for sheet in self._sheets)
@@ -279,6 +295,24 @@ class Function:
     def __repr__(self) -> str:
         degree = max(polynomial.degree() for sheet in self._sheets for polynomial in sheet)
         return f"<Function of (t, x): degree {degree} on {len(self._sheets[0])} piece(s)>"
+
+
+def with_derivatives(geometry: ChartMap, sheets: Sequence[Sequence[Polynomial]]) -> Sheets:
+    """The rows are a function, and its derivative in each coordinate."""
+    coordinates = range(geometry.lifting.coordinates)
+    rows = [
+        [[v, *(v.derivative(i) * slopes[i] for i in coordinates)] for v, slopes in zip(sheet, geometry.slopes)]
+        for sheet in sheets
+    ]
+    return Sheets(geometry, rows, sheets)
+
+
+def slopes_of(derivatives: Sheets, t: Any, x: np.ndarray) -> np.ndarray:
+    """The rows are the function, and its derivatives in time and in each state."""
+    geometry, values = derivatives.geometry, derivatives(t, x)
+    with np.errstate(all="ignore"):
+        chain = geometry.lift_slopes(t, x, geometry.middle).reshape(len(values) - 1, 1 + len(x), -1)
+        return np.vstack([values[:1], np.einsum("cp,csp->sp", values[1:], chain)])
 
 
 def in_casadi(geometry: ChartMap, tables: Sequence[Table]) -> tuple[Any, Any, Any]:

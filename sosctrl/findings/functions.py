@@ -6,14 +6,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+import sympy as sp
 
 from sosctrl.concurrency import cached_property
 from sosctrl.control.breaches import Run
+from sosctrl.control.system import vectorise
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import InputError, SosctrlError, suggest
 from sosctrl.feedback.laws import Law, MomentLaw, ValueLaw
 from sosctrl.feedback.moments import SIGMAS, Measures, Moments
-from sosctrl.feedback.piecewise import ChartMap, Function, Sheets
+from sosctrl.feedback.piecewise import ChartMap, Function, Sheets, slopes_of, with_derivatives
 from sosctrl.feedback.predictive import PredictiveController
 from sosctrl.findings.quality import LAWS, LawQuality
 from sosctrl.findings.region import Region
@@ -172,17 +174,27 @@ class Functions(ABC):
         ]
 
     @cached_property
-    def _slack_ratio(self) -> Sheets:
+    def slack_data(self) -> list[sp.Expr]:
+        """The terms of h + L v: the running cost with the integrals priced in, then the factors of v and its slopes."""
         geometry = self.solved.geometry
-        denominators = [piece.denominator * piece.duration for piece in geometry.scaled.pieces]
-        return Sheets(geometry, [list(zip(sheet, denominators)) for sheet in self._slacks], self.v_sheets)
+        statement = geometry.system.statement
+        credits = (price * c.expression for price, c in zip(self.solved.multipliers, statement.integral))
+        discount = geometry.scaled.statement.discount
+        return [statement.running_cost - sp.Add(*credits), -discount, sp.S.One, *statement.dynamics]
+
+    @cached_property
+    def _v_derivatives(self) -> Sheets:
+        return with_derivatives(self.solved.geometry, self.v_sheets)
 
     def slack(self, t: Any, x: Any, u: Any = None) -> Any:
+        """With the problem's own formulas, and not the envelopes that stood for them in the program."""
         geometry = self.solved.geometry
         time, states, inputs, shape = geometry.points(t, x, u)
         inputs = self.value_controller.at(time, states) if inputs is None else inputs
-        numerator, denominator = self._slack_ratio(time, states, inputs)
-        return (numerator / denominator).reshape(shape)[()]
+        with np.errstate(all="ignore"):
+            data = vectorise(geometry.system.statement, self.slack_data)(time, states, inputs)
+            total = data[0] + (data[1:] * slopes_of(self._v_derivatives, time, states)).sum(axis=0)
+        return total.reshape(shape)[()]
 
     def _predictive(self, usual: Run, duration: float) -> PredictiveController:
         parts = self.solved

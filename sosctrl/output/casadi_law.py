@@ -25,10 +25,16 @@ def casadi_function(law: Law, name: str) -> casadi.Function:
         for k in range(1, count):  # the law of the largest v holds
             wins = rows[rows.numel() - count + k] > casadi.mmax(rows[rows.numel() - count : rows.numel() - count + k])
             sums = casadi.if_else(wins, rows[k * sheets.width : (k + 1) * sheets.width], sums)
-        u = [geometry.middle[j] + geometry.half[j] * z for j, z in zip(range(law.count), _scaled_inputs(law, sums))]
         sound = casadi.fabs(t) + casadi.sum1(casadi.fabs(x)) < np.inf
-        u = casadi.if_else(sound, _saturated(geometry.system, t, x, casadi.vertcat(*u)), np.nan)
+        u = casadi.if_else(sound, inputs_from(law, t, x, sums)[: law.count], np.nan)
         return casadi.Function(checked_name(name), [t, x], [u], ["t", "x"], ["u"])
+
+
+def inputs_from(law: Law, t: Any, x: Any, sums: Any) -> Any:
+    """From the values of the law's polynomials: its inputs, and then a guess of each algebraic variable."""
+    geometry = law.geometry
+    u = casadi.vertcat(*(a + b * z for a, b, z in zip(geometry.middle, geometry.half, _scaled_inputs(law, sums))))
+    return casadi.vertcat(_saturated(geometry.system, t, x, u[: law.count]), *casadi.vertsplit(u)[law.count :])
 
 
 def switched_casadi_function(law: SwitchedLaw, name: str) -> casadi.Function:

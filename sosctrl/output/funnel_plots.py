@@ -9,9 +9,8 @@ from scipy.spatial import ConvexHull
 
 from sosctrl.control.system import bounds, vectorise
 from sosctrl.drawing import label, new_axes
-from sosctrl.errors import InputError, suggest
 from sosctrl.feedback.scheduled import FrameMap, ProvedLoop
-from sosctrl.problem.printing import name_of
+from sosctrl.output.plane import chosen_slice
 
 _RUNS, _GRID, _TIMES = 10, 241, 161
 _FUNNEL, _RUN = "#9ecae1", "darkorange"
@@ -19,15 +18,9 @@ _FUNNEL, _RUN = "#9ecae1", "darkorange"
 
 def plot_funnel(loop: ProvedLoop, sign: int, x: Any, y: Any, ax: Any) -> Any:
     steady, names = loop.plant.statement.infinite, ["t", *loop.names[0]]
-    for name in (name_of(name) for name in (x, y) if name is not None and name_of(name) not in names):
-        raise InputError(f"'{name}' is neither time nor a state; {suggest(name, names)}")
-    given = [None if name is None else names.index(name_of(name)) for name in (x, y)]
-    spare = [i for i in ([*range(1, len(names)), 0] if len(names) > 2 else [0, 1]) if i not in given]
-    axes = [spare.pop(0) if i is None else i for i in given]
-    if axes[0] == axes[1]:
-        raise InputError("a plot needs two different variables")
+    axes, _ = chosen_slice(names, x, y, None, time_first=False)
     ax, is_a_map = ax or new_axes(), steady and 0 not in axes
-    runs = _runs(loop, _edge(loop, 0.0, _rays(loop, axes if is_a_map else None, _RUNS)))
+    runs = runs_from(loop, edge_of(loop, 0.0, rays_of(loop, axes if is_a_map else None, _RUNS)))
     if is_a_map:
         _draw_region(loop, sign, axes, ax)
     else:
@@ -44,7 +37,7 @@ def plot_funnel(loop: ProvedLoop, sign: int, x: Any, y: Any, ax: Any) -> Any:
     return ax
 
 
-def _rays(loop: ProvedLoop, plane: list[int] | None, count: int) -> np.ndarray:
+def rays_of(loop: ProvedLoop, plane: list[int] | None, count: int) -> np.ndarray:
     """Directions of the first frame's y; if a plane is given, those that stay in it."""
     n, angles = loop.plant.n, 2 * np.pi * (np.arange(count) + 0.3) / count
     rays = np.random.default_rng(0).normal(size=(n, count)) if n != 2 else np.array([np.cos(angles), np.sin(angles)])
@@ -56,7 +49,7 @@ def _rays(loop: ProvedLoop, plane: list[int] | None, count: int) -> np.ndarray:
     return rays / np.linalg.norm(rays, axis=0)
 
 
-def _edge(loop: ProvedLoop, t: float, rays: np.ndarray) -> np.ndarray:
+def edge_of(loop: ProvedLoop, t: float, rays: np.ndarray) -> np.ndarray:
     """The last covered state along each ray from the frame's centre."""
     sections = loop.theorem.sections
     section = next(section for section in reversed(sections) if section.times[0] <= t)
@@ -70,7 +63,7 @@ def _edge(loop: ProvedLoop, t: float, rays: np.ndarray) -> np.ndarray:
     return centre + chart.axes @ (rays * lower)
 
 
-def _runs(loop: ProvedLoop, starts: np.ndarray) -> list[np.ndarray]:
+def runs_from(loop: ProvedLoop, starts: np.ndarray) -> list[np.ndarray]:
     """Rows of time and the states, with no hold and with each disturbance at its middle."""
     statement, (n, count) = loop.plant.statement, starts.shape
     dynamics = vectorise(statement, statement.dynamics)
@@ -96,7 +89,7 @@ def _runs(loop: ProvedLoop, starts: np.ndarray) -> list[np.ndarray]:
 
 
 def _draw_region(loop: ProvedLoop, sign: int, axes: list[int], ax: Any) -> None:
-    outline = _edge(loop, 0.0, _rays(loop, axes, 200))[np.subtract(axes, 1)]
+    outline = edge_of(loop, 0.0, rays_of(loop, axes, 200))[np.subtract(axes, 1)]
     pads = 0.08 * np.ptp(outline, axis=1)
     grid = np.meshgrid(*(np.linspace(row.min() - pad, row.max() + pad, _GRID) for row, pad in zip(outline, pads)))
     x = np.repeat(np.array(loop.theorem.sections[0].frame.centre)[:, :1], _GRID**2, axis=1)
@@ -110,8 +103,8 @@ def _draw_region(loop: ProvedLoop, sign: int, axes: list[int], ax: Any) -> None:
 
 
 def _draw_funnel(loop: ProvedLoop, axes: list[int], end: float, ax: Any) -> None:
-    times, rays = np.linspace(0, end, _TIMES), _rays(loop, None, 60 * loop.plant.n)
-    slices = [np.vstack([np.full(rays.shape[1], t), _edge(loop, t, rays)])[axes] for t in times]
+    times, rays = np.linspace(0, end, _TIMES), rays_of(loop, None, 60 * loop.plant.n)
+    slices = [np.vstack([np.full(rays.shape[1], t), edge_of(loop, t, rays)])[axes] for t in times]
     for k in range(_TIMES - 1):
         points = np.hstack(slices[k : k + 2]).T
         outline = points[ConvexHull(points, qhull_options="QJ").vertices]

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, colors, ticker
 
+from sosctrl.control.system import System
+from sosctrl.control.trajectory import Trajectory
 from sosctrl.drawing import label, new_axes
 from sosctrl.errors import InputError, suggest
 from sosctrl.findings.functions import Functions
@@ -14,18 +16,34 @@ from sosctrl.problem.printing import name_of
 _WIDE = 10  # bounds this many times as wide as an input's motion are no scale for its colours
 
 
-def _value_title(solution: Functions) -> str:
+def value_meaning(solution: Functions) -> str:
+    """In words, since a state may well be called v."""
     if solution.definition.model.maximises:
-        return "$v$, an upper bound on the gain to go"
-    if solution.definition.overview.integral:
-        return "$v$, a lower bound on the cost to go with the integrals priced in"
-    return "$v$, a lower bound on the cost to go"
+        return "upper bound on the gain to go"
+    return "lower bound on the cost to go" + ", with the integrals priced in" * bool(
+        solution.definition.overview.integral
+    )
+
+
+def _value_title(solution: Functions) -> str:
+    return f"Value function: {value_meaning(solution)}"
 
 
 def value_levels(solution: Functions, values: np.ndarray) -> np.ndarray:
     """Far from the trajectory v plunges and says nothing, so the scale is set by its values on the trajectory."""
     sign = solution.definition.surface.sign
     return sign * _cost_levels(solution, sign * values)[::sign]
+
+
+def value_range(solution: Functions) -> list[float] | None:
+    """What is worth a colour, going by the values on the trajectory alone."""
+    path = solution.shown_trajectory
+    along = np.ma.masked_invalid(solution.v(path.time, path.states))
+    if not (along.count() and (span := float(np.ptp(along.compressed()))) > 1e-3 * np.abs(along).max()):
+        return None
+    return sorted(
+        solution.definition.surface.sign * float(end) for end in (along.min() - 0.1 * span, along.max() + 2 * span)
+    )
 
 
 def _cost_levels(solution: Functions, values: np.ndarray) -> np.ndarray:
@@ -54,13 +72,12 @@ def plot_value(
     at: Any = None,
     surface: bool = False,
     ax: Any = None,
-    levels: Any = None,
     level: float | None = None,
     law: str | None = None,
 ) -> Any:
     plane = Plane(solution, x, y, at)
     values = plane.masked(solution.stated_v(plane.t, plane.x))
-    levels = value_levels(solution, values) if levels is None else levels
+    levels = value_levels(solution, values)
     sign = solution.definition.surface.sign
     palette = colormaps["viridis"].with_extremes(**{"under" if sign > 0 else "over": "0.85"})
     grey = f" (grey: {'lower' if sign > 0 else 'higher'} still)"
@@ -80,7 +97,7 @@ def plot_value(
             values,
             ax,
             _value_title(solution),
-            "$v$" + grey,
+            "value function" + grey,
             overlay,
             levels=levels,
             cmap=palette,
@@ -106,7 +123,7 @@ def plot_value(
     time = plane.path.time if 0 in plane.axes else plane.t[0, 0]
     along = np.clip(solution.stated_v(time, plane.path.states), levels[0], levels[-1])
     ax.plot(*plane.curve[plane.axes], along, color="black", linewidth=2, zorder=5)
-    ax.set_zlabel("$v$")
+    ax.set_zlabel("value function")
     ax.set_box_aspect(None, zoom=0.9)
     plane.name(ax, _value_title(solution) + grey)
     return ax
@@ -128,17 +145,6 @@ def _draw_level(plane: Plane, floors: np.ma.MaskedArray, level: float, ax: Any) 
     )
 
 
-def plot_value_curve(solution: Functions, time: float, ax: Any) -> None:
-    """With a single state, v at one time is a curve."""
-    plane = Plane(solution, None, None, None)
-    values = plane.masked(solution.stated_v(plane.t, plane.x))
-    levels, column = value_levels(solution, values), np.abs(plane.X[0] - time).argmin()
-    ax.plot(plane.Y[:, column], values[:, column])
-    ax.set(xlim=(plane.Y.min(), plane.Y.max()), ylim=levels[[0, -1]], xlabel=label(plane.names[1]), ylabel="$v$")
-    ax.set_title(f"{_value_title(solution)}\n$t$ = {plane.X[0, column]:.3g}", fontsize="medium")
-    ax.grid(alpha=0.25)
-
-
 def plot_slack(solution: Functions, x: Any = None, y: Any = None, at: Any = None, ax: Any = None) -> Any:
     plane = Plane(solution, x, y, at)
     values = plane.masked(solution.slack(plane.t, plane.x))
@@ -146,8 +152,8 @@ def plot_slack(solution: Functions, x: Any = None, y: Any = None, at: Any = None
     top = np.ceil(np.log10(max(np.percentile(shown, 90) if shown.size else 0, solution.gap_floor)))
     levels = 10.0 ** np.arange(top - 4, top + 0.1, 0.5)
     style = {"levels": levels, "norm": colors.LogNorm(), "cmap": "magma_r", "extend": "both"}
-    title = r"Slack $\min_u\, (h + L_F v)$: light where $v$ is tight"
-    return _filled(plane, np.ma.maximum(values, levels[0] / 2), ax, title, "slack", **style)
+    title = "Residual of the HJB inequality: light where the bound is tight"
+    return _filled(plane, np.ma.maximum(values, levels[0] / 2), ax, title, "residual", **style)
 
 
 def plot_law(
@@ -165,16 +171,19 @@ def plot_law(
     if name not in names:
         raise InputError(f"'{name}' is not an input; {suggest(name, names)}")
     plane = Plane(solution, x, y, at)
-    lower, upper = plane.system.input_bounds[:, names.index(name)]
-    used = plane.path.inputs[names.index(name)]
+    values = plane.masked(controller(plane.t, plane.x)[names.index(name)])
+    levels = np.linspace(*input_range(plane.system, plane.path, names.index(name)), 21)
+    values = np.ma.clip(values, levels[0] + 1e-9 * np.ptp(levels), levels[-1] - 1e-9 * np.ptp(levels))
+    return _filled(plane, values, ax, f"Feedback law for {label(name)}", label(name), levels=levels, cmap="coolwarm")
+
+
+def input_range(system: System, path: Trajectory, j: int) -> tuple[float, float]:
+    """Of the colours of an input."""
+    (lower, upper), used = system.input_bounds[:, j], path.inputs[j]
     reach = max(np.ptp(used), np.abs(used).max() / 2) or 1.0
     if upper - lower > _WIDE * reach:
         lower, upper = max(lower, used.min() - reach / 2), min(upper, used.max() + reach / 2)
-    pad = 0.0 if lower < upper else 1.0
-    values = plane.masked(controller(plane.t, plane.x)[names.index(name)])
-    levels = np.linspace(lower - pad, upper + pad, 21)
-    values = np.ma.clip(values, levels[0] + 1e-9 * np.ptp(levels), levels[-1] - 1e-9 * np.ptp(levels))
-    return _filled(plane, values, ax, f"Feedback law for {label(name)}", label(name), levels=levels, cmap="coolwarm")
+    return (lower, upper) if lower < upper else (lower - 1, upper + 1)
 
 
 def _filled(

@@ -23,6 +23,31 @@ _LEGEND = {
 _ZOOM = {"stated": 15, "derived": 3}  # a box more than this many times as wide as the motion is shown in part
 
 
+def chosen_slice(
+    names: Sequence[str], x: Any, y: Any, at: Mapping[Any, Any] | None, time_first: bool
+) -> tuple[list[int], dict[int, float]]:
+    """The places of the two axes among time and the states, and by its place the value of each that is fixed."""
+
+    def place_of(name: Any) -> int:
+        if name_of(name) not in names:
+            raise InputError(f"'{name}' is neither time nor a state; {suggest(name_of(name), names)}")
+        return names.index(name_of(name))
+
+    try:
+        fixed = {place_of(name): float(value) for name, value in dict(at or {}).items()}
+    except (TypeError, ValueError) as error:
+        raise error if isinstance(error, InputError) else InputError("at: expected a number for each name") from None
+    if not np.isfinite(list(fixed.values())).all():
+        raise InputError("at: expected a finite number for each name")
+    given, states = [None if name is None else place_of(name) for name in (x, y)], list(range(1, len(names)))
+    order = [0, *states] if time_first or len(states) == 1 else [*states, 0]
+    spare = [i for i in order if i not in given and i not in fixed]
+    axes = [spare.pop(0) if i is None and spare else i for i in given]
+    if None in axes or axes[0] == axes[1] or fixed.keys() & set(axes):
+        raise InputError("a plot needs two different variables that 'at' does not fix")
+    return [i for i in axes if i is not None], fixed
+
+
 class Plane:
     """Variable 0 is time. What is not an axis is fixed by ``at``, or follows the trajectory."""
 
@@ -36,34 +61,22 @@ class Plane:
         self.mode = solution.name
         self.names = ["t", *self.path.state_names]
         self.curve = np.vstack([self.path.time, self.path.states])
-        self.fixed = {self._index(name): float(value) for name, value in (at or {}).items()}
         self.boxes = np.array([cell.box[: self.system.n] for cell in cells])
-        self.axes = self._axes([None if name is None else self._index(name) for name in (x, y)])
-        self.X, self.Y = np.meshgrid(*(np.linspace(*self._extent(i), grid) for i in self.axes))
+        self.axes, self.fixed = chosen_slice(self.names, x, y, at, self._is_moving)
+        self.X, self.Y = np.meshgrid(*(np.linspace(*self.extent(i), grid) for i in self.axes))
         values = self.fixed | dict(zip(self.axes, (self.X, self.Y)))
         self.t = np.broadcast_to(values.get(0, self.begins), self.X.shape)
         followed = resample(self.path.time, self.path.states, self.t.ravel()).reshape(-1, *self.X.shape)
         self.x = np.array([np.broadcast_to(values.get(i, row), self.X.shape) for i, row in enumerate(followed, 1)])
 
-    def _index(self, name: Any) -> int:
-        if name_of(name) not in self.names:
-            raise InputError(f"'{name}' is neither time nor a state; {suggest(name_of(name), self.names)}")
-        return self.names.index(name_of(name))
-
-    def _axes(self, given: list[int | None]) -> list[int]:
-        """Two states by default; but time and a state where the boxes move, as one instant then shows little."""
-        states = list(range(1, len(self.names)))
-        moving = not np.array_equal(self.boxes[0], self.boxes[-1])
+    @property
+    def _is_moving(self) -> bool:
+        """Whether the boxes move, so that one instant shows little."""
         if self.region and not self.system.statement.infinite:
-            moving = not np.allclose(self.region(self.begins), self.region.hull)
-        order = [0, *states] if (moving or len(states) == 1) and 0 not in self.fixed else [*states, 0]
-        spare = [i for i in order if i not in given and i not in self.fixed]
-        axes = [spare.pop(0) if i is None and spare else i for i in given]
-        if None in axes or axes[0] == axes[1] or self.fixed.keys() & set(axes):
-            raise InputError("a plot needs two different variables that 'at' does not fix")
-        return [i for i in axes if i is not None]
+            return not np.allclose(self.region(self.begins), self.region.hull)
+        return not np.array_equal(self.boxes[0], self.boxes[-1])
 
-    def _extent(self, index: int) -> tuple[float, float]:
+    def extent(self, index: int) -> tuple[float, float]:
         if index == 0 and self.times:
             return (self.begins, self.path.final_time) if self.region and np.ptp(self.path.time) else self.times
         if index == 0:

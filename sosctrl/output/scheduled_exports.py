@@ -133,11 +133,16 @@ def ceiling_in_casadi(loop: ProvedLoop, name: str, of: Callable[[Any], Any]) -> 
         return casadi.Function(checked_name(name), [t, x], [of(W)], ["t", "x"], [name])
 
 
-def _ceiling_on(section: Section, t: Any, x: Any) -> Any:
+def scaled_in(section: Section, t: Any, x: Any) -> tuple[Any, Any]:
+    """The scaled time and y, in CasADi."""
     first, last = section.times
     time = (2 * t - first - last) / (last - first) if first < last else casadi.SX(0)
     centre = casadi.vertcat(*(sum(c * time**k for k, c in enumerate(row)) for row in section.frame.centre))
-    y, W = np.linalg.inv(section.frame.axes) @ (x - centre), casadi.SX(np.inf)
+    return time, np.linalg.inv(section.frame.axes) @ (x - centre)
+
+
+def _ceiling_on(section: Section, t: Any, x: Any) -> Any:
+    (time, y), W = scaled_in(section, t, x), casadi.SX(np.inf)
 
     def value_of(series: Series, first_y: Any) -> Any:
         return casadi.dot(

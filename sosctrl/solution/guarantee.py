@@ -14,16 +14,17 @@ from sosctrl.certificate.format import Certificate, decode
 from sosctrl.certificate.loop_words import at_most, breaches_in_words, claims_in_words, misses
 from sosctrl.certificate.verdict import verdict_on
 from sosctrl.concurrency import cached_property
-from sosctrl.errors import InputError, SosctrlError, located
+from sosctrl.errors import InputError, SosctrlError, located, shorten
 from sosctrl.feedback.piecewise import points_of
 from sosctrl.feedback.scheduled import ProvedLoop
 from sosctrl.files import PathLike, read_json
-from sosctrl.hints import Name
+from sosctrl.hints import Name, Values
 from sosctrl.output import scheduled_exports
 from sosctrl.output.python_control import static_system
 from sosctrl.problem.definition import Definition
 from sosctrl.problem.plant import plant_of
 from sosctrl.problem.problem import Problem, definition_of, problem_from
+from sosctrl.solution.page import Page
 
 if TYPE_CHECKING:
     import casadi
@@ -174,6 +175,13 @@ class Guarantee:
 
         return plot_funnel(self._loop, definition_of(self.problem).surface.sign, x, y, ax)
 
+    def explore(self, x: Name | None = None, y: Name | None = None, *, at: Values | None = None) -> Page:
+        """One HTML page on which to move through the funnel, W and the law, as :meth:`Solution.explore` gives."""
+        from sosctrl.output.explorer.page import explorer_html, whole_page
+
+        explorer = explorer_html(None, self._loop, definition_of(self.problem).surface.sign, x, y, at)
+        return Page(whole_page(self.problem.name, explorer))
+
     def to_dict(self) -> dict[str, Any]:
         """The figures that ``--json`` prints."""
         figures = {key: getattr(self, key) for key in ("status", "reason", "excess", "miss", "final_time")}
@@ -212,6 +220,12 @@ class Guarantee:
 
     def __repr__(self) -> str:
         return f"<Guarantee {self.status}: excess {self.excess}, miss {self.miss}>"
+
+
+def loop_of(guarantee: Guarantee) -> ProvedLoop:
+    if not isinstance(guarantee, Guarantee):
+        raise InputError(f"guarantee: expected what sosctrl.guarantee returns, not {shorten(guarantee)}")
+    return guarantee._loop
 
 
 def load_guarantee(path: PathLike) -> Guarantee:

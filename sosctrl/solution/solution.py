@@ -1,7 +1,7 @@
 """The one object that a solve returns."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 from warnings import warn
 
 import sympy as sp
@@ -9,15 +9,21 @@ from numpy.typing import ArrayLike
 
 from sosctrl.certificate.format import Certificate
 from sosctrl.control.trajectory import Trajectory
+from sosctrl.errors import InputError
 from sosctrl.files import PathLike, write_text
 from sosctrl.findings.findings import Findings
 from sosctrl.findings.quality import LawQuality
-from sosctrl.hints import Values
+from sosctrl.hints import Name, Values
 from sosctrl.output.decoding import decode
 from sosctrl.output.encoding import encode, solution_text
 from sosctrl.output.summary import summary_html, summary_text
 from sosctrl.problem.problem import Problem
+from sosctrl.solution.guarantee import Guarantee, loop_of
+from sosctrl.solution.page import Page
 from sosctrl.solution.view import Cost, Mode, Shown, View
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Solution(View):
@@ -101,6 +107,39 @@ class Solution(View):
         With modes it takes the jumps of the best trajectory, and any that a mode's bounds force.
         """
         return self._findings.stated(self._findings.simulate(initial, law=law, steps=steps))
+
+    def explore(
+        self,
+        x: Name | None = None,
+        y: Name | None = None,
+        *,
+        at: Values | None = None,
+        mode: str | None = None,
+        guarantee: Guarantee | None = None,
+    ) -> Page:
+        """One HTML page on which to move through v, the laws and the residual, and to run the closed loop by a click.
+
+        It opens on the slice that ``x``, ``y`` and ``at`` give :meth:`plot_value`, and in that ``mode``.
+        A ``guarantee`` for the same plant adds its funnel, its ceiling and its law.
+        """
+        from sosctrl.output.explorer.page import explorer_html, whole_page
+
+        findings, loop = self._findings, None if guarantee is None else loop_of(guarantee)
+        states = findings.drawn.solved.geometry.system.names[0]
+        if loop and (findings.modes or loop.names != findings.controller.names):
+            raise InputError(f"guarantee: it is for another plant than this one, whose states are {', '.join(states)}")
+        place = 0 if mode is None else list(findings.modes.values()).index(findings.mode(mode))
+        explorer = explorer_html(findings, loop, findings.definition.surface.sign, x, y, at, place)
+        return Page(whole_page(self.problem.name, explorer))
+
+    def plot_costate(self, ax: "Axes | Sequence[Axes] | None" = None) -> "Axes | Sequence[Axes]":
+        """Draw ``v.gradient`` along the best trajectory, over the multipliers that the local solver has for it.
+
+        Where v is tight and smooth the two agree. Give one set of axes, or one for each state.
+        """
+        from sosctrl.output.costate_plot import plot_costate
+
+        return plot_costate(self._findings, ax)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures that ``--json`` prints."""

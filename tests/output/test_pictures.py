@@ -1,23 +1,15 @@
-import os
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
+from browser import in_browser, needs_chromium
 from matplotlib import pyplot
+from matplotlib.text import Text
 from problems import regulator
 
 import sosctrl
 
 HOSTILE = "<img src=x onerror=document.title='run'>$\\frac{$"
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-PROBE = """<script>
-slider.value = 4; slider.dispatchEvent(new Event("input"));
-const images = [...document.images], shown = [...document.querySelectorAll("#frames img")].filter(i => i.offsetWidth);
-onload = () => document.body.setAttribute("data-probe", [shown.length, shown[0].dataset.time, now.textContent,
-  images.every(i => i.naturalWidth > 0), document.querySelector("math").getBoundingClientRect().width > 0]);
-</script>"""
 
 
 @pytest.fixture(autouse=True)
@@ -71,26 +63,23 @@ def test_jupyter_displays_keep_text_as_text(hostile):
     assert "lower bound" in hostile._repr_html_()
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
+@needs_chromium
 def test_the_report_works_offline_in_a_browser(hostile, tmp_path):
     hostile.write(tmp_path)
     html = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert not re.search(r"""(src|href)=["'](?!data:)""", html)
-    (tmp_path / "probe.html").write_text(html.replace("</body>", PROBE + "</body>"), encoding="utf-8")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync"
-    root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [
-        CHROMIUM,
-        *flags.split(),
-        *root,
-        f"--user-data-dir={tmp_path / 'profile'}",
-        "--dump-dom",
-        (tmp_path / "probe.html").as_uri(),
-    ]
-    page = subprocess.run(command, capture_output=True, text=True, timeout=180, check=True).stdout
-    assert 'data-probe="1,0.5,0.5,true,true"' in page
-    assert "<title>&lt;img" in page and "<h1>&lt;img" in page and "<img src=" not in page
+    probe = """return [[...document.images].map(image => image.naturalWidth > 0), pointAt(0.5, 0.5), document.title,
+        document.querySelector("math").getBoundingClientRect().width > 0, $("plot").textContent];"""
+    drawn, readout, title, has_formulas, labels = in_browser(html, probe, tmp_path)
+    assert drawn == [True] and has_formulas and title == HOSTILE and HOSTILE in labels
+    assert readout["value function"] == pytest.approx(hostile.v(readout["time"], readout[f"state {HOSTILE}"]))
+
+
+def test_a_state_called_v_is_the_only_v_in_a_picture():
+    solution = sosctrl.solve(regulator(dynamics={"v": "u"}, states={}, initial=[1], running_cost="v^2 + u^2"), 4)
+    for ax in (solution.plot_value(), solution.plot_slack(), solution.plot_value(surface=True)):
+        texts = [text.get_text() for text in ax.figure.findobj(Text)]
+        assert [text for text in texts if re.search(r"\bv\b", text)] == ["$v$"] == [ax.get_ylabel()]
 
 
 def test_a_value_and_an_input_that_stay_constant_on_the_trajectory_get_a_usable_scale():
