@@ -17,6 +17,7 @@ from sosctrl.concurrency import ForkSafeLock
 
 _LOCK = ForkSafeLock()
 _TRIALS_AN_ITERATION = 8
+_DERIVATIVES = {"grad_f": "grad_f", "jac_g": "jac_g", "hess_lag": "hess_l"}
 _CASADI: dict[str, Any] = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -86,6 +87,17 @@ def solver(program: dict[str, Any], options: dict[str, Any], derivatives: dict[s
     return casadi.nlpsol("local", "ipopt", program, _CASADI | (derivatives or {}) | {"ipopt": _IPOPT | options})
 
 
+def warm_options(push: float) -> dict[str, Any]:
+    """For starting from a point and its multipliers, which are moved this far inside their bounds."""
+    pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+    return {"warm_start_init_point": "yes", **{f"warm_start_{name}": push for name in pushes}}
+
+
+def derivatives_of(ipopt: Any) -> dict[str, Any]:
+    """For another solver of the same program, which then need not work them out."""
+    return {name: ipopt.get_function(f"nlp_{own}") for name, own in _DERIVATIVES.items()}
+
+
 def run(ipopt: Any, **arguments: Any) -> dict[str, Any]:
     found = ipopt(**arguments)
     stats = ipopt.stats()
@@ -125,8 +137,7 @@ def minimise(
     clock.check()
     options = options | {"max_wall_time": float(np.clip(clock.left(), 0.01, 1e9))}
     if earlier:
-        pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-        options |= {"warm_start_init_point": "yes", **{f"warm_start_{name}": 1e-9 for name in pushes}}
+        options |= warm_options(1e-9)
     with using_casadi():
         program, derivatives = _assembled(blocks, len(guess), row_bounds.shape[1] + 1)
         each = _of_an_iteration(derivatives["jac_g"], derivatives["hess_lag"])

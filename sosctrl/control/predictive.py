@@ -19,6 +19,8 @@ from sosctrl.problem.statement import Condition
 INTERVALS = 24
 _PENALTY = 200.0  # of the cost's size, for a breach of one range. Above the multipliers, it lets none happen.
 _ROUNDING = 3e-3
+_COLD = {"max_iter": 150, "tol": 1e-7, "mu_init": 1e-4, "mu_strategy": "monotone", "bound_push": 1e-4}
+_WARM = {"max_iter": 25, "mu_init": 1e-8, "min_refinement_steps": 0, **nlp.warm_options(1e-9)}
 
 
 @dataclass(frozen=True)
@@ -32,18 +34,21 @@ class Outlook:
     final: bool  # whether it ends as the problem does, and not with the given cost to go
     cost: float = np.inf
     breach: float = np.inf
+    #: IPOPT's, to start the next solve from: those of each interval as a column, and all as they were found.
+    multipliers: tuple[np.ndarray, np.ndarray] | None = None
 
     def after(self, count: int) -> "Outlook":
         """What is left of it some intervals later. One that is not final is continued as it ended."""
         nodes = np.minimum(np.arange(INTERVALS + 1) + count, INTERVALS)
         lengths = np.r_[self.lengths[count:], np.zeros(count)] if self.final else self.lengths
-        inputs = self.inputs[:, np.minimum(nodes[:-1], INTERVALS - 1)]
+        intervals = np.minimum(nodes[:-1], INTERVALS - 1)
         return replace(
             self,
             time=self.time + self.lengths[:count].sum(),
             lengths=lengths,
             states=self.states[:, nodes],
-            inputs=inputs,
+            inputs=self.inputs[:, intervals],
+            multipliers=self.multipliers and (self.multipliers[0][:, intervals], self.multipliers[1]),
         )
 
 
@@ -155,9 +160,12 @@ class Lookahead:
             + [False] * (target.numel() + passing.numel())
         )
         self._upper_rows = np.where(equal, 0, np.inf)
-        self._solver = nlp.solver(
-            program, {"max_iter": 150, "tol": 1e-7, "mu_init": 1e-4, "mu_strategy": "monotone", "bound_push": 1e-4}
-        )
+        self._cold = nlp.solver(program, _COLD)
+        self._warm = nlp.solver(program, _COLD | _WARM, nlp.derivatives_of(self._cold))
+        # Among the multipliers of the unknowns and then of the rows, the places of those of each interval.
+        sizes, unknowns = (n, system.m, 1, n, kept.size1()), program["x"].numel()
+        firsts = (0, n * (N + 1), n * (N + 1) + system.m * N, unknowns, unknowns + n * N)
+        self._by_interval = np.vstack([a + np.arange(size * N).reshape(N, size).T for a, size in zip(firsts, sizes)])
 
     def solve(
         self,
@@ -189,17 +197,9 @@ class Lookahead:
         fixed = guess.lengths * (1 - shares)
         end = guess.time + guess.lengths.sum()
         gates = [abs(end - float(time)) < 1e-6 * self._period for (time, _), _ in self.system.statement.waypoints]
-        with nlp.using_casadi():
-            found = nlp.run(
-                self._solver,
-                x0=np.nan_to_num(point, posinf=0, neginf=0),
-                p=np.r_[guess.time, guess.final, fixed, shares, numbers, gates],
-                lbx=bounds[0],
-                ubx=bounds[1],
-                lbg=0,
-                ubg=self._upper_rows,
-            )
-            point, rows, cost = found["x"].full()[:, 0], found["g"].full()[:, 0], float(found["f"])
+        parameters = np.r_[guess.time, guess.final, fixed, shares, numbers, gates]
+        given = {"x0": np.nan_to_num(point, posinf=0, neginf=0), "p": parameters, "lbx": bounds[0], "ubx": bounds[1]}
+        cost, point, rows, multipliers = self._optimum(given | {"ubg": self._upper_rows}, guess)
         X, U, slacks = np.split(point[:-1], [n * (N + 1), n * (N + 1) + self.system.m * N])
         breach = max(slacks.max(), np.abs(rows[: n * N]).max())
         return Outlook(
@@ -210,4 +210,20 @@ class Lookahead:
             guess.final,
             cost * self._size if np.isfinite(cost) and np.abs(rows[: n * N]).max() < 1e-4 else np.inf,
             float(np.nan_to_num(breach, nan=np.inf)),
+            (multipliers[self._by_interval], multipliers) if np.isfinite(multipliers).all() else None,
         )
+
+    def _optimum(self, given: dict[str, np.ndarray], guess: Outlook) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """The cost, the point, the rows and the multipliers. From the guess's multipliers it takes a step or two."""
+        with nlp.using_casadi():
+            arguments = {name: casadi.DM(values.tolist()) for name, values in given.items()} | {"lbg": 0}
+            found = None
+            if guess.multipliers:
+                earlier, unknowns = guess.multipliers[1].copy(), len(given["x0"])
+                earlier[self._by_interval] = guess.multipliers[0]
+                of_unknowns, of_rows = earlier[:unknowns].tolist(), earlier[unknowns:].tolist()
+                found = nlp.run(self._warm, **arguments, lam_x0=of_unknowns, lam_g0=of_rows)
+            if found is None or not self._warm.stats()["success"]:
+                found = nlp.run(self._cold, **arguments)
+            point, rows, *multipliers = (np.array(found[name].nonzeros()) for name in ("x", "g", "lam_x", "lam_g"))
+            return float(found["f"]), point, rows, np.concatenate(multipliers)

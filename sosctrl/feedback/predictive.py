@@ -24,6 +24,7 @@ from sosctrl.sos.polynomial import Polynomial
 
 _SAMPLES, _SAMPLES_WITHOUT_END = 72, 150  # over a whole run
 _KEPT = 1e-5  # a plan keeps the constraints if its breach is below this
+_ON_THE_PLAN = 1e-7  # of each state's motion
 _ENDING = 1.5  # and may last this many lookaheads, since v is least exact where it is steep, next to the target
 _NEAR_THE_END = 0.5  # with a free time, plans that finish are tried from this share of the usual duration on
 
@@ -58,6 +59,8 @@ class PredictiveController:
         self.lookahead = INTERVALS * self.period
         self._substeps = max(2, default_steps(self._system, usual.states[:, 0]) // 400)
         self._last: Outlook | None = None
+        #: With a free time, the last plan that tried to finish.
+        self._ending: Outlook | None = None
         self._waypoints = [float(time) for (time, _), _ in statement.waypoints]
         self._owed = np.zeros(self._system.m)
 
@@ -106,7 +109,8 @@ class PredictiveController:
         statement, left = self._system.statement, self._system.horizon - t
         t = 0.0 if statement.infinite else t
         guess = self._continued(t, x)
-        plan = self._solve(guess or self._piloted(t, x), x)
+        self._ending = self._ending if guess and self._ending and np.isfinite(self._ending.cost) else None
+        plan = guess if guess and self._still_holds(guess, x) else self._solve(guess or self._piloted(t, x), x)
         if guess and not plan.breach < _KEPT:
             plan = min(plan, self._solve(self._piloted(t, x), x), key=lambda candidate: candidate.cost)
         if (
@@ -117,13 +121,19 @@ class PredictiveController:
         ):
             longest = min(_ENDING * self.lookahead, left) / INTERVALS
             # The first interval keeps its length: that input is the one that is held.
-            ending = self._solve(replace(plan, final=True), x, np.r_[0, np.ones(INTERVALS - 1)], longest)
+            first = replace(self._ending, time=t) if guess and self._ending else replace(plan, final=True, multipliers=None)
+            self._ending = ending = self._solve(first, x, np.r_[0, np.ones(INTERVALS - 1)], longest)
             if ending.breach < _KEPT and self._is_time_to_end(ending, plan):
                 in_sight = ending.lengths.sum() < self.lookahead - self.period
                 plan = self._on_the_grid(ending)
                 plan = self._solve(plan, x) if in_sight else replace(plan, final=False)
         self._last = plan if np.isfinite(plan.cost) else None
         return self._rounded(self._last or self._piloted(t, x), x, fresh=guess is None)
+
+    def _still_holds(self, plan: Outlook, x: np.ndarray) -> bool:
+        """What is left of a plan that reaches the end is the best plan, as long as the state keeps to it."""
+        is_on_it = np.all(np.abs(plan.states[:, 0] - x) <= _ON_THE_PLAN * self._usual.scales[:, 0])
+        return bool(plan.final and self._last and self._last.final and plan.breach < _KEPT and is_on_it)
 
     def _rounded(self, plan: Outlook, x: np.ndarray, fresh: bool) -> Outlook:
         """A plan may mix the values of an input. The nearest one is held, and what it was out by is made up later."""
@@ -171,7 +181,8 @@ class PredictiveController:
         at = np.r_[0, np.cumsum(lengths)]
         inputs = plan.inputs[:, np.clip(np.searchsorted(nodes, at[:-1] + lengths / 2) - 1, 0, INTERVALS - 1)]
         return replace(
-            plan, lengths=lengths, states=np.array([np.interp(at, nodes, row) for row in plan.states]), inputs=inputs
+            plan, lengths=lengths, states=np.array([np.interp(at, nodes, row) for row in plan.states]), inputs=inputs,
+            multipliers=None,
         )
 
     def _piloted(self, t: float, x: np.ndarray) -> Outlook:
