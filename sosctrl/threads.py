@@ -13,7 +13,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the pools are listed)
 from threadpoolctl import ThreadpoolController
 
-from sosctrl import machine
+from sosctrl import forks, machine
 from sosctrl.concurrency import HeldSetting
 
 
@@ -39,4 +39,6 @@ def single_threaded_blas() -> Iterator[int]:
     Some BLAS libraries, such as Apple's Accelerate, can be neither asked nor held; then the environment is asked.
     """
     with _one_thread as allowed:
-        yield min(max(filter(None, allowed), default=0) or machine.requested_threads(), machine.cores())
+        cores = min(max(filter(None, allowed), default=0) or machine.requested_threads(), machine.cores())
+        with forks.using(cores):
+            yield cores

@@ -107,10 +107,11 @@ class RegionalProgram:
                 points = [path, *self.regional.probes]
                 weights = np.r_[self.regional.weights[0], np.full(len(points) - 1, 0.1)]
                 starts = Starts(np.array([run.states[:, 0] for run in points]).T, weights / weights.sum())
-                nodes = recover(*solved, starts).nodes
+                recovered = recover(*solved, starts)
+                nodes, runs = recovered.nodes, recovered.runs
             else:
-                nodes = fitted_parts(*solved, path)
-        return Sheet(as_proved(nodes, claim.step.witness if claim else None), claim)
+                nodes, runs = fitted_parts(*solved, path), []
+        return Sheet(as_proved(nodes, claim.step.witness if claim else None), claim, runs)
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,8 @@ class Sheet:
 
     nodes: Nodes
     claim: ValueClaim | None
+    #: Of its moment controller: from the stated start, and then from each probe.
+    runs: Sequence[Trajectory]
 
 
 @dataclass(frozen=True)
@@ -139,16 +142,23 @@ class Feedback:
             sheets=tuple(sheet.nodes for sheet in self.sheets),
         ).pinned(solution.constants)
         with clock.stage("controller"), suppress(clock.Expired):
-            regional = regional.with_controller_run()
+            known = self.sheets[0].runs if len(self.sheets) == 1 and not solution.constants else ()
+            regional = regional.with_controller_run(*known[:1])
             probes = [probe.states[:, 0] for probe in self.regional.probes[:SAMPLE]]
             starts = np.array(probes).T if probes else self.regional.starts(SAMPLE)
             starts = starts[: solution.definition.model.first.visible]
+
+            def run(law: str, batch: np.ndarray) -> Sequence[Trajectory]:
+                is_known = law == "moments" and len(known) > 1
+                return known[1 : 1 + SAMPLE] if is_known else regional.closed_loops(law, batch)
+
             laws = judged(
                 LAWS if judges and solution.problem.inputs and starts.size else (),
-                lambda law, start: regional.closed_loop(start, law),
+                run,
                 starts,
                 regional.drawn.v(0, starts),
                 self.regional.scale,
+                regional.batched_laws,
             )
             return replace(regional, laws=laws)
         return solution

@@ -24,16 +24,18 @@ from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.feedback.piecewise import ChartMap
 from sosctrl.findings.modes import region_at
 from sosctrl.findings.region import Region, sample_of
+from sosctrl.forks import side_by_side
 from sosctrl.model.angles import base_frequencies, pure_angles
 from sosctrl.model.narrowing import Limits
 from sosctrl.problem.hybrid import HybridSystem, Node
-from sosctrl.problem.intervals import Interval
+from sosctrl.problem.intervals import Interval, is_finite
 from sosctrl.problem.statement import Start, Statement
 from sosctrl.relaxation.seeds import Seed
 
 _RANGE_IN_MOTIONS = 2  # a state's range is the width of its bounds, but at most this many times its motion
 _EXIT_MARGIN = 1.0  # of the region's width, between it and a box with exits
 _POINTS, _LEAST_SEEDS, _PROBES = 400, 4, 8
+_PROBE_WORK = 1.5
 _TUBE_WEIGHTS, _BOX_WEIGHTS, _TILE_WEIGHTS = (0.3, 0.4), (0.1, 0.5), (1e-3, 0.8)
 _MOST_TILES, _TILE_PROBES = 25, 4
 _BOX_HEADROOM = 0.25  # of the cost's size: how far above the dearest probe a floor may rise in a box
@@ -126,7 +128,10 @@ class Regional:
     def builder(self, style: Style) -> Builder | None:
         """The proof may not use the start: it has the stated bounds, tubes back from the target, or exits."""
         tightening, none = self.tightening, Limits.none(self.statement)
-        wide = replace(tightening.base, units=tightening.wide.units, anywhere=True)
+        # All over a box an input is not as small as on the best trajectory, so any bounds that it has are kept.
+        sides = dict(zip(self.statement.inputs, self.statement.input_box))
+        units = {u: unit for u, unit in tightening.wide.units.items() if not (self.boxed and is_finite(sides[u]))}
+        wide = replace(tightening.base, units=units, anywhere=True)
         columns = tightening.too_wide(wide)
         limits = tightening.surroundings.limits(self.hybrid, columns)
         domains = [] if columns else [wide]
@@ -165,11 +170,15 @@ class Regional:
         points, found = self.starts(self.probe_count).T.tolist(), list[Trajectory]()
         starts = tuple(Start(sp.S.One, tuple((sp.Rational(x),) * 2 for x in point), frozenset()) for point in points)
         hybrid = HybridSystem.of(replace(self.surrogate.first, starts=starts, initial=()))
-        with clock.stage("polish"), clock.optional(self.probe_count):
-            for k in range(len(starts)):
-                polisher = Polisher(phases_of(hybrid, k))
+
+        def optimum_from(k: int) -> Trajectory | None:
+            polisher = Polisher(phases_of(hybrid, k))
+            with clock.optional(_PROBE_WORK):
                 polisher.consider(self.path)
-                found += [polisher.sketch] if polisher.sketch else []
+            return polisher.sketch
+
+        with clock.stage("polish"), clock.optional():
+            found.extend(filter(None, side_by_side(optimum_from, range(len(starts)))))
         return found
 
     @cached_property

@@ -213,7 +213,9 @@ class Lookahead:
             (multipliers[self._by_interval], multipliers) if np.isfinite(multipliers).all() else None,
         )
 
-    def _optimum(self, given: dict[str, np.ndarray], guess: Outlook) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    def _optimum(
+        self, given: dict[str, np.ndarray], guess: Outlook
+    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The cost, the point, the rows and the multipliers. From the guess's multipliers it takes a step or two."""
         with nlp.using_casadi():
             arguments = {name: casadi.DM(values.tolist()) for name, values in given.items()} | {"lbg": 0}

@@ -73,6 +73,8 @@ def refined(
         checkpoint = Checkpoint(search, folder)
         reason = _searched(search, checkpoint) or ("it was interrupted" if job.interrupted else _OUT_OF_TIME)
         notes: list[str] = []
+        if request and search.history and not clock.is_late():  # the bracket is known, and the region may take a while
+            checkpoint.save(checkpoint.with_earlier_region(search.solution()))
         found = _with_feedback(search, request, checkpoint, notes)
         found = _with_verdict(found, search, reason)
         checkpoint.save(found)

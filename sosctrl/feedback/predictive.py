@@ -121,7 +121,9 @@ class PredictiveController:
         ):
             longest = min(_ENDING * self.lookahead, left) / INTERVALS
             # The first interval keeps its length: that input is the one that is held.
-            first = replace(self._ending, time=t) if guess and self._ending else replace(plan, final=True, multipliers=None)
+            first = (
+                replace(self._ending, time=t) if guess and self._ending else replace(plan, final=True, multipliers=None)
+            )
             self._ending = ending = self._solve(first, x, np.r_[0, np.ones(INTERVALS - 1)], longest)
             if ending.breach < _KEPT and self._is_time_to_end(ending, plan):
                 in_sight = ending.lengths.sum() < self.lookahead - self.period
@@ -181,7 +183,10 @@ class PredictiveController:
         at = np.r_[0, np.cumsum(lengths)]
         inputs = plan.inputs[:, np.clip(np.searchsorted(nodes, at[:-1] + lengths / 2) - 1, 0, INTERVALS - 1)]
         return replace(
-            plan, lengths=lengths, states=np.array([np.interp(at, nodes, row) for row in plan.states]), inputs=inputs,
+            plan,
+            lengths=lengths,
+            states=np.array([np.interp(at, nodes, row) for row in plan.states]),
+            inputs=inputs,
             multipliers=None,
         )
 

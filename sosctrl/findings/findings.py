@@ -283,14 +283,24 @@ class Findings(Functions):
             return first_states(run, self.definition.overview.visible)
         if law == "predictive":
             return predictive_loop(self.predictive_controller, start).trajectory()
-        system = self.solved.geometry.system
-        return closed_loops(system, self.law(law).at, start[:, None], steps or default_steps(system, start))[
-            0
-        ].trajectory()
+        return self.closed_loops(law, start[:, None], steps)[0]
 
-    def with_controller_run(self) -> "Findings":
-        """With the figures of the moment controller from the stated start."""
-        run = self.closed_loop(self.drawn.solved.initial, "moments")
+    @property
+    def batched_laws(self) -> tuple[str, ...]:
+        """Those that run from many starts at once."""
+        return () if self.modes else ("moments", "value")
+
+    def closed_loops(self, law: str, starts: np.ndarray, steps: int | None = None) -> list[Trajectory]:
+        """From each column."""
+        if self.modes or law == "predictive":
+            return [self.closed_loop(start, law, steps) for start in starts.T]
+        system = self.solved.geometry.system
+        steps = steps or max(default_steps(system, start) for start in starts.T)
+        return [run.trajectory() for run in closed_loops(system, self.law(law).at, starts, steps)]
+
+    def with_controller_run(self, run: Trajectory | None = None) -> "Findings":
+        """With the figures of the moment controller from the stated start, whose run may be at hand."""
+        run = run or self.closed_loop(self.drawn.solved.initial, "moments")
         return replace(
             self,
             controller_cost=run.cost,

@@ -25,7 +25,9 @@ class Recovered:
 
     nodes: Nodes
     figures: dict[str, Any]  # fields of the solution
-    runs: list[Trajectory]  # of the moment controller, from each point that stands for the initial condition
+    runs: list[
+        Trajectory
+    ]  # of the moment controller, from each probe, or each point that stands for the initial condition
 
 
 def fitted_parts(problem: Problem, relaxation: Relaxation, form: ConicForm, result: Result, path: Trajectory) -> Nodes:
@@ -52,8 +54,9 @@ def recover(
     geometry, measures = ChartMap(problem, node.scaled), measures_of(node, result)
     starts = probes or starts_of(geometry, node, result)
     extraction = extract(geometry, node, form, measures, starts, relaxation.cost_scale)
+    runs = extraction.runs
     if probes:
-        extraction = replace(extraction, runs=extraction.runs[:1])
+        extraction = replace(extraction, runs=runs[:1])
         starts = Starts(probes.states[:, :1], np.ones(1))
     central = np.abs(starts.states - (starts.states @ starts.weights)[:, None]).sum(axis=0).argsort()
     parts = SolvedParts(
@@ -70,7 +73,7 @@ def recover(
         "controller_violation": extraction.worst_run.violation,
         "controller_breach": extraction.worst_run.worst,
     }
-    return Recovered({name: parts}, figures, extraction.runs)
+    return Recovered({name: parts}, figures, runs)
 
 
 def witnesses_in(witness: Witness | HybridWitness | None) -> list[Witness]:

@@ -1,9 +1,9 @@
 """Which programs ``refine`` solves for a region."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from sosctrl.attempts.region import Feedback, RegionalProgram, Request, Sheet
 from sosctrl.attempts.regional import Regional
 from sosctrl.bounds.barriers import leaks_of
 from sosctrl.bounds.builder import Builder, work
+from sosctrl.bounds.variables import Style
+from sosctrl.concurrency import cached_property
 from sosctrl.control.local import LocalSearch
 from sosctrl.problem.problem import Problem
 from sosctrl.relaxation.layout import Layout
@@ -19,7 +21,7 @@ from sosctrl.relaxation.plan import Plan
 from sosctrl.search.hierarchy import Hierarchy
 from sosctrl.solvers import choice
 from sosctrl.sos.conic import ConicForm
-from sosctrl.sos.result import Result, Settings
+from sosctrl.sos.result import ROUGH, Result, Settings
 
 # Degrees and pieces, from small to large. The search begins at the first that is as good as the bracket needed.
 _LEVELS = ((2, 2), (4, 2), (4, 4), (4, 8), (6, 4), (6, 8), (8, 8), (10, 8), (12, 8), (12, 16), (14, 16))
@@ -35,6 +37,7 @@ _TIGHT, _SLOW = 8e-3, 0.75  # the search ends once v is this close to local opti
 _TIGHT_ON_A_TILE = 1e-3  # and a tile where the whole box's v is this close needs none of its own
 _LEAK, _GROWTH, _MOST_GROWTHS = 2e-2, 2.0, 3  # a face with exits grows while this much mass leaves by it
 _FAR = 0.25  # and twice over while v is this far from local optima
+_SHARE_OF_SHORTFALL, _TOLERANCES = 0.01, (3e-5, 1e-3)  # a solve ends at an error that is nothing beside that of v
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class _Solved:
     builder: Builder
     form: ConicForm
     result: Result
+    #: Whether it was left unfinished, since a better program was to follow.
+    is_rough: bool
 
     @property
     def value(self) -> float:
@@ -56,6 +61,54 @@ class _Solved:
         return []
 
 
+@dataclass(frozen=True, eq=False)
+class _Rung:
+    """One of ever larger programs for a region, and what is needed to choose the next."""
+
+    regional: Regional
+    builder: Builder
+    #: The bracket's, from which a grown box is built.
+    style: Style
+    layout: Layout
+    most_work: float
+    #: Its own degree and pieces, and those that may follow.
+    levels: Sequence[tuple[int, int]]
+    growths: int = 0
+    #: How far v was from the local optima at the last level.
+    earlier: float = math.inf
+
+    @cached_property
+    def plan(self) -> Plan | None:
+        """None if there is no such level, or it is too large."""
+        for degree, pieces in self.levels[:1]:
+            plan = self.builder.plan(degree, self.builder.even_cuts(pieces, self.regional.path), layout=self.layout)
+            if work(plan) <= self.most_work and choice.memory(plan.size, "structured") < machine.usable_memory():
+                return plan
+        return None
+
+    @property
+    def higher(self) -> "_Rung":
+        return replace(self, levels=self.levels[1:])
+
+    def following(self, program: RegionalProgram, result: Result, doubt: float = 0.0) -> "_Rung | None":
+        """A box that mass leaks from grows, and otherwise the level rises while that helps.
+
+        Of a rough result, ``doubt`` is the share by which its figures must be clear of each threshold.
+        """
+        if not self.regional.boxed and meter.spent() > _PATIENCE:
+            return None
+        shortfall, leaks = program.shortfall(result), leaks_of(self.regional.hybrid, program.relaxation, result)
+        if leaks.max() > _LEAK + doubt and self.growths < _MOST_GROWTHS:
+            regional = self.regional.grown(np.where(leaks > _LEAK, _GROWTH ** (1 + (shortfall > _FAR)), 1.0))
+            builder = regional.builder(self.style)
+            rung = builder and replace(self, regional=regional, builder=builder, growths=self.growths + 1)
+        elif _TIGHT + doubt < shortfall < _SLOW * self.earlier and not _LEAK - doubt < leaks.max() <= _LEAK + doubt:
+            rung = replace(self.higher, earlier=shortfall)
+        else:
+            return None
+        return rung if rung and rung.plan else None
+
+
 def best_feedback(
     problem: Problem, local: LocalSearch, request: Request, hierarchy: Hierarchy, progress: Callable[[str], None] | None
 ) -> Feedback | None:
@@ -64,68 +117,66 @@ def best_feedback(
         return None
     regional, best = Regional.of(local, request.share, request.box, hierarchy.builder.domain.counted), None
     with clock.optional():
-        for solved in _ever_larger(problem, regional, hierarchy):
-            best = max(best or solved, solved, key=lambda tried: tried.value)
-            _report(progress, solved, "the region")
+        rung = _first_rung(regional, hierarchy)
+        while rung and rung.plan:
+            solved, rung = _solve(problem, rung.regional, rung.builder, rung.plan, rung.following)
+            if solved:
+                best = max(best or solved, solved, key=lambda tried: tried.value)
+                _report(progress, solved, "the region")
+        if best and best.is_rough:
+            best = _solve(problem, best.program.regional, best.builder, best.program.relaxation.plan)[0] or best
     sheets, tiles = best.sheets() if best else [], regional.tiles()
     with clock.optional():
         for number, tile in enumerate(tiles if sheets else (), 1):
             assert best is not None
             needed = tile.probes and best.program.shortfall(best.result, tile.probes) > _TIGHT_ON_A_TILE
-            if needed and (tile_feedback := _solve(problem, tile, best.builder, best.program.relaxation.plan)):
+            if needed and (tile_feedback := _solve(problem, tile, best.builder, best.program.relaxation.plan)[0]):
                 sheets += tile_feedback.sheets()
                 _report(progress, tile_feedback, f"tile {number} of {len(tiles)}")
     return Feedback(regional, sheets) if sheets else None
 
 
-def _ever_larger(problem: Problem, regional: Regional, hierarchy: Hierarchy) -> Iterator[_Solved]:
-    bracket = hierarchy.solved or hierarchy.first
-    boxed = len(regional.tiles()) + 1 if regional.boxed else 0
-    box_work = _BOX_WORK * (_WITHOUT_END if regional.statement.infinite else 1)
+def _first_rung(regional: Regional, hierarchy: Hierarchy) -> _Rung | None:
+    bracket, style = hierarchy.solved or hierarchy.first, hierarchy.builder.style
+    if (builder := regional.builder(style)) is None:
+        return None
+    boxed, infinite = len(regional.tiles()) + 1 if regional.boxed else 0, regional.statement.infinite
+    box_work = _BOX_WORK * (_WITHOUT_END if infinite else 1)
     most = box_work / boxed if boxed else min(max(_TUBE_WORK, _BESIDE * bracket.work), _MOST_TUBE_WORK)
-    levels = list(_LEVELS_WITHOUT_END if regional.statement.infinite else _BOX_LEVELS if boxed else _LEVELS)
-    builder, growths, earlier = regional.builder(hierarchy.builder.style), 0, math.inf
-    if builder is None:
-        return
-
+    levels = _LEVELS_WITHOUT_END if infinite else _BOX_LEVELS if boxed else _LEVELS
     # With modes no local optima say when a program is large enough, so the search begins higher.
     layout, least = (
         (Layout(lean=True), _FIRST_DEGREE) if regional.hybrid.plain else (bracket.level.layout, _FIRST_DEGREE + 2)
     )
-
-    def plan_at(place: int) -> Plan | None:
-        assert builder is not None
-        plan = (
-            builder.plan(levels[place][0], builder.even_cuts(levels[place][1], regional.path), layout=layout)
-            if place < len(levels)
-            else None
-        )
-        fits = plan and work(plan) <= most and choice.memory(plan.size, "structured") < machine.usable_memory()
-        return plan if fits else None
-
-    wanted = (math.inf, 0) if boxed else (max(bracket.level.degree, least), 1 if regional.statement.infinite else 8)
-    place = next((k for k, level in enumerate(levels) if level >= wanted or not plan_at(k + 1)), 0)
-    while builder and (plan := plan_at(place)) and (solved := _solve(problem, regional, builder, plan)):
-        yield solved
-        if not boxed and meter.spent() > _PATIENCE:
-            return
-        shortfall = solved.program.shortfall(solved.result)
-        leaks = leaks_of(regional.hybrid, solved.program.relaxation, solved.result)
-        if leaks.max() > _LEAK and growths < _MOST_GROWTHS:
-            regional = regional.grown(np.where(leaks > _LEAK, _GROWTH ** (1 + (shortfall > _FAR)), 1.0))
-            builder, growths = regional.builder(hierarchy.builder.style), growths + 1
-        elif _TIGHT < shortfall < _SLOW * earlier:
-            place, earlier = place + 1, shortfall
-        else:
-            return
+    wanted = (math.inf, 0) if boxed else (max(bracket.level.degree, least), 1 if infinite else 8)
+    rung = _Rung(regional, builder, style, layout, most, levels)
+    while rung.levels[0] < wanted and (higher := rung.higher).plan:
+        rung = higher
+    return rung
 
 
-def _solve(problem: Problem, regional: Regional, builder: Builder, plan: Plan) -> _Solved | None:
-    program = RegionalProgram(problem, regional, builder, plan)
+def _solve(
+    problem: Problem,
+    regional: Regional,
+    builder: Builder,
+    plan: Plan,
+    following: Callable[..., _Rung | None] = lambda *_: None,
+) -> tuple[_Solved | None, _Rung | None]:
+    """With the program that follows it. If a rough solution already shows which that is, it is left at that."""
+    program, early = RegionalProgram(problem, regional, builder, plan), list[_Rung]()
+
+    def review(rough: Result) -> float:
+        early.extend(filter(None, [following(program, rough, ROUGH)]))
+        wanted = _SHARE_OF_SHORTFALL * (program.shortfall(rough) - ROUGH)
+        return math.inf if early else float(np.clip(wanted, *_TOLERANCES))
+
     form = ConicForm(program.relaxation.program)
     with clock.stage("solve"):
-        result = choice.run("structured", form, Settings(tolerance=3e-5, project=plan.scaled.first.regulator))
-    return _Solved(program, builder, form, result) if result and not result.cut_short else None
+        settings = Settings(tolerance=_TOLERANCES[0], project=plan.scaled.first.regulator, review=review)
+        result = choice.run("structured", form, settings)
+    if result is None or result.cut_short:
+        return None, None
+    return _Solved(program, builder, form, result, bool(early)), early[0] if early else following(program, result)
 
 
 def _report(progress: Callable[[str], None] | None, solved: _Solved, where: str) -> None:

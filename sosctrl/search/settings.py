@@ -58,6 +58,8 @@ class SearchSettings:
     #: program; a box; and a corridor that reaches so far beyond the trajectory.
     #: Each also comes when nothing else can go on. Later than this, the clock of a busy machine would come first.
     assumptions: tuple[tuple[float, float | None], ...] = ((0.6, None), (0.6, None), (0.8, 0.1))
+    #: Below this proved gap, the work goes to the proof for as long as that can go on.
+    near: float = 0.1
     #: Those shares are of the time limit's work, but of no more than this.
     usual_work: float = 600.0
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from sosctrl.errors import SosctrlError
 
+ROUGH = 1e-2  # the error of a solution that is good enough to decide by
+
 
 class BackEndFailure(SosctrlError):
     """A library broke down. The message says which, and what it said."""
@@ -24,6 +26,8 @@ class Settings:
     ceiling: float = math.inf  # an objective above this shows that the program is unbounded
     #: In a search: the objective that would close the gap, and the one that no solution can pass.
     bracket: tuple[float, float] | None = None
+    #: Shown the first rough solution, it says to what tolerance the structured solver goes on.
+    review: Callable[["Result"], float] | None = None
     progress: Callable[[str], None] | None = None
 
 

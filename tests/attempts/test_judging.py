@@ -14,7 +14,7 @@ def _judge(works):
         tried.append(law)
         meter.charge_work(works[law])
         clock.check()
-        return Trajectory(np.zeros(1), start[:, None], np.zeros((0, 1)), ("x",), (), 1 + start[0])
+        return [Trajectory(np.zeros(1), start, np.zeros((0, 1)), ("x",), (), 1 + start[0, 0])]
 
     with clock.job(1000):
         return judged(works, run, np.array([[0, 0.1, 0.5, 0.2]]), np.ones(4), 1.0), tried

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from sosctrl.solvers.structured.newton import step
 from sosctrl.solvers.structured.projection import MOST_ROWS, projected
 from sosctrl.solvers.structured.sampled import Sampled
 from sosctrl.sos.program import SOSProgram
-from sosctrl.sos.result import Result, Settings
+from sosctrl.sos.result import ROUGH, Result, Settings
 from sosctrl.threads import single_threaded_blas
 
 _PATIENCE = 8
@@ -92,13 +93,22 @@ def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> Result:
             meter.charge("solver eigen entry", entries)
             iteration += 1
             best.offer(point)
+            if best.settings.review and best.error < ROUGH:
+                tolerance = best.settings.review(_result(sampled, best.z, [], best.y))
+                best.settings = replace(settings, tolerance=tolerance, review=None)
             if settings.progress:
                 settings.progress(f"iteration {iteration}: error {best.error:.1e}")
     factors = point.cone.blocks.split(best.factor)
     with clock.optional():
         if settings.project and len(sampled.b) <= MOST_ROWS:
             best.z, factors = projected(sampled, best.z, factors)
-    z = np.zeros(sampled.program.width)
-    z[0], z[sampled.unknowns] = 1, best.z
     late = not best.finished(point) and (meter.left_in_block() < 0 or clock.is_late())
-    return Result(z, sampled.factors(factors), sampled.moments(best.y), late)
+    return _result(sampled, best.z, sampled.factors(factors), best.y, late)
+
+
+def _result(
+    sampled: Sampled, free: np.ndarray, factors: list[list[np.ndarray]], y: np.ndarray, late: bool = False
+) -> Result:
+    z = np.zeros(sampled.program.width)
+    z[0], z[sampled.unknowns] = 1, free
+    return Result(z, factors, sampled.moments(y), late)
