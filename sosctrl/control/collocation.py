@@ -209,12 +209,21 @@ def _scales(system: System, t: np.ndarray, x: np.ndarray, u: np.ndarray, solved:
     inputs = np.minimum(np.where(np.isfinite(system.input_bounds).all(axis=0), system.input_half, np.inf), reached)
     inputs = _or_one(np.where(solved & (inputs > 1e-6 * system.input_half), inputs, system.input_half))
     motion, sizes = np.ptp(x, axis=1) / 2, np.abs(x).max(axis=1)
-    with np.errstate(all="ignore"):
-        pushed = [system.rates(t, x, u + side * inputs[:, None] / 2)[: system.n] for side in (-1, 1)]
-    drift = np.nan_to_num(np.abs(pushed).mean(axis=(0, 2)) * t[-1] / 4, posinf=0)
     widths = _or_one(np.diff(system.state_bounds, axis=0)[0] / 2)
-    guessed = np.minimum(np.maximum(motion, np.where(sizes > 0, np.minimum(drift, sizes), drift)), widths)
-    guessed = np.where(guessed > 0, guessed, np.minimum(_or_one(sizes), widths))
+
+    def drift_at(states: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            pushed = [system.rates(t, states, u + side * inputs[:, None] / 2)[: system.n] for side in (-1, 1)]
+        return np.nan_to_num(np.abs(pushed).mean(axis=(0, 2)) * t[-1] / 4, posinf=0)
+
+    def radii_for(drift: np.ndarray) -> np.ndarray:
+        radii = np.minimum(np.maximum(motion, np.where(sizes > 0, np.minimum(drift, sizes), drift)), widths)
+        return np.where(radii > 0, radii, np.minimum(_or_one(sizes), widths))
+
+    # A rate that is only rounding on the guess, as cos(pi/2) is, says nothing of the rate beside it.
+    drift = drift_at(x)
+    beside = drift_at(x + radii_for(drift)[:, None] * np.random.default_rng(0).uniform(-0.1, 0.1, x.shape))
+    guessed = radii_for(np.where((drift > 0) & (drift < 1e-9 * beside), 10 * beside, drift))
     states = np.where(solved & (motion > 1e-4 * guessed), motion, guessed)
     return np.r_[x.mean(axis=1), u.mean(axis=1), 0], np.r_[np.maximum(states, 1e-7 * sizes), inputs, t[-1]]
 

@@ -1,5 +1,6 @@
 """Running a given control again with an adaptive integrator. Only this can make an upper bound."""
 
+import warnings
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from sosctrl import clock
+from sosctrl.concurrency import ForkSafeLock
 from sosctrl.control.algebraic import determined
 from sosctrl.control.breaches import Run
 from sosctrl.control.landmarks import landmarks, may_be_narrow, table_corners
@@ -21,7 +23,9 @@ _LEAST_STRETCHES = 20
 _DEEPEST = 8  # times that a stretch is split at landmarks that only its parts show
 _NO_SIZE = 1e-40  # the tolerance of a quantity that has been zero so far
 _AT_ZERO = 100  # a quantity within so many times its tolerance has no size yet
-_EVALUATIONS = 20_000  # in one interval, before the dynamics count as stiff
+_EVALUATIONS = 20_000  # in one interval
+_METHODS = (("DOP853", _EVALUATIONS // 10), ("LSODA", _EVALUATIONS), ("DOP853", _EVALUATIONS), ("Radau", 4 * _EVALUATIONS))
+_LSODA = ForkSafeLock()  # older versions of it keep their state in global variables
 
 
 class _Stiff(Exception):
@@ -60,6 +64,7 @@ class _Replay:
         self.samples: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         #: The landmarks that were found.
         self.stops: list[float] = []
+        self._is_stiff = False
 
     def follow(self, stretch: _Stretch, depth: int = 0) -> None:
         """Where the stretch turns out to hold landmarks, it is integrated again from one to the next."""
@@ -76,9 +81,18 @@ class _Replay:
                     self.follow(part, depth + 1)
                 return
             if is_rough:
-                dense[:, 1:] = _accurate(self.system, self.values, stretch, shares[1:], self._floor)
+                dense[:, 1:] = self._accurate(stretch, shares[1:])
         self.values, self._floor = dense[:, -1], np.fmax(self._floor, 1e-14 * np.ptp(dense[:, 1:], axis=1))
         self.samples.append((times[1:], dense[:, 1:], inputs[:, 1:]))
+
+    def _accurate(self, stretch: _Stretch, shares: np.ndarray) -> np.ndarray:
+        """By the first method that gets through, or NaN. Once the run has been stiff, it is taken to stay so."""
+        for method, evaluations in _METHODS[self._is_stiff :]:
+            found = _integrated(self.system, self.values, stretch, shares, method, _ACCURACY, self._floor, evaluations)
+            if found is not None and (method != "LSODA" or np.isfinite(found).all()):
+                self._is_stiff = method == "LSODA"
+                return found
+        return np.full((len(self.values), len(shares)), np.nan)
 
     def _first_pass(self, stretch: _Stretch, shares: np.ndarray) -> tuple[np.ndarray, bool]:
         """The values at these shares of the stretch, and whether they are only rough.
@@ -87,8 +101,9 @@ class _Replay:
         by a method that stays stable with no control of its error.
         """
         given, unsized = (self.system, self.values, stretch, shares), np.abs(self.values) <= _AT_ZERO * self._floor
+        unsized &= [rate != 0 for rate in self.system.rate_formulas]
         if not (unsized.any() and may_be_narrow(self.system)):
-            return _accurate(*given, self._floor), False
+            return self._accurate(stretch, shares), False
         found = _integrated(*given, "DOP853", _ACCURACY, self._floor, _EVALUATIONS // 20)
         if found is not None and np.isfinite(found).all():
             return found, False
@@ -193,17 +208,6 @@ def local_steps(
     return result.y[:, -1].reshape(shape) if result.success else None
 
 
-def _accurate(
-    system: System, values: np.ndarray, stretch: _Stretch, shares: np.ndarray, floor: np.ndarray
-) -> np.ndarray:
-    """By the explicit method, or else the implicit one; NaN if neither gets through."""
-    for method, evaluations in (("DOP853", _EVALUATIONS), ("Radau", 4 * _EVALUATIONS)):
-        found = _integrated(system, values, stretch, shares, method, _ACCURACY, floor, evaluations)
-        if found is not None:
-            return found
-    return np.full((len(values), len(shares)), np.nan)
-
-
 def _integrated(
     system: System,
     values: np.ndarray,
@@ -230,7 +234,11 @@ def _integrated(
     # Over a very short stretch, the rounding of the time itself limits the accuracy.
     rtol, atol = max(accuracy, min(1e-14 * stretch.end / length, 1e-7)), np.fmax(floor, 1e-15 * np.abs(values))
     try:
-        result = solve_ivp(rate, (0, 1), 0 * values, method, shares, rtol=rtol, atol=atol, first_step=1)
+        if method == "LSODA":
+            with _LSODA, warnings.catch_warnings(action="ignore"):
+                result = solve_ivp(rate, (0, 1), 0 * values, method, shares, rtol=rtol, atol=atol)
+        else:
+            result = solve_ivp(rate, (0, 1), 0 * values, method, shares, rtol=rtol, atol=atol, first_step=1)
     except (_Stiff, ValueError):
         return None
     if not result.success:  # the step has shrunk to nothing, as where the state grows without bound

@@ -17,6 +17,7 @@ from sosctrl.control.trajectory import Trajectory
 
 _ROOM = 5e-10  # in scaled units; less than the least duration of a leg, which so stays above zero
 _BLUNT = 0.1  # of a kink's argument
+_ANCHOR, _NEARLY = 10.0, 1e-2  # in scaled units: the price of a distance, and a breach that it can remove
 _NEAR = {"mu_strategy": "monotone", "mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
 
 
@@ -36,6 +37,19 @@ def _link(leg: Leg, following: Leg) -> tuple[Kernel, list[int]]:
         return Kernel(z, casadi.vertcat(centres, radii), casadi.vertcat(casadi.SX(0, 1), *rows)), free
 
 
+@lru_cache(maxsize=1)
+def _squared_distance() -> Kernel:
+    with using_casadi():
+        z, centre, weight = (casadi.SX.sym("a") for _ in range(3))
+        return Kernel(z, casadi.vertcat(centre, weight), weight * (z - centre) ** 2)
+
+
+def _anchored(point: np.ndarray, price: float) -> Block:
+    """Adds the mean square of the distance from a point to the cost."""
+    places = np.arange(len(point))[:, None]
+    return Block(_squared_distance(), places, np.c_[point, np.full(len(point), price / len(point))], 0 * places)
+
+
 class Multiphase:
     """Its first rows are the cost and the integrals, to which every phase adds."""
 
@@ -51,12 +65,14 @@ class Multiphase:
         self._optimum: Optimum | None = None
 
     def solve(
-        self, iterations: int, tolerance: float, near: bool = False, wary: bool = False
+        self, iterations: int, tolerance: float, near: bool = False, wary: bool = False, anchored: bool = False
     ) -> list[Trajectory] | None:
         """A local optimum, each of whose phases has the cost of the whole.
 
         It starts from the last one, if there is one; ``near`` says that the guess is as good. ``wary`` lowers
-        the barrier only by steps, which is slower and strays less.
+        the barrier only by steps, which is slower and strays less. ``anchored`` puts a price on leaving the present
+        point: where the cost is nearly flat IPOPT would wander for long, and this makes it settle in a few steps.
+        A solve that runs out of iterations close to a feasible point is ended in that way.
         """
         options = {"max_iter": iterations, "tol": tolerance, "constr_viol_tol": tolerance} | (_NEAR if near else {})
         options |= {"mu_strategy": "monotone", "mu_init": 1e-4 if near else 0.1} if wary else {}
@@ -65,7 +81,18 @@ class Multiphase:
         blocks, row_bounds = self._blocks()
         point = np.hstack([phase.point for phase in self.phases])
         bounds = np.hstack([phase.bounds() for phase in self.phases])
-        if (found := minimise(blocks, point, bounds, row_bounds, options, self._optimum)) is None:
+
+        def solved(start: np.ndarray, earlier: Optimum | None, anchor: float) -> Optimum | None:
+            held = [_anchored(start, anchor)] if anchor else []
+            chosen = options | (_NEAR if anchor else {})
+            if found := minimise([*blocks, *held], start, bounds, row_bounds, chosen, earlier):
+                found.rows[0] -= anchor * np.mean((found.point - start) ** 2)
+            return found
+
+        found = solved(point, self._optimum, _ANCHOR * anchored)
+        if found and not found.is_feasible and found.breach < _NEARLY and not anchored:
+            found = solved(found.point, found, _ANCHOR)
+        if not (found and found.is_feasible):
             return None
         self._optimum = found
         for phase, part in zip(self.phases, np.split(found.point, self._offsets[1:-1])):

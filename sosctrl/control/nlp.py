@@ -75,11 +75,16 @@ class Block:
 
 @dataclass(frozen=True)
 class Optimum:
-    """IPOPT's last point, if that is feasible."""
+    """IPOPT's last point."""
 
     point: np.ndarray
     rows: np.ndarray  # the cost, then the constraints
     multipliers: dict[str, Any]  # to start the next solve from
+    breach: float
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.breach < 1e-6
 
 
 def solver(program: dict[str, Any], options: dict[str, Any], derivatives: dict[str, Any] | None = None) -> Any:
@@ -133,7 +138,7 @@ def minimise(
     options: dict[str, Any],
     earlier: Optimum | None = None,
 ) -> Optimum | None:
-    """A local optimum, or at least a feasible point; None if IPOPT reached neither."""
+    """A local optimum, or as near as IPOPT came; None if it could not run."""
     clock.check()
     options = options | {"max_wall_time": float(np.clip(clock.left(), 0.01, 1e9))}
     if earlier:
@@ -155,7 +160,7 @@ def minimise(
         del ipopt, program, derivatives  # freeing them is a use too
     breach = np.maximum(row_bounds[0] - rows[1:], rows[1:] - row_bounds[1]).max(initial=0)
     ran = status not in ("Not_Enough_Degrees_Of_Freedom", "Invalid_Number_Detected")
-    return Optimum(point, rows, multipliers) if ran and breach < 1e-6 and np.isfinite(rows).all() else None
+    return Optimum(point, rows, multipliers, breach) if ran and np.isfinite(rows).all() else None
 
 
 def _assembled(blocks: Sequence[Block], size: int, height: int) -> tuple[dict[str, Any], dict[str, Any]]:
