@@ -19,6 +19,8 @@ _ROOM = 5e-10  # in scaled units; less than the least duration of a leg, which s
 _BLUNT = 0.1  # of a kink's argument
 _ANCHOR, _NEARLY = 10.0, 1e-2  # in scaled units: the price of a distance, and a breach that it can remove
 _NEAR = {"mu_strategy": "monotone", "mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
+# Far from a solution the matrix is nearly singular, and MUMPS would put off pivots until its factors are dense.
+_AFAR = {"perturb_always_cd": "yes", "mumps_pivtol": 1e-10, "mumps_pivtolmax": 1e-10}
 
 
 @lru_cache(maxsize=256)
@@ -74,7 +76,7 @@ class Multiphase:
         point: where the cost is nearly flat IPOPT would wander for long, and this makes it settle in a few steps.
         A solve that runs out of iterations close to a feasible point is ended in that way.
         """
-        options = {"max_iter": iterations, "tol": tolerance, "constr_viol_tol": tolerance} | (_NEAR if near else {})
+        options = {"max_iter": iterations, "tol": tolerance, "constr_viol_tol": tolerance} | (_NEAR if near or anchored else _AFAR)
         options |= {"mu_strategy": "monotone", "mu_init": 1e-4 if near else 0.1} if wary else {}
         if len(self.phases) > 1:  # a guard may leave a leg no time at all, and IPOPT needs some room inside
             options["bound_relax_factor"] = _ROOM

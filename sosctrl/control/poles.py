@@ -32,6 +32,17 @@ def crossed_pole(system: System, points: np.ndarray) -> str | None:
 
 
 @lru_cache(maxsize=256)
+def between_poles(system: System, start: int) -> np.ndarray:
+    """The bounds of the states, drawn in to the nearest pole on each side of a start."""
+    sides = system.state_bounds.copy()
+    for i, (x, (lowest, highest)) in enumerate(zip(system.statement.states, system.start_bounds[start].T)):
+        poles = list(map(float, poles_of(system.statement, x)))
+        sides[0, i] = max([sides[0, i], *(pole for pole in poles if pole < lowest)])
+        sides[1, i] = min([sides[1, i], *(pole for pole in poles if pole > highest)])
+    return sides
+
+
+@lru_cache(maxsize=256)
 def _denominators(statement: Statement) -> list[tuple[sp.Expr, Function]]:
     formulas = (*statement.dynamics, statement.running_cost, *(c.expression for c in statement.integral))
     found = {argument for formula in formulas for argument, domain, _ in needs(formula) if domain is None}
