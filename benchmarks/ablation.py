@@ -1,6 +1,6 @@
 """What each move is worth: ``refine`` with all of them, and without each of those that it made.
 
-python benchmarks/ablation.py [--gap 0.01] [--time-limit 120] [--moves shrink,branch] FILE ...
+python benchmarks/ablation.py [--gap 0.01] [--time-limit 120] [--moves cells,states] FILE ...
 """
 
 import argparse

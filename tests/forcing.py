@@ -10,7 +10,6 @@ from sosctrl.bounds.domain import Domain
 from sosctrl.bounds.tightening import Tightening
 from sosctrl.certificate.format import Certificate
 from sosctrl.control.local import LocalSearch
-from sosctrl.control.trajectory import resample
 from sosctrl.model.narrowing import Limits
 from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.intervals import EVERYTHING
@@ -46,11 +45,9 @@ def first_hierarchy(problem, path, degree=4, pieces=4, layout=None):
         )
 
 
-def make(problem, hierarchy, path, move="first"):
-    """The hierarchy after that move."""
-    return advance(problem, replace(hierarchy, level=replace(hierarchy.level, move=move)), path).recorded(
-        lambda bound: 1.0
-    )
+def make(problem, hierarchy, path):
+    """The hierarchy after its program."""
+    return advance(problem, hierarchy, path).recorded(lambda bound: 1.0)
 
 
 def with_branches(problem, hierarchy, path, split):
@@ -69,20 +66,6 @@ def certificate_of(problem, hierarchy):
     return Certificate(definition_of(problem).document, replace(domain, steps=()).concluded(hierarchy.steps()[1]))
 
 
-def escape(path, steps):
-    """How far a trajectory is outside any corridor that the steps before a split prove, as a share of its motion."""
-    worst, motion = 0.0, np.ptp(path.states, axis=1)[:, None] + 1e-300
-    for step in steps:
-        for (first, last), box in step.limits.corridor if step.kind != "split" else ():
-            if first <= path.final_time:
-                x = resample(path.time, path.states, np.linspace(first, min(last, path.final_time), 50))
-                lower, upper = np.array(box).T[..., None]
-                worst = max(worst, (np.maximum(lower - x, x - upper) / motion).max())
-        if step.kind == "split":
-            break
-    return worst
-
-
 def after_random_moves(problem, seed):
     """A certificate and the best trajectory, or None. The moves are steered by a false trajectory with a false cost."""
     rng, best, names = np.random.default_rng([seed, 2]), best_path(problem), [x.name for x in problem.states]
@@ -97,8 +80,7 @@ def after_random_moves(problem, seed):
     layouts = [Layout(), Layout(quadratic=frozenset(names[:is_mild])), Layout(groups=groups)]
     if (hierarchy := first_hierarchy(problem, path, 4, int(rng.integers(2, 4)), layouts[rng.integers(3)])) is None:
         return None
-    for move in ("first", "shrink", "shrink"):
-        hierarchy = make(problem, hierarchy, path, move)
+    hierarchy = make(problem, hierarchy, path)
     none, state, time = (
         Limits.none(definition_of(problem).overview),
         int(rng.integers(len(names))),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from sosctrl.bounds.atlases import AtlasBuilder, link_atlas
@@ -13,12 +13,11 @@ from sosctrl.bounds.variables import Style
 from sosctrl.concurrency import cached_property
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.model.atlas import Cell
-from sosctrl.model.cover import Corridor, Slab, holds_the_starts, layered, passages, slabs
+from sosctrl.model.cover import holds_the_starts, passages
 from sosctrl.model.expansion import Singular
 from sosctrl.model.flowpipe import by_cell, grid_of
 from sosctrl.model.graph import Passage
 from sosctrl.model.lifting import Lifting
-from sosctrl.model.narrowing import Limits, limits_in
 from sosctrl.problem.extremes import extent
 from sosctrl.problem.hybrid import Node, looping, threshold
 from sosctrl.problem.intervals import Interval, enclose, is_empty, meet
@@ -42,11 +41,9 @@ class Builder:
     domain: Domain
     style: Style
     endings: bool = True  # a barrier has none
-    #: If given, the graphs are those of a shrinking to this.
-    corridor: Corridor = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Builder, (self.domain, self.style, self.endings, self.corridor)
+        return Builder, (self.domain, self.style, self.endings)
 
     def scaled(
         self, cuts: Sequence[float], degree: int, extra: int = 0, partition: Partition = WHOLE_BOXES
@@ -64,27 +61,21 @@ class Builder:
 
     def _scaled(self, cuts: tuple[float, ...], degree: int, extra: int, partition: Partition) -> ScaledSystem:
         domain, grid, nodes, places = self.domain, grid_of(self.domain.inner.first, cuts), {}, {}
-        layers = (0, len(grid)) if self.corridor else (0,)
         for node, flowpipe in domain.reachability.nodes.items():
             cells, inner = self.cells(node, grid), flowpipe.inner
             endings = self.endings and domain.known.may_end(node)
-            if self.corridor:
-                edges = layered(inner, cells, self.slabs(node, grid), endings)
-            else:
-                edges = passages(flowpipe.outer_on(grid), inner, flowpipe.boxes, cells, endings)
+            edges = passages(flowpipe.outer_on(grid), inner, flowpipe.boxes, cells, endings)
             units = {u: unit for u, unit in domain.units.items() if u in inner.inputs}
-            atlas = AtlasBuilder(inner, cells * len(layers), list(edges), units, self.style).atlas(
-                degree, extra, partition
-            )
+            atlas = AtlasBuilder(inner, cells, list(edges), units, self.style).atlas(degree, extra, partition)
             nodes[node] = ScaledGraph(atlas, domain.statement.regulator)
-            places[node] = [layer + k for layer in layers for k in flowpipe.cells(grid)]
+            places[node] = list(flowpipe.cells(grid))
         links, every_link = {}, domain.reachability.unfolding.unfolded[1]
         for link, landings in domain.reachability.landings.items():
             source, target = domain.known[link.source.mode], domain.known[link.target.mode]
             instant, boxes = threshold(link.jump, source, target), by_cell(link.jump, target, landings, grid)
             before, after = nodes[link.source].atlas.lifting, nodes[link.target].atlas.lifting
             given = [*before.meanings[: before.coordinates], *after.renamed(instant.after)[: after.coordinates]]
-            sets = [(Passage("ending", layer + k, None), box) for layer in layers for k, box in boxes.items()]
+            sets = [(Passage("ending", k, None), box) for k, box in boxes.items()]
             graph = ScaledGraph(link_atlas(instant.statement, sets, given, self.style, degree, partition))
             links[link] = ScaledLink(instant, graph, looping(every_link)[every_link.index(link)])
         cap, transitions = domain.known.cap, [arrival for link, arrival in links.items() if link.jump.waypoint is None]
@@ -93,12 +84,6 @@ class Builder:
 
     def cells(self, node: Node, grid: Sequence[Interval]) -> list[Cell]:
         return cells_of(self.domain.reachability.nodes[node], grid, self.domain.tight or not self.domain.hybrid.plain)
-
-    def slabs(self, node: Node, grid: Sequence[Interval]) -> list[Slab]:
-        """In the order of the node's crossings."""
-        known = self.domain.known
-        limits = limits_in(known, node.mode, replace(Limits.none(known.overview), corridor=tuple(self.corridor)))
-        return list(slabs(self.cells(node, grid), limits.corridor, not known.plain))
 
     @cached_property
     def whole(self) -> ScaledSystem:

@@ -136,7 +136,9 @@ class Collocation:
     def bounds(self) -> np.ndarray:
         system, s = self.system, self.mesh.stages
         margins = np.repeat(self.margins[len(self.kernels.rows) :].T, s, axis=0).reshape(-1, 2, system.n)
-        inner = between_poles(system, self.start)[:, None] + np.moveaxis(margins, 1, 0) * np.array([1, -1])[:, None, None]
+        inner = (
+            between_poles(system, self.start)[:, None] + np.moveaxis(margins, 1, 0) * np.array([1, -1])[:, None, None]
+        )
         states = np.concatenate(
             [np.clip(system.start_bounds[self.start], *system.state_bounds)[:, None], inner], axis=1
         )

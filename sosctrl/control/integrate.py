@@ -24,7 +24,12 @@ _DEEPEST = 8  # times that a stretch is split at landmarks that only its parts s
 _NO_SIZE = 1e-40  # the tolerance of a quantity that has been zero so far
 _AT_ZERO = 100  # a quantity within so many times its tolerance has no size yet
 _EVALUATIONS = 20_000  # in one interval
-_METHODS = (("DOP853", _EVALUATIONS // 10), ("LSODA", _EVALUATIONS), ("DOP853", _EVALUATIONS), ("Radau", 4 * _EVALUATIONS))
+_METHODS = (
+    ("DOP853", _EVALUATIONS // 10),
+    ("LSODA", _EVALUATIONS),
+    ("DOP853", _EVALUATIONS),
+    ("Radau", 4 * _EVALUATIONS),
+)
 _LSODA = ForkSafeLock()  # older versions of it keep their state in global variables
 
 

@@ -76,7 +76,9 @@ class Multiphase:
         point: where the cost is nearly flat IPOPT would wander for long, and this makes it settle in a few steps.
         A solve that runs out of iterations close to a feasible point is ended in that way.
         """
-        options = {"max_iter": iterations, "tol": tolerance, "constr_viol_tol": tolerance} | (_NEAR if near or anchored else _AFAR)
+        options = {"max_iter": iterations, "tol": tolerance, "constr_viol_tol": tolerance} | (
+            _NEAR if near or anchored else _AFAR
+        )
         options |= {"mu_strategy": "monotone", "mu_init": 1e-4 if near else 0.1} if wary else {}
         if len(self.phases) > 1:  # a guard may leave a leg no time at all, and IPOPT needs some room inside
             options["bound_relax_factor"] = _ROOM

@@ -74,8 +74,6 @@ class Relaxation:
         self.cost_scale = plan.scaled.cost_scale if costs else 1.0
         self.nodes = {node: NodeProgram(program, graph, plan.forms[node]) for node, graph in plan.scaled.nodes.items()}
         self.links: dict[Link, dict[str, Claim]] = {}
-        #: By how much the claim of each crossing may fail.
-        self.shortfalls: dict[Edge, Polynomial] = {}
         #: Of each integral constraint, and of the cap on transitions.
         self.multipliers: list[Polynomial] = []
         self.toll = _number(0.0)
@@ -96,7 +94,6 @@ class Relaxation:
         """With ``costs`` off, the program seeks a proof of infeasibility: a positive bound on a cost of zero.
 
         A ``goal`` is a bound that is enough. It keeps a program finite whose cost may have no trajectory to bound.
-        A graph with crossings must reach the goal, and lets their claims fail by as little as it can in sum.
         ``seeds`` join the start in the objective. ``rest`` is where a regulator settles: v is at most zero there
         anyway, but saying so spares the solver a measure that stays there for as long as the discount allows.
         """
@@ -105,10 +102,7 @@ class Relaxation:
         paid = self._add_multipliers()
         bound = Polynomial.sum([paid, *map(self._add_node, self.nodes.values())])
         self.links = {link: self._add_link(link, scaled) for link, scaled in plan.scaled.links.items()}
-        if goal is not None and self.shortfalls:
-            self._at_least_zero("goal", bound - _number(goal / self.cost_scale))
-            bound = Polynomial.sum(self.shortfalls.values()) * (-1 / len(self.shortfalls))
-        elif goal is not None:
+        if goal is not None:
             self._at_least_zero("cap", _number(goal / self.cost_scale) - bound)
         if rest is not None:
             self._at_least_zero("rest", -_in(1, value_at(self.first.v[0], rest)))
@@ -128,7 +122,7 @@ class Relaxation:
         return self.objective.moment_value(moments) * self.cost_scale
 
     def number_at(self, number: Polynomial, z: np.ndarray) -> float:
-        """A multiplier or a shortfall, in the user's unit."""
+        """A multiplier or a toll, in the user's unit."""
         return float(number.at(z).values.sum()) * self.cost_scale
 
     def _floor_at(self, seed: Seed) -> Polynomial:
@@ -218,10 +212,6 @@ class Relaxation:
         rise = -before if way.target is None else node.values[way.target].on(frame) - before
         cost = self._rest(frame) if way.kind == "exit" else edge.cost * self._weight
         claim = cost + edge.denominator * rise
-        if way.kind == "crossing":
-            shortfall = self.shortfalls[edge] = self._unknown_number()
-            self._at_least_zero("shortfall", shortfall)
-            claim += _in(frame.size, shortfall)
         node.claims[edge.name] = self._require(edge, claim)
 
     def _add_link(self, link: Link, scaled: ScaledLink) -> dict[str, Claim]:

@@ -90,8 +90,6 @@ def advance(
     bracket: tuple[float, float] | None = None,
 ) -> Advance:
     began, hybrid = meter.spent(), definition_of(problem).model
-    if move := ranking.MOVES.get(hierarchy.level.move):
-        hierarchy = move.prepared(hierarchy, path)
     fitted = path if (bracket and not hybrid.first.distributed) or not hybrid.plain else None
     options = Options("structured", bracket=bracket)
     attempt = Attempt(problem, hierarchy.builder, hierarchy.plan, options, fitted, rest, enough=enough)

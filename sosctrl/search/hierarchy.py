@@ -57,14 +57,13 @@ class Hierarchy:
 
     builder: Builder
     settings: SearchSettings
-    #: The next program: its size, its plan if that is at hand, its effort, and the move's work in such programs.
+    #: The next program: its size, its plan if that is at hand, and its effort.
     level: Level
     planned: Plan | None
     effort: float
     #: The program that it began with, and the last that it solved.
     first: Solved
     solved: Solved | None = None
-    repeats: float = 1.0
     #: The best of its own programs, and the best bound that it has from those, its parent or its branches.
     theorem: Theorem | None = None
     bound: float = -math.inf
@@ -79,8 +78,6 @@ class Hierarchy:
     limit: str = ""
     #: How strong its assumptions are, from zero for none.
     assumptions: int = 0
-    #: How far the slabs of the next shrinking reach in.
-    depth: float = 0.5
     split: Limits | None = None
     children: tuple["Hierarchy", ...] = ()
     #: How many splits lie above it, and how often its next move was lost with a worker.
@@ -116,9 +113,9 @@ class Hierarchy:
             level.degree, level.cuts, extra=level.extra, layout=level.layout, partition=level.partition
         )
 
-    def standing_on(self, level: Level, plan: Plan, repeats: float = 1.0) -> "Hierarchy":
+    def standing_on(self, level: Level, plan: Plan) -> "Hierarchy":
         level = replace(level, degree=plan.degree, cuts=plan.scaled.cuts)
-        return replace(self, level=level, planned=plan, effort=effort(plan), repeats=repeats)
+        return replace(self, level=level, planned=plan, effort=effort(plan))
 
     def recorded(self, theorem: Theorem | None, spent: float, width: float, rise: float) -> "Hierarchy":
         """After a program, given the width of the bracket before it, and by what share it raised this bound."""
@@ -130,13 +127,12 @@ class Hierarchy:
         return replace(
             self,
             level=replace(self.level, move="again"),  # if nothing else is chosen
-            repeats=1.0,
             solved=Solved(self.level, work(self.plan)),
             theorem=best,
             bound=max(self.bound, theorem.bound) if theorem else self.bound,
             idle=idle,
             spent=self.spent + spent,
-            work_per_effort=spent / self.effort if self.repeats == 1 else self.work_per_effort,
+            work_per_effort=spent / self.effort,
             ended=STALLED if idle >= patience else self.ended,
         )
 
@@ -152,7 +148,7 @@ class Hierarchy:
     @property
     def predicted_work(self) -> float:
         lowest = self.lowest_leaf
-        return lowest.effort * lowest.work_per_effort * lowest.repeats
+        return lowest.effort * lowest.work_per_effort
 
     @property
     def can_prune(self) -> bool:

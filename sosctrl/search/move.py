@@ -12,7 +12,6 @@ import sympy as sp
 
 from sosctrl.attempts.losses import Remainder
 from sosctrl.concurrency import cached_property
-from sosctrl.control.trajectory import Trajectory
 from sosctrl.search.branching import Split
 from sosctrl.search.hierarchy import Hierarchy, Level
 
@@ -50,10 +49,6 @@ class Move(ABC):
     #: Whether a gain by it lets the others gain again, but for those that it names.
     opens: ClassVar[bool] = True
     leaves_closed: ClassVar[tuple[str, ...]] = ()
-    #: If it leaves the next programs no larger: the growth that its one cost counts as.
-    once: ClassVar[float | None] = None
-    #: Its time, in programs of the size that it leads to.
-    repeats: ClassVar[float] = 1.0
 
     @abstractmethod
     def levels(self, hierarchy: Hierarchy, evidence: Evidence) -> Iterator[Level]:
@@ -73,10 +68,6 @@ class Move(ABC):
 
     def chosen(self, hierarchy: Hierarchy, evidence: Evidence) -> Hierarchy:
         """Anything to do once the hierarchy stands on its level."""
-        return hierarchy
-
-    def prepared(self, hierarchy: Hierarchy, path: Trajectory) -> Hierarchy:
-        """Any work before its program is solved."""
         return hierarchy
 
     def revise(self, level: Level, gains: dict[str, float], priors: Mapping[str, float]) -> None:  # noqa: B027

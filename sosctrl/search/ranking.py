@@ -49,21 +49,19 @@ def with_next_move(
     for move in (move for move in MOVES.values() if move.name not in hierarchy.settings.without):
         for level in move.levels(hierarchy, evidence):
             with suppress(Singular, TooLargeError):
-                plan = hierarchy.plan if move.once else hierarchy.plan_of(level)
+                plan = hierarchy.plan_of(level)
                 rank = _rank(hierarchy, move, level, evidence, effort(plan) / hierarchy.effort, wanted)
                 options.append((rank, move, level, plan))
     ranked = [option[1:] for option in sorted(options, key=lambda option: option[0])]
     hierarchy = replace(hierarchy, limit=ranked[0][0].cause(hierarchy, ranked[0][1], evidence) if ranked else "")
-    fitting = [
-        option for option in ranked if choice.memory(option[2].size, "structured") * option[0].repeats ** 0.8 < memory
-    ]
+    fitting = [option for option in ranked if choice.memory(option[2].size, "structured") < memory]
     if not fitting:
         return replace(hierarchy, ended="no larger program fits in memory")
     affordable = hierarchy.settings.overrun * work_left / hierarchy.work_per_effort
-    in_time = [option for option in fitting if effort(option[2]) * option[0].repeats < affordable]
+    in_time = [option for option in fitting if effort(option[2]) < affordable]
     move, level, plan = (in_time or fitting)[0]
     hierarchy = replace(hierarchy, ended=hierarchy.ended if in_time else OUT_OF_TIME)
-    return move.chosen(hierarchy.standing_on(level, plan, move.repeats), evidence)
+    return move.chosen(hierarchy.standing_on(level, plan), evidence)
 
 
 def _rank(
@@ -73,10 +71,6 @@ def _rank(
     if move.prior is None:
         return 2, growth
     gain = move.gain(hierarchy, level, evidence)
-    if (
-        gain <= wanted
-        and growth < hierarchy.settings.finishing_growth
-        and not (move.once or move.is_tired(hierarchy, level))
-    ):
+    if gain <= wanted and growth < hierarchy.settings.finishing_growth and not move.is_tired(hierarchy, level):
         return 0, growth
-    return 1, math.log(gain) / math.log(max(move.once or growth, _LEAST_GROWTH))
+    return 1, math.log(gain) / math.log(max(growth, _LEAST_GROWTH))

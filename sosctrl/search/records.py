@@ -18,10 +18,11 @@ from sosctrl.search.settings import SearchSettings
 
 _FIGURES: dict[str, schema.Reader[Any]] = {
     **dict.fromkeys(("idle", "splits", "assumptions"), fields.whole),
-    **dict.fromkeys(("spent", "depth", "repeats"), fields.number),
+    "spent": fields.number,
     "bound": schema.optional(fields.number, -math.inf),
     "limit": fields.text,
 }
+_UNUSED = ("depth", "repeats")  # earlier releases wrote these
 
 
 def encoded(hierarchy: Hierarchy) -> dict[str, Any]:
@@ -55,7 +56,19 @@ def decoded(data: Any, base: Domain, settings: SearchSettings) -> Hierarchy:
     """``base`` is the domain before any step: the whole problem, or the part of it that a branch has."""
     fields.table(
         data,
-        ("scope", "style", "rung", "gains", "stalled", "proof", "split", "children", "seconds_per_work", *_FIGURES),
+        (
+            "scope",
+            "style",
+            "rung",
+            "gains",
+            "stalled",
+            "proof",
+            "split",
+            "children",
+            "seconds_per_work",
+            *_FIGURES,
+            *_UNUSED,
+        ),
     )
     stored, inputs = (
         _domain({"counted": False} | fields.table(data["scope"])),

@@ -229,7 +229,9 @@ class Search:
             return (hierarchy.spent + hierarchy.predicted_work) * handicap
 
         hierarchy = min(alive, key=claim, default=None)
-        is_near = hierarchy and self.bracket.theorem and self.bracket.width(self.bracket.theorem.bound) < self.settings.near
+        is_near = (
+            hierarchy and self.bracket.theorem and self.bracket.width(self.bracket.theorem.bound) < self.settings.near
+        )
         if self.assumptions < len(self.settings.assumptions) and not is_near:
             then = meter.spent() + hierarchy.predicted_work * bool(hierarchy.spent) / 2 if hierarchy else math.inf
             if then > (self.settings.assumptions[self.assumptions][0]) * self.allowance:

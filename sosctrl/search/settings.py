@@ -21,7 +21,7 @@ class SearchSettings:
     first_work: float = 3e9
     #: The share of the gap that was asked for which the next move should reach.
     aim: float = 0.7
-    #: Below this effort, a larger program is cheaper than a shrinking or a split.
+    #: Below this effort, a larger program is cheaper than a split.
     dear: float = 2e9
     #: A move that leaves more than this share of the gap has stopped helping. One that leaves less lets others gain.
     stuck: float = 0.75

@@ -24,12 +24,11 @@ def ramp(**changes):
     return sosctrl.Problem(**given | {"target": [2], "running_cost": 1, "horizon": 2, "free_time": True} | changes)
 
 
-def in_parts(problem, cuts, *moves):
+def in_parts(problem, cuts):
     hierarchy = first_hierarchy(problem, path := best_path(problem), 4, 2)
     level = replace(hierarchy.level, partition=Partition(cuts))
     hierarchy = hierarchy.standing_on(level, hierarchy.plan_of(level))
-    for move in ("first", *moves):
-        hierarchy = make(problem, hierarchy, path, move)
+    hierarchy = make(problem, hierarchy, path)
     return json.loads(json.dumps(encode(certificate_of(problem, hierarchy))))
 
 
@@ -44,8 +43,8 @@ def test_a_v_with_knots_follows_a_corner_that_one_polynomial_cannot():
     assert 0 <= optimum - parts < min(2e-4, (optimum - whole) / 5)
 
 
-def test_parts_go_with_a_free_start_with_shrinking_and_with_modes():
-    free = in_parts(ramp(initial=[(0, 0.6)]), (("x", (0.25, 1.0, 1.5)),), "shrink")
+def test_parts_go_with_a_free_start_and_with_modes():
+    free = in_parts(ramp(initial=[(0, 0.6)]), (("x", (0.25, 1.0, 1.5)),))
     assert sosctrl.verify(free).lower_bound == pytest.approx(0.4 + math.log(5) / 4 - 1e-3, abs=1e-3)
     assert 1.849 < sosctrl.verify(in_parts(gears(), (("x", (0.5, 1.2)), ("z", (1.6, 2.5))))).lower_bound <= 1.85
 

@@ -1,5 +1,5 @@
 import pytest
-from forcing import after_random_moves, escape
+from forcing import after_random_moves
 from random_problems import (
     endless_case,
     language_case,
@@ -31,12 +31,11 @@ def test_nor_is_it_with_functions_and_without_bounds(seed):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_nor_after_shrinking_and_branching_around_a_false_trajectory(seed):
+def test_nor_after_branching_around_a_false_trajectory(seed):
     problem, _, cost = random_case(seed)
     certificate, best = after_random_moves(problem, seed) or pytest.skip("this problem needs a fence first")
     assert sosctrl.verify(certificate)
     assert certificate.bound <= min(cost, best.cost + 1e-5 * abs(best.cost))
-    assert escape(best, certificate.theorem.steps) < 1e-3
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from forcing import at_instant, best_path, certificate_of, escape, first_hierarchy, make, with_branches
+from forcing import at_instant, best_path, certificate_of, first_hierarchy, with_branches
 from forging import altered
+from problems import OPTIMA, ROOT
 
 import sosctrl
 from sosctrl.bounds.builder import Builder
@@ -35,22 +36,15 @@ def place(data, kind):
     return [*STEPS, [step["kind"] for step in data["theorem"]["steps"]].index(kind)]
 
 
-@functools.cache
 def shrunk_twice():
-    problem = sosctrl.example("pendulum")
-    hierarchy, bounds = first_hierarchy(problem, path := best_path(problem)), []
-    for move in ("first", "shrink", "shrink"):
-        hierarchy = make(problem, hierarchy, path, move)
-        bounds.append(hierarchy.bound)
-    return certificate_of(problem, hierarchy), bounds, path
+    """Of the pendulum. Release 0.2 made such steps, so they must verify, and only if they are true."""
+    return json.loads((ROOT / "tests" / "formats" / "3" / "certificate-shrunk.json").read_text())
 
 
-def test_boxes_shrink_round_after_round_and_keep_the_optimum():
-    certificate, bounds, path = shrunk_twice()
-    assert [step.kind for step in certificate.theorem.steps[-5:]] == ["shrink", "tubes", "shrink", "tubes", "bound"]
-    assert bounds[0] < bounds[1] < bounds[2] <= path.cost
-    assert escape(path, certificate.theorem.steps) == 0
-    assert sosctrl.verify(plain(certificate)).lower_bound == certificate.bound
+def test_a_certificate_with_shrunk_boxes_keeps_the_optimum():
+    data = shrunk_twice()
+    assert [step["kind"] for step in data["theorem"]["steps"][-5:]] == ["shrink", "tubes", "shrink", "tubes", "bound"]
+    assert sosctrl.verify(data).lower_bound == data["bound"] <= OPTIMA["pendulum"]
 
 
 def halved(corridor):
@@ -80,12 +74,12 @@ def without_crossings(graph):
     ],
 )
 def test_a_forged_shrinking_is_refused(kind, path, change, reason):
-    data = plain(shrunk_twice()[0])
+    data = shrunk_twice()
     assert reason in sosctrl.verify(altered(data, place(data, kind) + path, change)).reason
 
 
 def test_a_shrinking_holds_only_below_its_cut_off_and_cannot_be_left_out():
-    data = plain(shrunk_twice()[0])
+    data = shrunk_twice()
     assert not sosctrl.verify(altered(data, STEPS, lambda steps: steps[2:]))
     only = altered(data, STEPS, lambda steps: [steps[0], steps[-1] | {"witness": None}])
     assert not sosctrl.verify(altered(only, ["theorem", "cutoff"], None))

@@ -10,9 +10,9 @@ _DEEPEST = 12  # splits within splits
 
 
 class Branch(Move):
-    """Worth its cost only where programs are dear, and trajectories can be pruned."""
+    """A last resort, for when no larger program fits and trajectories can be pruned."""
 
-    name, prior, once = "branch", 0.7, 2.0
+    name, prior = "branch", None
 
     def levels(self, hierarchy: Hierarchy, evidence: Evidence) -> Iterator[Level]:
         if (
