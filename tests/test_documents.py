@@ -44,7 +44,16 @@ def test_the_readme_goes_from_a_file_to_a_running_controller(cli, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", ["tutorial", "models", "modes", "results", pytest.param("guarantee", marks=pytest.mark.long)]
+    "page",
+    [
+        "tutorial",
+        "purposes",
+        "explorer",
+        "models",
+        "modes",
+        "results",
+        pytest.param("guarantee", marks=pytest.mark.long),
+    ],
 )
 def test_the_manuals_examples_run(page):
     names = {}

@@ -51,7 +51,12 @@ def _value_condition(s: Findings) -> str:
     return f" only if {'; '.join(assumptions_of(s.definition.overview, assumed))}" if assumed else ""
 
 
-def law_text(law: LawQuality, maximises: bool) -> str:
+def _name_of_v(s: Findings) -> str:
+    """In words where the problem has a v of its own, as it often has for a speed."""
+    return "the value function" if "v" in map(str, s.definition.overview.symbols) else "v"
+
+
+def law_text(law: LawQuality, maximises: bool, v: str) -> str:
     """Over the sample of the region."""
     if law.excess is None:
         return "diverges in the region"
@@ -59,9 +64,9 @@ def law_text(law: LawQuality, maximises: bool) -> str:
         f"breaks constraints by {law.violation:.1g} of the range"
     ] * ((law.violation or 0) > TOLERANCE)
     excess = (
-        f"gains up to {100 * law.excess:.2g} % less than v"
+        f"gains up to {100 * law.excess:.2g} % less than {v}"
         if maximises
-        else f"costs up to {100 * law.excess:+.2g} % over v"
+        else f"costs up to {100 * law.excess:+.2g} % over {v}"
     )
     return ", ".join([f"{excess} in the region", *faults])
 
@@ -83,7 +88,7 @@ def _cost_to_go(s: Findings) -> str:
 
 
 def _feedback_rows(s: Findings) -> list[tuple[str, str]]:
-    table = []
+    table, v = [], _name_of_v(s)
     if s.controller_cost is not None:
         miss = f", misses the target by {s.controller_miss:.2g}" if s.controller_miss else ""
         breach = breach_text(s.controller_violation, s.controller_breach)
@@ -92,11 +97,16 @@ def _feedback_rows(s: Findings) -> list[tuple[str, str]]:
         )
     if s.value_margin is not None:
         margin = upper_text(s.value_margin, 2)
-        claim = f"v - {margin} is below {_cost_to_go(s)}" if _sign(s) > 0 else f"v + {margin} is above {_cost_to_go(s)}"
+        claim = (
+            f"{v} {'-' if _sign(s) > 0 else '+'} {margin} is {'below' if _sign(s) > 0 else 'above'} {_cost_to_go(s)}"
+        )
         table.append(("value function", f"{claim}  (proved{_value_condition(s)})"))
     for name, law in s.laws.items():
         table.append(
-            (f"{name} law", law_text(law, _sign(s) < 0) + (f"  ({recommendation(law)})" if name == s.best_law else ""))
+            (
+                f"{name} law",
+                law_text(law, _sign(s) < 0, v) + (f"  ({recommendation(law)})" if name == s.best_law else ""),
+            )
         )
     return table
 

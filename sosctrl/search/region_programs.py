@@ -184,4 +184,4 @@ def _report(progress: Callable[[str], None] | None, solved: _Solved, where: str)
         plan = solved.program.relaxation.plan
         shortfall = max(solved.program.shortfall(solved.result), 0)
         level = f"{clock.elapsed():6.1f} s  degree {plan.degree:2}, {plan.pieces:3} piece(s)"
-        progress(f"{level}  v on {where}: up to {100 * shortfall:.1f} % below local optima")
+        progress(f"{level}  value function on {where}: up to {100 * shortfall:.1f} % below local optima")

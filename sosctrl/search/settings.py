@@ -21,8 +21,10 @@ class SearchSettings:
     first_work: float = 3e9
     #: The share of the gap that was asked for which the next move should reach.
     aim: float = 0.7
-    #: Below this effort, a larger program is cheaper than a split.
+    #: Above this effort, a hierarchy gets more patience.
     dear: float = 2e9
+    #: A split is considered once a program takes this share of the memory.
+    crowded: float = 0.4
     #: A move that leaves more than this share of the gap has stopped helping. One that leaves less lets others gain.
     stuck: float = 0.75
     #: A move that should close the gap goes first, unless its effort is this many times that of the last program.

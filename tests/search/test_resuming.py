@@ -40,7 +40,7 @@ def eager_saves(monkeypatch):
 @pytest.fixture
 def branching(monkeypatch):
     """The first move after the first program is a split."""
-    monkeypatch.setattr("sosctrl.drivers.refine.SearchSettings", lambda: SearchSettings(dear=0))
+    monkeypatch.setattr("sosctrl.drivers.refine.SearchSettings", lambda: SearchSettings(crowded=0))
     monkeypatch.setattr(branch, "_DEEPEST", 1)
     rank = ranking._rank
     monkeypatch.setattr(

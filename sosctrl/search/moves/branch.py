@@ -3,21 +3,23 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from sosctrl import machine
 from sosctrl.search.hierarchy import Hierarchy, Level
 from sosctrl.search.move import Evidence, Move
+from sosctrl.solvers import choice
 
 _DEEPEST = 12  # splits within splits
 
 
 class Branch(Move):
-    """A last resort, for when no larger program fits and trajectories can be pruned."""
+    """A last resort, for when no larger program fits in memory and trajectories can be pruned."""
 
     name, prior = "branch", None
 
     def levels(self, hierarchy: Hierarchy, evidence: Evidence) -> Iterator[Level]:
         if (
             hierarchy.can_prune
-            and hierarchy.effort > hierarchy.settings.dear
+            and choice.memory(hierarchy.plan.size, "structured") > hierarchy.settings.crowded * machine.usable_memory()
             and evidence.split
             and hierarchy.splits < _DEEPEST
         ):

@@ -1,0 +1,54 @@
+"""Steps on several cores give what they give on one."""
+
+import os
+import sys
+import threading
+
+import psutil
+import pytest
+
+from sosctrl import clock, forks, meter
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="steps are forked only on Linux")
+PARENT = os.getpid()
+
+
+@pytest.fixture(autouse=True)
+def as_if_alone(monkeypatch):
+    """The test runner has a thread of its own, which holds nothing that these steps need."""
+    monkeypatch.setattr(threading, "active_count", lambda: 1)
+
+
+def outcome(step, cores):
+    with clock.job(100), forks.using(cores):
+        return list(forks.side_by_side(step, range(5))), meter.spent()
+
+
+def test_the_results_their_order_and_the_work_are_the_same():
+    def step(k):
+        meter.charge_work(k)
+        return k * k, os.getpid()
+
+    (alone, work), (shared, shared_work) = outcome(step, 1), outcome(step, 3)
+    assert [square for square, _ in shared] == [square for square, _ in alone] == [0, 1, 4, 9, 16]
+    assert work == shared_work == 10 and (len(dict(map(reversed, alone))), len(dict(map(reversed, shared)))) == (1, 3)
+
+
+def test_a_process_that_dies_loses_nothing_and_an_error_is_raised_here():
+    assert outcome(lambda k: k if os.getpid() == PARENT else os._exit(1), 2)[0] == [0, 1, 2, 3, 4]
+    with pytest.raises(ZeroDivisionError):
+        outcome(lambda k: 1 / (k - 4), 2)
+
+
+def test_no_process_outlives_a_loop_that_is_left_early():
+    before = set(psutil.Process().children())
+    with forks.using(2):
+        steps = forks.side_by_side(lambda k: k and threading.Event().wait(), [0, 1])
+        assert next(steps) == 0 and set(psutil.Process().children()) > before
+        steps.close()
+    assert set(psutil.Process().children()) <= before
+
+
+def test_nothing_is_forked_beside_another_thread(monkeypatch):
+    monkeypatch.setattr(threading, "active_count", lambda: 2)
+    assert set(outcome(lambda _: os.getpid(), 2)[0]) == {PARENT}
