@@ -33,6 +33,18 @@ def determined(statement: Statement) -> tuple[tuple[sp.Expr, sp.Symbol], ...]:
     return tuple((equality, u) for u, equality in pairs.items())
 
 
+@lru_cache(maxsize=64)
+def explicit(statement: Statement) -> dict[sp.Symbol, sp.Expr]:
+    """The formula of each determined input whose equality needs only to be rearranged."""
+    formulas: dict[sp.Symbol, sp.Expr] = {}
+    for equality, u in determined(statement):
+        equality = equality.xreplace(formulas)
+        if (slope := equality.diff(u)).is_number and slope != 0:
+            formula = -equality.xreplace({u: sp.S.Zero}) / slope
+            formulas = {other: value.xreplace({u: formula}) for other, value in formulas.items()} | {u: formula}
+    return formulas
+
+
 def completion(statement: Statement, vectorise: Callable[..., Any]) -> Callable[..., np.ndarray]:
     """Gives the inputs with the determined ones solved for, by Newton's method from their given values."""
     pairs = determined(statement)

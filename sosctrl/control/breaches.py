@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sosctrl.concurrency import cached_property
+from sosctrl.control.algebraic import determined
 from sosctrl.control.distances import set_of
 from sosctrl.control.poles import crossed_pole
 from sosctrl.control.system import System
@@ -92,10 +93,12 @@ class Run:
 
     def _between_samples(self) -> tuple[dict[str, float], str | None]:
         """Each path constraint's worst breach, also between samples; and one whose forbidden set is run through."""
-        breaches, crossed = {}, None
-        for i, condition in enumerate(self.system.statement.path):
-            allowed = set_of(self.system.statement, condition)
-            points = allowed.with_turning_points(self._points)
+        breaches, crossed, statement = {}, None, self.system.statement
+        # An algebraic variable is solved for at every instant, so a chord between two samples says nothing of it.
+        solved = [equality for equality, u in determined(statement) if u not in statement.controls]
+        for i, condition in enumerate(statement.path):
+            allowed = set_of(statement, condition)
+            points = self._points if condition.expression in solved else allowed.with_turning_points(self._points)
             breaches[_name("path", i, condition)] = float(allowed.distance(points, self._units).max())
             crossed = crossed or (_name("path", i, condition) if allowed.is_crossed(points, self._units) else None)
         return breaches, crossed_pole(self.system, self._points) or crossed

@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from sosctrl.concurrency import cached_property
+from sosctrl.control.algebraic import explicit
 from sosctrl.control.nlp import Kernel, using_casadi
 from sosctrl.control.symbolic import symbolic
 from sosctrl.control.system import System
@@ -107,7 +108,9 @@ class Kernels:
             u = U[:, 0] + places[j] * (U[:, -1] - U[:, 0]) if system.m else casadi.SX(0, 1)
             return self._evaluate(formulas, share + places[j] * length, x, u, end)
 
-        rates = [at(system.rate_formulas, j, states[j]) * duration for j in range(1, s + 1)]
+        # An input is a straight line on the interval, which one that the states determine is not.
+        formulas = [rate.xreplace(explicit(self.statement)) for rate in system.rate_formulas]
+        rates = [at(formulas, j, states[j]) * duration for j in range(1, s + 1)]
         values: list[Any] = [sum(weight * rate[n:] for weight, rate in zip(self.weights, rates))]
         values[0][0] += roughness * casadi.sumsqr(U[:, -1] - U[:, 0])
         values += [sum(c * x for c, x in zip(self._derivative[:, j], states)) - rates[j][:n] / radii for j in range(s)]

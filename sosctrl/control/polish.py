@@ -7,6 +7,7 @@ from itertools import islice
 
 import numpy as np
 
+from sosctrl import clock
 from sosctrl.control import meshes
 from sosctrl.control.breaches import TOLERANCE, Run
 from sosctrl.control.choices import Choosing
@@ -22,6 +23,7 @@ _ROUNDS = 6  # of corrections and margins on one mesh
 _MESHES = 3  # each twice as fine as the last, before a candidate is given up
 _REMESHINGS, _UNSETTLED = 4, 5e-3
 _SAME = 1e-4  # coarse optima this close in cost are taken to be one
+_GLANCE = 0.3  # the work that a mere guess is worth, while an optimum waits
 _INSTANT = 1e-8  # of the whole time
 
 
@@ -100,8 +102,9 @@ class Polisher:
 
     def finish(self, fallbacks: Iterable[Trajectory] = ()) -> None:
         """Finish the coarse optima that promise more than the best so far. Failing all, try the guesses."""
-        if self.best is None and self._has_last_resort:  # it costs little, and what follows may be cut short
-            self._keep(self.phases.judged(self.first_guess()))
+        if self.best is None and self._has_last_resort:  # what follows may be cut short
+            with clock.optional(_GLANCE):
+                self._keep(self.phases.judged(self.first_guess()))
         while self.is_busy:
             if self._finish(self._waiting[0]):
                 self._best_coarse = _cost(self._waiting[0])
