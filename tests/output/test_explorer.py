@@ -136,3 +136,13 @@ def test_the_page_is_saved_and_shown_in_a_notebook(solved, tmp_path):
     ):
         with pytest.raises(sosctrl.InputError, match=cause):
             solution.explore(**arguments)
+
+
+@needs_chromium
+def test_a_value_function_that_rests_on_assumptions_says_so(solved, tmp_path):
+    unbounded = regulator(states={}, inputs={"u": (-math.inf, math.inf)}, running_cost="u^2 - x^2/4")
+    conditional = sosctrl.refine(unbounded, region=0)
+    assert conditional.lower_bound is None and conditional.conditional_bound is not None
+    for solution in (conditional, solved("min_time", 4, form="compact")):
+        caption = in_browser(solution.explore(), 'return $("caption").textContent;', tmp_path)
+        assert ("assumptions" in caption) == (solution is conditional)

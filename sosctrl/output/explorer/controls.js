@@ -9,6 +9,7 @@ class Explorer {
     this.modes = scene.modes.map((mode) => new Mode(mode, pool, scene.sign));
     this.gain = scene.sign < 0;
     this.shortfall = scene.shortfall;
+    this.isConditional = scene.isConditional;
     this.runs = [];
     this.view = "near";
     this.law = scene.opening.law;
@@ -106,8 +107,9 @@ class Explorer {
   }
 
   get tightness() {
-    const start = this.shortfall === null ? "" : ` At the start it is within ${percentText(this.shortfall)} of the optimum.`;
-    return start + (this.mode.region ? "" : " It has no region, so away from the best trajectory it is only a bound.");
+    const start = this.shortfall === null ? "" : ` At the start it is ${percentText(this.shortfall)} below the best cost found.`;
+    const assumed = this.isConditional ? " It holds only under the result's assumptions." : "";
+    return assumed + (this.gain ? start.replace("below the best cost", "above the best gain") : start) + (this.mode.region ? "" : " It has no region, so away from the best trajectory it is only a bound.");
   }
 
   draw() {
@@ -130,7 +132,7 @@ class Explorer {
     const value = this.set[i] ?? followed;
     const varies = this.set[i] === undefined && this.axes.includes(0);
     d3.select(`#slider${i}`).property("value", value);
-    d3.select(`#number${i}`).property("value", varies ? "" : numberText(value));
+    d3.select(`#number${i}`).property("value", varies ? "" : Number(value.toPrecision(4)));
     d3.select(`#follow${i}`).property("checked", this.set[i] === undefined);
   }
 
@@ -170,7 +172,7 @@ class Explorer {
     if (!mode.value) return funnel;
     if (mode.roomInBox(line)[0] < 0) return `Beyond the proof's box, the value function says nothing.${funnel}`;
     const isTight = mode.region && mode.roomInRegion(line)[0] >= 0;
-    return (isTight ? "This is in the region, where the value function is made as tight as it can be." : "Here the value function is only a bound.") + funnel;
+    return (isTight ? "This is in the region, where the value function is made accurate." : "Here the value function is only a bound.") + funnel;
   }
 
   click(event) {

@@ -11,7 +11,7 @@ from sosctrl.feedback.scheduled import ProvedLoop
 from sosctrl.findings.findings import Findings
 from sosctrl.output.explorer.funnel_scene import funnel_scene, guarantee_scene
 from sosctrl.output.explorer.packing import Pool
-from sosctrl.output.explorer.solution_scene import shortfall_at_the_start, solution_scene
+from sosctrl.output.explorer.solution_scene import is_conditional, shortfall_at_the_start, solution_scene
 from sosctrl.output.plane import chosen_slice
 
 _SCRIPTS = ("evaluate.js", "modes.js", "runs.js", "plot.js", "controls.js")
@@ -41,6 +41,7 @@ def explorer_html(
     opening = {"mode": mode, "axes": axes, "fixed": fixed, "law": solution and solution.best_law}
     scene = {"sign": sign, "modes": modes, "opening": opening, "series": pool.packed()}
     scene["shortfall"] = solution and shortfall_at_the_start(solution)
+    scene["isConditional"] = solution is not None and is_conditional(solution)
     data = json.dumps(scene, separators=(",", ":")).replace("<", "\\u003c")  # so no name can end the script
     scripts = "\n".join(map(_text_of, _SCRIPTS))
     return (

@@ -13,7 +13,7 @@ const STYLES = {
   switching: { stroke: "#1a7f37", "stroke-width": 1.5 },
   funnel: { stroke: "#00b7ff", "stroke-width": 2.5 },
   starts: { stroke: "black", "stroke-width": 1 },
-  grey: { fill: "#d8d8d8", "fill-opacity": 0.72, stroke: "#57606a", "stroke-width": 0.8 },
+  grey: { fill: "#d8d8d8", "fill-opacity": 0.8, stroke: "#57606a", "stroke-width": 0.8 },
   blank: { fill: "white", stroke: "#afb8c1", "stroke-width": 0.8 },
 };
 
@@ -223,8 +223,8 @@ function drawQuantity(picture, quantity, law, name) {
   const box = !isProved && mode.value && slice.grid((line) => mode.roomInBox(line, axes));
   const region = !isProved && mode.region && slice.grid((line) => mode.roomInRegion(line, axes));
   picture.fill(grid, scaleOf(mode, quantity, grid, [...walls, box, isProved ? funnel : region].filter(Boolean)), name);
-  if (mode.choices[quantity]) drawSwitches(picture, grid, quantity);
   if (region) picture.cover(region, "grey", "outside the region: only a bound");
+  if (mode.choices[quantity]) drawSwitches(picture, grid, quantity);
   const isBeyond = (room, k) => room < 0 && walls.every((wall) => wall[k] >= 0);
   if (box && box.some(isBeyond)) picture.cover(box, "blank", "beyond the proof's box");
   if (slice.followsInTime && mode.name && mode.path.name) {

@@ -35,6 +35,12 @@ def solution_scene(solution: Findings, pool: Pool) -> list[dict[str, Any]]:
     ]
 
 
+def is_conditional(solution: Findings) -> bool:
+    """Whether v rests on assumptions. Without a region it is that of the best program, conditional or not."""
+    claims = solution.certificate.values if solution.certificate else ()
+    return any(claim.assumed for claim in claims) if claims else solution.conditional_bound is not None
+
+
 def shortfall_at_the_start(solution: Findings) -> float | None:
     """By what share v is below the best trajectory's cost. With integrals priced in, the two cannot be compared."""
     path, first = solution.trajectory, solution.drawn
