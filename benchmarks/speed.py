@@ -1,16 +1,18 @@
-"""``refine`` to a gap of 1e-4 with no region, beside an earlier release, on the first eleven examples.
+"""The whole command ``sosctrl refine FILE --out DIR``, beside that of an earlier release.
 
-    python benchmarks/speed.py [--against 62843c9] [--repeats 2] [PROBLEM ...]
+    python benchmarks/speed.py [--against 3e171b0] [--time-limit 600] FILE ...
 
-Needs the git history. The two take turns, each run in its own process after a warm-up that loads the libraries, and
-the quickest of the repeats counts.
+Needs the git history, and a machine with nothing else running. The two take turns, each as a process of its own. The
+last columns say what each found: the gap, the excess over v of the last law judged, and how many were. The means are over the
+problems that both close.
 """
 
 import argparse
-import inspect
+import json
 import os
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -20,43 +22,46 @@ import measure
 ROOT = Path(__file__).parent.parent
 
 
-def job(problem: str) -> dict:
-    import sosctrl
+def timed(source: Path | str, problem: Path | str, time_limit: float) -> dict:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "sosctrl", "refine", problem, "--out", "out", "--json"]
+        command += ["--time-limit", str(time_limit)]
+        began = time.perf_counter()
+        run = subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(source)}, capture_output=True)
+    return json.loads(run.stdout or "{}") | {"whole": time.perf_counter() - began, "closed": run.returncode == 0}
 
-    options = {"region": 0} if "region" in inspect.signature(sosctrl.refine).parameters else {}
-    sosctrl.refine(sosctrl.example("non_affine"), 0.5, **options)
-    began = time.perf_counter()
-    solution = sosctrl.refine(sosctrl.example(problem), 1e-4, **options)
-    return {"seconds": time.perf_counter() - began, "gap": solution.gap, "source": sosctrl.__file__}
 
-
-def run(problem: str, source: str) -> dict:
-    os.environ["PYTHONPATH"] = source
-    report = measure.isolated(__file__, {"problem": problem}, 900)
-    if not report.get("source", "").startswith(source):
-        raise SystemExit(f"{problem}: {report.get('failure', 'another copy of sosctrl was loaded')}")
-    return report
+def findings(report: dict) -> tuple[str | None, ...]:
+    excesses = [law["excess"] for law in report.get("laws", {}).values() if law["excess"] is not None]
+    return (
+        measure.figure(report.get("gap"), ".1e"),
+        measure.figure(excesses[-1] if excesses else None, ".2%"),
+        str(len(excesses)),
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("problems", nargs="*", default=list(measure.OPTIMA)[:11])
-    parser.add_argument("--against", default="62843c9")
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("files", nargs="+", type=Path)
+    parser.add_argument("--against", default="3e171b0")
+    parser.add_argument("--time-limit", type=float, default=600)
     arguments, ratios = parser.parse_args(), []
-    measure.row("problem", "seconds", "gap", "seconds of 0.1", "gap of 0.1", "times as fast")
+    found = ("gap", "excess", "laws")
+    measure.row("problem", "seconds", "seconds before", "times as fast", *found, *(f"{name} before" for name in found))
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.run(["git", "archive", arguments.against], cwd=ROOT, capture_output=True, check=True)
         subprocess.run(["tar", "-x", "-C", earlier], input=archive.stdout, check=True)
-        for problem in arguments.problems:
-            runs = [[run(problem, source) for source in (str(ROOT), earlier)] for _ in range(arguments.repeats)]
-            now, then = (min(own, key=lambda report: report["seconds"]) for own in zip(*runs))
-            ratios.append(then["seconds"] / now["seconds"])
-            figures = (text for own in (now, then) for text in (f"{own['seconds']:.2f}", f"{own['gap']:.1e}"))
-            measure.row(problem, *figures, f"{ratios[-1]:.1f}")
-    print(f"Geometric mean {statistics.geometric_mean(ratios):.2f}, least {min(ratios):.2f}")
+        for source in (ROOT.resolve(), earlier):  # so that both have their bytecode
+            subprocess.run([sys.executable, "-m", "compileall", "-q", Path(source, "sosctrl")], check=True)
+        for path in arguments.files:
+            now, then = (timed(source, path.resolve(), arguments.time_limit) for source in (ROOT.resolve(), earlier))
+            ratio = then["whole"] / now["whole"] if now["closed"] and then["closed"] else None
+            ratios += [ratio] if ratio else []
+            seconds = f"{now['whole']:.1f}", f"{then['whole']:.1f}", measure.figure(ratio, ".2f")
+            measure.row(path.stem, *seconds, *findings(now), *findings(then))
+    mean, median = statistics.geometric_mean(ratios), statistics.median(ratios)
+    print(f"Of {len(ratios)}: geometric mean {mean:.2f}, median {median:.2f}, least {min(ratios):.2f}")
 
 
 if __name__ == "__main__":
-    measure.serve(job)
     main()

@@ -2,7 +2,7 @@
 
 import sys
 
-from sosctrl.cli import main
+from sosctrl.cli import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run())

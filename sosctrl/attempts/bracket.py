@@ -73,6 +73,12 @@ class Bracket:
         gap = relative_gap(bound, upper, self.shown.gap_floor)
         return math.inf if gap is None else gap if self.local.has_upper_bounds else abs(gap)
 
+    def likely_width(self, bound: float) -> float:
+        """The same; but until a trajectory is confirmed, a local optimum stands in, so that moves can be compared."""
+        if self.shown and math.isfinite(bound) and not self.local.trajectory and (optimum := self.local.optimum):
+            return abs(relative_gap(bound, optimum.cost, self.shown.gap_floor) or 0.0)
+        return self.width(bound)
+
     def aim(self, gap: float) -> tuple[float, float] | None:
         """The lower bound that would close the gap, and the upper bound."""
         upper = self.local.upper_bound

@@ -1,5 +1,6 @@
 """The command line. Exit status: 0 done; 1 ran without getting what was asked; 2 input refused."""
 
+import gc
 import io
 import json
 import os
@@ -34,6 +35,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except Exception as error:
         return _fail(words, cause_of(error).removeprefix("it "), 1)
+
+
+def run() -> int:
+    """As a process of its own. Nearly all of its objects live to the end, so looking for garbage is rarely worth it."""
+    gc.set_threshold(200_000, 20, 50)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def _fail(words: list[str], message: str, status: int) -> int:

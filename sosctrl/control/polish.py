@@ -224,7 +224,7 @@ class Polisher:
             is_mendable = not drift < 1e-8 and program.correct([way.steps for way in ways]) < 0.1
             for phase, way, run in zip(program.phases, ways, runs) if drift < (1e-5 if is_mendable else 1e-2) else ():
                 depths = meshes.breach_depths(phase, run, way.modelled_inputs(run))
-                phase.margins += 1.5 * depths
+                phase.margins += 1.5 ** (_ROUNDS - left) * depths  # bolder each time, as the breaches get smaller
                 is_mendable = is_mendable or bool(depths.any())
             if not (is_mendable and (parts := program.solve(100, 1e-10, anchored=True) or program.solve(300, 1e-9))):
                 break

@@ -153,7 +153,8 @@ class Search:
         for style in self.tightening.styles(domain):
             kept = leader.builder.style.kept_angles if leader else ()
             if not (leader and leader.builder.style == replace(style, kept_angles=kept)):
-                hierarchies += [] if self._has_lost(style) else [self._hierarchy(Builder(domain, style))]
+                is_dropped = self._has_lost(style) and self.settings.allows("dropping a style")
+                hierarchies += [] if is_dropped else [self._hierarchy(Builder(domain, style))]
             elif not (builder := Builder(domain, leader.builder.style)).obstacle:
                 hierarchies.append(leader.continued(builder))
         self.obstacle = (
@@ -191,10 +192,10 @@ class Search:
         self.local.improve()
         self.tightening, self.narrowed = Tightening.of(self._base, self.local.path), True
         wide, self.hierarchies = self.hierarchies, []
-        if (domain := self.tightening.behind_barrier()) and self._add(domain):
+        if (domain := self.tightening.behind_barrier()) and self.settings.allows("barrier") and self._add(domain):
             return
         self.hierarchies = wide
-        if domain := self.tightening.with_exits():
+        if (domain := self.tightening.with_exits()) and self.settings.allows("exits"):
             self._add(domain)
         if not wide:  # a v that hardly depends on the wide states may still do
             self._add(self.tightening.wide)
@@ -251,7 +252,7 @@ class Search:
             if solution.status == "limit":  # a later call makes this move again
                 return None
             self._improve_upper_bound(move)
-            hierarchy = self._put(hierarchy, move.recorded(self.bracket.width))
+            hierarchy = self._put(hierarchy, move.recorded(self.bracket.likely_width))
             if self._is_narrow(hierarchy, move.rise) and move.attempt.leaks.max() < LEAK:
                 return self._closed(hierarchy)
             if not ((not clock.is_late() and self._is_replaced(hierarchy, move)) or hierarchy.ended):
@@ -329,9 +330,10 @@ class Search:
     def _is_replaced(self, hierarchy: Hierarchy, move: Advance) -> bool:
         """Whether the hierarchy is dropped, since its last program showed its boxes or variables to be at fault."""
         leaks, domain = move.attempt.leaks, hierarchy.builder.domain
-        if self._is_outdated():
+        allows = self.settings.allows
+        if self._is_outdated() and allows("new boxes"):
             self._start_again()
-        elif leaks.max() > LEAK and self._should_grow(hierarchy):
+        elif leaks.max() > LEAK and self._should_grow(hierarchy) and allows("growth"):
             self._growths.append(hierarchy.bound)
             self.tightening = self.tightening.grown(growth_for(leaks))
             self.hierarchies = [other for other in self.hierarchies if other.builder.domain is not domain]
@@ -339,15 +341,16 @@ class Search:
         elif not self.narrowed and not domain.assumed and self.tightening.too_wide(domain):
             self._narrow()
         elif move.solution.has_mean and self.bracket.width(hierarchy.bound) > 10 * self.gap:
-            if builder := with_winding_number(hierarchy.builder, lambda: move.solution.moment_trajectory):
+            builder = with_winding_number(hierarchy.builder, lambda: move.solution.moment_trajectory)
+            if builder and allows("winding"):
                 self._put(
                     hierarchy,
                     replace(self._hierarchy(builder), assumptions=hierarchy.assumptions, spent=hierarchy.spent),
                 )
-        elif (units := self._units_left(hierarchy, move)) != domain.units:
+        elif (units := self._units_left(hierarchy, move)) != domain.units and allows("input bounds"):
             if not (builder := replace(hierarchy.builder, domain=replace(domain, units=units))).obstacle:
                 self._put(hierarchy, replace(hierarchy.continued(builder), assumptions=hierarchy.assumptions))
-        elif self._should_count(hierarchy, move.attempt.tolls):
+        elif self._should_count(hierarchy, move.attempt.tolls) and allows("counting"):
             builder = replace(hierarchy.builder, domain=replace(domain, counted=True))
             if not builder.obstacle:
                 self.hierarchies.append(replace(self._hierarchy(builder), assumptions=hierarchy.assumptions))

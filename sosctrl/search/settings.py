@@ -11,7 +11,7 @@ class SearchSettings:
     of a program. What a move is expected to gain before it is tried stands with the move.
     """
 
-    #: The names of moves that are never made. ``benchmarks/ablation.py`` takes each out in turn.
+    #: The moves and heuristics that are never used. ``benchmarks/ablation.py`` takes each out in turn.
     without: frozenset[str] = frozenset()
     #: Whether the laws are run from starts in the region. A guarantee has no use for that.
     judges_laws: bool = True
@@ -68,3 +68,7 @@ class SearchSettings:
     # Stopping where there is no upper bound
     #: A mean that is right to the gap can hide larger errors in v, so the gap is divided by this.
     mean_margin: float = 30.0
+
+    def allows(self, heuristic: str) -> bool:
+        """Asked where a heuristic is about to act."""
+        return heuristic not in self.without
