@@ -2,7 +2,7 @@
 
     python benchmarks/ablation.py [--gap 0.001] [--time-limit 120] [--each 2] FILE ...
 
-Each is left out on at most ``--each`` problems, the first that use it. Work is counted, so it is the same on a busy machine.
+Each is left out on the first problems that use it, at most ``--each``. Work is counted, and not timed.
 """
 
 import argparse

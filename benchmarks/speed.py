@@ -3,8 +3,8 @@
     python benchmarks/speed.py [--against 3e171b0] [--time-limit 600] FILE ...
 
 Needs the git history, and a machine with nothing else running. The two take turns, each as a process of its own. The
-last columns say what each found: the gap, the excess over v of the last law judged, and how many were. The means are over the
-problems that both close.
+last columns say what each found: the gap, the excess over v of the last law judged, and how many were.
+The means are over the problems that both close.
 """
 
 import argparse
