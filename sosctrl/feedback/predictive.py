@@ -24,6 +24,7 @@ from sosctrl.sos.polynomial import Polynomial
 
 _SAMPLES, _SAMPLES_WITHOUT_END = 72, 150  # over a whole run
 _KEPT = 1e-5  # a plan keeps the constraints if its breach is below this
+_RETRY = 6  # samples
 _ON_THE_PLAN = 1e-7  # of each state's motion
 _ENDING = 1.5  # and may last this many lookaheads, since v is least exact where it is steep, next to the target
 _NEAR_THE_END = 0.5  # with a free time, plans that finish are tried from this share of the usual duration on
@@ -111,7 +112,8 @@ class PredictiveController:
         guess = self._continued(t, x)
         self._ending = self._ending if guess and self._ending and np.isfinite(self._ending.cost) else None
         plan = guess if guess and self._still_holds(guess, x) else self._solve(guess or self._piloted(t, x), x)
-        if guess and not plan.breach < _KEPT:
+        # Another guess may keep the constraints. Once that has failed, it is tried only now and then.
+        if guess and not plan.breach < _KEPT and (guess.breach < _KEPT or not round(t / self.period) % _RETRY):
             plan = min(plan, self._solve(self._piloted(t, x), x), key=lambda candidate: candidate.cost)
         if (
             statement.free_time
@@ -127,8 +129,10 @@ class PredictiveController:
             self._ending = ending = self._solve(first, x, np.r_[0, np.ones(INTERVALS - 1)], longest)
             if ending.breach < _KEPT and self._is_time_to_end(ending, plan):
                 in_sight = ending.lengths.sum() < self.lookahead - self.period
-                plan = self._on_the_grid(ending)
-                plan = self._solve(plan, x) if in_sight else replace(plan, final=False)
+                going_on, plan = plan, self._on_the_grid(ending)
+                plan = (
+                    self._solve(plan, x) if in_sight else replace(plan, final=False, multipliers=going_on.multipliers)
+                )
         self._last = plan if np.isfinite(plan.cost) else None
         return self._rounded(self._last or self._piloted(t, x), x, fresh=guess is None)
 
