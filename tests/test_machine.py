@@ -8,6 +8,7 @@ import subprocess
 import sys
 import types
 
+import numpy as np
 import psutil
 import pytest
 from problems import REGULATOR_OPTIMUM, regulator
@@ -42,7 +43,7 @@ def test_every_stage_heeds_the_limit_and_the_timings_add_up(monkeypatch, job, li
 def test_a_stiff_replay_has_a_deadline(monkeypatch):
     monkeypatch.setattr(clock, "time", Ticking())
     with pytest.raises(sosctrl.SosctrlError, match="time limit"):
-        sosctrl.assess(regulator(dynamics={"x": "1e9*(u - x)"}), [0, 1], [0, 1], time_limit=1)
+        sosctrl.assess(regulator(dynamics={"x": "1e9*(u - x)"}), *np.linspace([0, 0], [1, 1], 2000).T, time_limit=1)
 
 
 def test_a_run_that_ends_before_any_program_is_written_whole(monkeypatch, tmp_path):

@@ -213,6 +213,8 @@ def _scales(system: System, t: np.ndarray, x: np.ndarray, u: np.ndarray, solved:
     inputs = _or_one(np.where(solved & (inputs > 1e-6 * system.input_half), inputs, system.input_half))
     motion, sizes = np.ptp(x, axis=1) / 2, np.abs(x).max(axis=1)
     widths = _or_one(np.diff(system.state_bounds, axis=0)[0] / 2)
+    ends = np.vstack([*system.start_bounds, system.target])
+    is_from_zero = (np.isinf(ends) | (ends == 0)).all(axis=0) & (ends == 0).any(axis=0)
 
     def drift_at(states: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -220,7 +222,10 @@ def _scales(system: System, t: np.ndarray, x: np.ndarray, u: np.ndarray, solved:
         return np.nan_to_num(np.abs(pushed).mean(axis=(0, 2)) * t[-1] / 4, posinf=0)
 
     def radii_for(drift: np.ndarray) -> np.ndarray:
-        radii = np.minimum(np.maximum(motion, np.where(sizes > 0, np.minimum(drift, sizes), drift)), widths)
+        is_noise = is_from_zero & (sizes < 1e-5 * drift)
+        radii = np.minimum(
+            np.maximum(motion, np.where((sizes > 0) & ~is_noise, np.minimum(drift, sizes), drift)), widths
+        )
         return np.where(radii > 0, radii, np.minimum(_or_one(sizes), widths))
 
     # A rate that is only rounding on the guess, as cos(pi/2) is, says nothing of the rate beside it.

@@ -80,9 +80,8 @@ class Plane:
         if index == 0 and self.times:
             return (self.begins, self.path.final_time) if self.region and np.ptp(self.path.time) else self.times
         if index == 0:
-            return 0.0, self.path.final_time if self.system.statement.infinite or (
-                self.region and self.path.final_time
-            ) else self.system.horizon
+            is_cut = self.system.statement.infinite or self.region
+            return 0.0, self.path.final_time if is_cut and self.path.final_time else self.system.span
         if self.region:  # v is good here, and says little elsewhere
             lower, upper = (self.region.hull if 0 in self.axes else self._region_now())[index - 1]
             if lower < upper:

@@ -54,6 +54,7 @@ def _encoded_level(level: Level) -> dict[str, Any]:
 
 def decoded(data: Any, base: Domain, settings: SearchSettings) -> Hierarchy:
     """``base`` is the domain before any step: the whole problem, or the part of it that a branch has."""
+    data = {key: value for key, value in fields.table(data).items() if key not in _UNUSED}
     fields.table(
         data,
         (
@@ -67,7 +68,6 @@ def decoded(data: Any, base: Domain, settings: SearchSettings) -> Hierarchy:
             "children",
             "seconds_per_work",
             *_FIGURES,
-            *_UNUSED,
         ),
     )
     stored, inputs = (

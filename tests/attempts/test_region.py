@@ -8,6 +8,7 @@ import shutil
 import numpy as np
 import pytest
 import sympy as sp
+from browser import in_browser, needs_chromium
 from compiling import assert_same_in_c
 from forging import altered, scaled, stored
 from matplotlib import pyplot
@@ -163,7 +164,7 @@ def test_the_command_line_takes_each_kind_of_region(cli):
         assert status == 0 and (figures["best_law"] is not None) == (figures["value_margin"] is not None) == wanted
 
 
-def test_the_picture_is_cut_to_the_region_and_shows_runs_and_a_level(tmp_path):
+def test_the_picture_is_cut_to_the_region_and_shows_runs_and_a_level():
     solution = refined()
     ax = solution.plot_value("t", "x", level=0.5, law="value")
     assert ax.get_ylim() == pytest.approx(solution.region.hull[0])
@@ -171,5 +172,11 @@ def test_the_picture_is_cut_to_the_region_and_shows_runs_and_a_level(tmp_path):
     t, x = np.concatenate([path.vertices for path in ax.collections[2].get_paths()]).T
     assert np.tanh(1 - t) * x**2 == pytest.approx(0.5, rel=1e-2)
     pyplot.close("all")
-    solution.write(tmp_path)
-    assert "The predictive law in closed loop" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@needs_chromium
+def test_the_report_shows_the_runs_on_which_a_law_was_judged(tmp_path):
+    refined().write(tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    legend = in_browser(page, 'choose("runs", "predictive"); return legend();', tmp_path)
+    assert "runs of the predictive law (projected)" in legend

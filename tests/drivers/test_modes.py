@@ -126,7 +126,7 @@ def test_a_solution_with_modes_is_saved_drawn_and_exported(geared, tmp_path):
         assert copy.to_dict() == geared.to_dict()
         assert copy.mode("fast").v(1.2, [2]) == geared.mode("fast").v(1.2, [2])
         np.testing.assert_array_equal(copy.region.lower, geared.region.lower)
-    assert "Value function in fast" in (tmp_path / "report.html").read_text()
+    assert '"name":"fast"' in (tmp_path / "report.html").read_text()
     assert "in slow" in geared.plot_value().get_title()
     law = geared.mode("fast").controller
     assert "void fast(" in law.to_c("fast") and law.to_control().input_labels == ["z"]

@@ -23,7 +23,6 @@ from sosctrl.sos.polynomial import Polynomial
 def as_users_run_it(monkeypatch):
     monkeypatch.delenv("SOSCTRL_TRACEBACK")
     monkeypatch.setattr("sosctrl.attempts.region.LAWS", ("value",))
-    monkeypatch.setattr("sosctrl.output.report._FRAMES", 1)
 
 
 @pytest.fixture
@@ -69,7 +68,7 @@ def test_an_exception_of_the_users_own_callback_is_passed_on():
 
 
 def test_a_picture_that_fails_costs_nothing_else(cli, monkeypatch, problem_file, tmp_path):
-    monkeypatch.setattr("sosctrl.output.maps.plot_value_curve", raising(RuntimeError("no font")))
+    monkeypatch.setattr("sosctrl.output.report.explorer_html", raising(RuntimeError("no font")))
     status, figures, _ = cli("refine", problem_file, "--region", 0, "--out", tmp_path / "out", "--json")
     report = (tmp_path / "out" / "report.html").read_text("utf-8")
     assert status == 0 and "no font" in report and "Best trajectory" in report
@@ -96,7 +95,7 @@ def test_a_locked_file_stays_and_the_new_one_is_written_beside_it(cli, monkeypat
 
 
 def test_ctrl_c_among_the_pictures_ends_only_those(cli, monkeypatch, problem_file, tmp_path):
-    monkeypatch.setattr("sosctrl.output.maps.plot_value_curve", lambda *_, **__: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr("sosctrl.output.report.explorer_html", lambda *_, **__: signal.raise_signal(signal.SIGINT))
     status, figures, _ = cli("solve", problem_file, "--degree", 4, "--out", tmp_path / "out", "--json")
     assert status == 0 and json.loads((tmp_path / "out" / "result.json").read_text()) == figures
     assert "no time left" in (tmp_path / "out" / "report.html").read_text("utf-8")

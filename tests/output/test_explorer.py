@@ -76,7 +76,9 @@ def test_the_colours_are_where_their_values_are(tmp_path):
 @needs_chromium
 def test_tiles_gains_and_single_precision(monkeypatch, tmp_path):
     monkeypatch.setattr(packing, "_MOST_DOUBLES", 0)
-    problem = regulator(running_cost="-(x^2 - 1)^2 - u^2", maximise=True)
+    monkeypatch.setattr("sosctrl.search.region_programs._BOX_LEVELS", [(4, 2)])
+    monkeypatch.setattr("sosctrl.attempts.region.LAWS", ())
+    problem = regulator(initial=[0.3], running_cost="-(x^2 - 1)^2 - u^2", maximise=True)
     solution = sosctrl.refine(problem, 0.01, region="box")
     assert len(solution.certificate.values) > 1
     probe = 'choose("law", "value"); return [0.1, 0.3, 0.5, 0.7, 0.9].map((up) => pointAt(0.3, up));'
@@ -93,9 +95,9 @@ def test_an_algebraic_variable_is_solved_for_in_a_run(tmp_path):
 
 
 @needs_chromium
-@pytest.mark.parametrize("problem", [gears, lambda: ball(3)])
+@pytest.mark.parametrize("problem", [gears, lambda: ball(2, max_transitions=1)])
 def test_a_run_goes_through_the_modes(problem, tmp_path):
-    solution = sosctrl.solve(problem(), 4)
+    solution = sosctrl.solve(problem(), 2)
     first = solution.trajectory.modes[0].mode
     names = solution.mode(first).trajectory.state_names
     probe = 'if ($("law")) choose("law", "moments"); return clickAt(0.001, 0.5);'

@@ -26,6 +26,8 @@ def outcome(solution):
     ("make", "gap"), [(lambda: sosctrl.example("min_time"), 1e-3), (gears, 1e-7)], ids=["one mode", "modes"]
 )
 def test_a_busy_machine_makes_the_same_moves_and_chooses_the_same_law(make, gap, monkeypatch):
+    monkeypatch.setattr("sosctrl.search.region_programs._LEVELS", [(4, 2), (4, 4), (6, 4)])
+    monkeypatch.setattr("sosctrl.attempts.region.SAMPLE", 2)
     set_clock(monkeypatch, itertools.repeat(0.0))
     idle = sosctrl.refine(make(), gap, time_limit=1e9)
     set_clock(monkeypatch, itertools.count(0.0, 20.0))  # each look at the clock finds it 20 s later

@@ -12,6 +12,7 @@ class Explorer {
     this.isConditional = scene.isConditional;
     this.runs = [];
     this.view = "near";
+    this.judged = null;
     this.law = scene.opening.law;
     this.axes = scene.opening.axes;
     this.enter(this.modes[scene.opening.mode]);
@@ -59,6 +60,8 @@ class Explorer {
     this.choice("law", "Law", new Map(mode.laws.map((law) => [law, LAW_NAMES[law]])), this.law, (chosen) => (this.law = chosen));
     this.choice("across", "Across", variables, axes[0], setAxis(0));
     this.choice("up", "Up", variables, axes[1], setAxis(1));
+    const judged = new Map([[null, "only yours"], ...Object.keys(mode.judged).map((law) => [law, `those that judged the ${law} law`])]);
+    this.choice("runs", "Runs", judged, this.judged, (chosen) => (this.judged = chosen));
     this.choice("view", "View", views, this.view, (chosen) => (this.view = chosen));
     d3.select("#sliders").html(null);
     for (const i of variables.keys()) if (!axes.includes(i)) this.slider(i);
@@ -120,7 +123,7 @@ class Explorer {
     const picture = new Picture(this.slice);
     drawQuantity(picture, this.quantity, this.law, this.quantities.get(this.quantity));
     drawSets(picture);
-    drawRuns(picture, this.runs, this.quantity === "value" || this.quantity === "residual" ? null : this.law);
+    drawRuns(picture, this.runs, this.judged);
     drawPath(picture);
     picture.finish();
     d3.select("#caption").text(`${mode.name && `Mode ${mode.name}. `}${this.description}.${this.quantity === "value" ? this.tightness : ""}`);

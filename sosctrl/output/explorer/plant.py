@@ -9,6 +9,7 @@ import sympy as sp
 from sosctrl.control.system import System
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.output.explorer.packing import Symbols
+from sosctrl.problem.lowering import CLOCK, rate_name
 from sosctrl.problem.statement import Condition
 
 _MOST_SAMPLES = 600  # of a curve
@@ -19,8 +20,8 @@ def plant_scene(system: System, controls: int, steps: int) -> dict[str, Any]:
     statement, symbols = system.statement, Symbols(system.statement)
     walls = [c for c in statement.state_path if not c.equality]
     return {
-        "states": system.names[0],
-        "inputs": system.names[1][:controls],
+        "states": list(map(shown_name, system.names[0])),
+        "inputs": list(map(shown_name, system.names[1][:controls])),
         "choices": [system.choices.get(j, np.zeros(0)).tolist() for j in range(controls)],
         "inputBounds": system.input_bounds.T.tolist(),
         "bounds": system.state_bounds.T.tolist(),
@@ -39,6 +40,13 @@ def plant_scene(system: System, controls: int, steps: int) -> dict[str, Any]:
         "jumps": [],
         "mayEnd": True,
     }
+
+
+def shown_name(name: str) -> str:
+    """v takes the time spent in a mode as a state, and a law gives the rate of an input whose rate is limited."""
+    if name.startswith(prefix := rate_name("")):
+        return f"d{name.removeprefix(prefix)}/dt"
+    return "time since entry" if name == CLOCK else name
 
 
 def conditions_scene(symbols: Symbols, conditions: Sequence[Condition]) -> dict[str, Any]:

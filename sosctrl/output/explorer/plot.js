@@ -291,7 +291,7 @@ function drawPath(picture) {
 
 function drawRuns(picture, runs, law) {
   const { slice } = picture;
-  for (const rows of slice.mode.judged[law] ?? []) picture.draw(slice.curve(rows), "judged", "judged runs (projected)");
+  for (const rows of slice.mode.judged[law] ?? []) picture.draw(slice.curve(rows), "judged", `runs of the ${law} law (projected)`);
   for (const { stays } of runs) {
     for (const { rows } of stays.filter(({ mode }) => mode === slice.mode)) {
       picture.draw(slice.curve(rows), "run", "your runs (projected)");
