@@ -32,19 +32,6 @@ class Degree(Move):
             gains["pieces"] = math.sqrt(gains["pieces"] * priors["pieces"])
 
 
-class Fewer(Move):
-    """A cheaper way up, on half the pieces, for when the other does not fit."""
-
-    name, prior = "fewer", None
-
-    def levels(self, hierarchy: Hierarchy, evidence: Evidence) -> Iterator[Level]:
-        if hierarchy.level.degree < limits.DEGREE and len(cuts := _cuts(hierarchy)) > 2:
-            yield replace(hierarchy.level, move=self.name, degree=hierarchy.level.degree + 2, cuts=cuts[1::2])
-
-    def cause(self, hierarchy: Hierarchy, level: Level, evidence: Evidence) -> str:
-        return "the degree"
-
-
 def _cuts(hierarchy: Hierarchy) -> tuple[float, ...]:
     """Pieces that have stopped helping are not carried on. With modes, the first cuts are those at the jumps."""
     cuts, gain = hierarchy.level.cuts, hierarchy.gains["pieces"]
