@@ -1,6 +1,6 @@
 """``refine`` on problems from public collections, typed in as their sources state them, each in its own process.
 
-    python benchmarks/public.py [--gap 1e-3] [--time-limit 600] [--folder public|language] [PROBLEM ...]
+    python benchmarks/public.py [--gap 1e-3] [--time-limit 600] [--folder public|language|unseen] [PROBLEM ...]
 
 Each folder's references.csv has the sources and the best known costs. A bound that holds only
 under assumptions is marked, as "conditional" for a box and as "corridor" for boxes that move with the trajectory;
