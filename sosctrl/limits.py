@@ -8,6 +8,7 @@ EXPRESSION_TOKENS = 20_000
 NUMBER_DIGITS = 400
 MAGNITUDE = 1e100
 EXPONENT = 64
+GROWTH = 4  # the highest power of an input without bounds that a function of it may grow like
 EXPANDED_TERMS = 20_000
 VARIABLES = 150
 LIFTED_VARIABLES = 500

@@ -182,7 +182,13 @@ class Attempt:
     def _refute(self, solver: str) -> bool:
         """Seek a proof that there is no admissible trajectory. No solver's word is taken for that."""
         domain = self.domain
-        if clock.is_late() or domain.assumed or domain.units or domain.cutoff < math.inf or self.solution.notes:
+        if (
+            clock.is_late()
+            or domain.assumed
+            or domain.has_free_inputs
+            or domain.cutoff < math.inf
+            or self.solution.notes
+        ):
             return False
         relaxation = Relaxation.of(self.plan, costs=False, goal=1.0)
         result = self._solve(solver, ConicForm(relaxation.program), replace(self.settings, ceiling=0.5)).result
@@ -219,7 +225,7 @@ class Attempt:
             return
         self.spreads, self._uses = spreads_of(hybrid, relaxation, result), uses_of(hybrid, relaxation, result)
         self.losses = partial(losses_along, hybrid, relaxation, result.z)
-        if scaled.is_in_parts:  # it serves the proof alone; v and the laws come from other programs
+        if scaled.is_in_parts or self.domain.potential:  # it serves the proof alone, and v comes from other programs
             self._update(status=status)
             return
         self._recover = partial(recover, self.problem, relaxation, form, result) if hybrid.plain else None

@@ -37,6 +37,10 @@ class Bracket:
         """Whether there is more than the floors of the costs: a trajectory, or a program that was solved."""
         return self.local.trajectory is not None or self.shown is not None
 
+    @property
+    def shows_v(self) -> bool:
+        return self.shown is not None and self.shown.is_solved
+
     def offer_theorem(self, theorem: Theorem | None) -> None:
         if theorem and theorem.assumed:
             self.conditional = max(self.conditional or theorem, theorem, key=lambda candidate: candidate.bound)

@@ -10,6 +10,7 @@ import sympy as sp
 from sosctrl import clock, meter
 from sosctrl.bounds.fitting import fit
 from sosctrl.bounds.partition import WHOLE_BOXES, Partition
+from sosctrl.bounds.tails import Tails, stand_in
 from sosctrl.bounds.variables import Choice, Style
 from sosctrl.model.atlas import Atlas, Cell
 from sosctrl.model.chart import Chart, values_of, waypoint_at
@@ -37,11 +38,16 @@ class AtlasBuilder:
     edges: Sequence[tuple[Passage, Box]]
     units: Mapping[sp.Symbol, Interval]
     style: Style
+    tails: Tails | None
+    left_out: frozenset[sp.Symbol]
 
     def atlas(self, degree: int, extra: int = 0, partition: Partition = WHOLE_BOXES) -> Atlas:
         """With envelopes of the orders that suit a relaxation of this degree, and this much extra in the inputs."""
         reach = (*hull([(cell.times, *cell.box) for cell in self.cells]), *self.statement.input_box)
-        maker = _ChartMaker(Choice(self.statement, reach, self.style), self.units, degree, extra, partition)
+        choice = Choice(self.statement, reach, self.style, left_out=self.left_out, tails=self.tails)
+        if tails := self.tails:
+            partition = partition.with_cuts(tails.input, sorted({*partition.of(tails.input), *tails.cuts}))
+        maker = _ChartMaker(choice, self.units, degree, extra, partition)
         running = [maker.chart((cell.times, *cell.box), "running") for cell in self.cells]
         edges = [(way, maker.chart(box, way.kind)) for way, box in self.edges]
         return Atlas(maker.lifting, running, edges, partition.knots_in(maker.lifting))
@@ -140,7 +146,7 @@ class _ChartMaker:
             self._used[key] = self.choice.used_by(
                 [*formulas, *(condition.expression for _, _, condition in conditions)]
             )
-        used = self._used[key]
+        used = self._on_tails(self._used[key], box) if kind == "running" else self._used[key]
         scales = tuple(self._scale(meaning, box) if i in used else None for i, meaning in enumerate(lifting.meanings))
         chart = Chart(lifting, Patch(box, scales), kind)
         facts = [*self._identities(chart, used), *((s, i, c.expression) for s, i, c in conditions)]
@@ -150,12 +156,22 @@ class _ChartMaker:
                 chart.add(source, index)
         return chart
 
+    def _in_a_tail(self, meaning: sp.Expr, box: Box) -> bool:
+        return bool(self.choice.tails and self.choice.tails.has_in_a_tail(meaning, self.statement, box))
+
+    def _on_tails(self, used: set[int], box: Box) -> set[int]:
+        """With a stand-in for each variable that is unbounded here."""
+        if (tails := self.choice.tails) is None:
+            return used
+        terms = {i: stand_in(self.lifting.meanings[i], tails.symbol, self.statement.symbols, box) for i in used}
+        return {self.lifting.places.get(term, i) for i, term in terms.items()}
+
     def _scale(self, meaning: sp.Expr, box: Box) -> Scale:
         symbols = self.statement.symbols
         if meaning in self.units:
             return Scale(self.units[meaning], confined=False)
         moves = not all(is_point(box[symbols.index(symbol)]) for symbol in meaning.free_symbols)
-        if meaning in self.choice.enveloped and moves:
+        if meaning in self.choice.enveloped and moves and not self._in_a_tail(meaning, box):
             argument = self.choice.enveloped[meaning]
             over = _padded(extent(argument, symbols, box), argument.is_Symbol)
             if not is_point(over):
@@ -171,7 +187,8 @@ class _ChartMaker:
             meaning in (self.lifting.meanings[c.cosine], self.lifting.meanings[c.sine]) for c in self.lifting.circles
         ):
             # A short arc off the origin is nearly straight, which would make c and s nearly dependent.
-            box = tuple(given if is_point(given) else whole for given, whole in zip(box, self.choice.reach))
+            sides = zip(box, hull([box, self.choice.reach]))
+            box = tuple(given if is_point(given) else whole for given, whole in sides)
             return Scale(values_of(meaning, symbols, box))
         return Scale(_padded(values_of(meaning, symbols, box), meaning.is_Symbol or isinstance(meaning, Sign)))
 

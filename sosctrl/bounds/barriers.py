@@ -39,7 +39,7 @@ def behind_barrier(
     for count in range(_TRIES):
         limits, none = surroundings.limits(domain.known, columns), Limits.none(domain.statement)
         trial = replace(domain, tight=True).with_exits(replace(limits, inputs=none.inputs))
-        if trial.barrier == none or level == len(_LEVELS) or (trial.units and trial.least_cost is None):
+        if trial.barrier == none or level == len(_LEVELS) or (trial.has_free_inputs and trial.least_cost is None):
             return None
         builders = [builder for style in styles if not (builder := Builder(trial, style, endings=False)).obstacle]
         while count == 0 and level < 3 and _plans(builders, level + 1, _CHEAP_WORK):
@@ -87,7 +87,7 @@ def _try(trial: Domain, plan: Plan) -> _Try:
     goal = 1.0 if floor is None else needed + 0.3 * (needed - floor)
     relaxation = Relaxation.of(plan, costs=floor is not None, goal=goal)
     # A point that is only just good enough has residuals that an input without bounds would magnify.
-    enough = math.inf if trial.units else (needed + 0.1 * (goal - needed)) / relaxation.cost_scale
+    enough = math.inf if trial.has_free_inputs else (needed + 0.1 * (goal - needed)) / relaxation.cost_scale
     with clock.stage("solve"):
         result = choice.run("structured", ConicForm(relaxation.program), Settings(tolerance=1e-5, ceiling=enough))
     if result is None:
@@ -103,7 +103,7 @@ def _useful_floor(trial: Domain) -> float | None:
     floor, modes = trial.least_cost, trial.inner.statements
     if floor is None or trial.cutoff == math.inf or not any(mode.running_cost.free_symbols for mode in modes):
         return None
-    if not trial.units:
+    if not trial.has_free_inputs:
         spread = np.ptp([extent(mode.running_cost, mode.symbols, running_box(mode)) for mode in modes]) * trial.horizon
         if not trial.cutoff - floor < _USELESS_FLOOR * spread:
             return None

@@ -66,7 +66,9 @@ class Builder:
             endings = self.endings and domain.known.may_end(node)
             edges = passages(flowpipe.outer_on(grid), inner, flowpipe.boxes, cells, endings)
             units = {u: unit for u, unit in domain.units.items() if u in inner.inputs}
-            atlas = AtlasBuilder(inner, cells, list(edges), units, self.style).atlas(degree, extra, partition)
+            tails = domain.tails if domain.tails and domain.tails.symbol in inner.inputs else None
+            maker = AtlasBuilder(inner, cells, list(edges), units, self.style, tails, domain.left_out)
+            atlas = maker.atlas(degree, extra, partition)
             nodes[node] = ScaledGraph(atlas, domain.statement.regulator)
             places[node] = list(flowpipe.cells(grid))
         links, every_link = {}, domain.reachability.unfolding.unfolded[1]

@@ -12,6 +12,7 @@ import sympy as sp
 from sosctrl import limits as caps
 from sosctrl.bounds.reachability import Reachability, reachability
 from sosctrl.bounds.rounding import below, padded
+from sosctrl.bounds.tails import Tails
 from sosctrl.bounds.tubes import tubes_from_the_starts
 from sosctrl.certificate.check import proved_bound, proved_margin, step_bound
 from sosctrl.certificate.exact import Unbounded
@@ -21,7 +22,9 @@ from sosctrl.concurrency import cached_property
 from sosctrl.model.angles import pure_angles
 from sosctrl.model.expansion import Singular
 from sosctrl.model.flowpipe import Flowpipe, Unfolding
+from sosctrl.model.lifting import read
 from sosctrl.model.narrowing import Floors, Limits, discounted, floors_of, jump_floor, narrowed, rest_floor
+from sosctrl.model.potential import with_potential
 from sosctrl.problem.hybrid import HybridSystem, Node
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, hull, is_finite
 from sosctrl.problem.statement import Statement
@@ -63,6 +66,10 @@ class Domain:
     steps: tuple[Step, ...] = ()
     #: A typical range for each input that the proof does not confine to its bounds.
     units: Mapping[sp.Symbol, Interval] = field(default_factory=dict)
+    #: Of an input that is unbounded or singular, and cannot be left free.
+    tails: Tails | None = None
+    #: What is moved from the terminal cost into the running cost.
+    potential: str | None = None
     #: Limits that the next graph holds to, with an exit wherever a trajectory could leave them.
     barrier: Limits | None = None
     fine_tubes: bool = False
@@ -84,8 +91,9 @@ class Domain:
     @cached_property
     def known(self) -> HybridSystem:
         known = discounted(self.hybrid, self.discount)
-        for limits in filter(None, [self.assumed, *(step.limits for step in self.steps)]):
-            known = narrowed(known, limits)
+        known = with_potential(narrowed(known, self.assumed) if self.assumed else known, self.potential)
+        for step in self.steps:
+            known = narrowed(known, step.limits)
         return known
 
     @cached_property
@@ -132,18 +140,34 @@ class Domain:
         )
 
     @property
-    def free_angles(self) -> frozenset[sp.Symbol]:
-        """The states and inputs that need no box, since a circle stands for each. With modes, angles are kept."""
-        return frozenset(pure_angles(self.statement) if self.hybrid.plain else ())
+    def has_free_inputs(self) -> bool:
+        """Whether the proof reaches out to infinity in some input, which magnifies its residuals."""
+        return bool(self.units or self.tails)
+
+    @property
+    def sides(self) -> dict[sp.Symbol, Interval]:
+        """The range of each state and input, without any tails."""
+        sides = dict(zip(self.statement.symbols[1:], (*self.reach, *self.known.overview.input_box)))
+        return sides | ({self.tails.symbol: self.tails.core} if self.tails else {})
+
+    @property
+    def left_out(self) -> frozenset[sp.Symbol]:
+        """The states that only added up cost, and that the potential has replaced."""
+        return frozenset(read(self.potential, self.statement.symbols).free_symbols if self.potential else ())
+
+    @property
+    def boxless(self) -> frozenset[sp.Symbol]:
+        """Those, and the states and inputs for which a circle stands. With modes, angles are kept."""
+        return self.left_out.union(pure_angles(self.statement) if self.hybrid.plain else ())
 
     @property
     def is_boxed(self) -> bool:
         """Whether each state that needs a box has one."""
-        return all(is_finite(side) or x in self.free_angles for x, side in zip(self.statement.states, self.reach))
+        return all(is_finite(side) or x in self.boxless for x, side in zip(self.statement.states, self.reach))
 
     def branch(self, limits: Limits) -> "Domain":
         """On the problem as narrowed so far and by these limits. Its theorems have only the steps from there on."""
-        return replace(self, hybrid=narrowed(self.known, limits), assumed=None, steps=())
+        return replace(self, hybrid=narrowed(self.known, limits), assumed=None, potential=None, steps=())
 
     def then(self, step: Step) -> "Domain":
         return replace(self, steps=(*self.steps, step), barrier=None)
@@ -223,7 +247,7 @@ class Domain:
 
     def concluded(self, steps: Sequence[Step], scale: float = 0.0) -> Theorem | None:
         """What the checker proves if these steps follow. ``scale`` is the size of the cost."""
-        draft = Theorem(math.inf, (*self.steps, *steps), self.cutoff, self.assumed, self.discount)
+        draft = Theorem(math.inf, (*self.steps, *steps), self.cutoff, self.assumed, self.discount, self.potential)
         if (bound := proved_bound(self.hybrid, draft, self.memo)[0]) == math.inf:
             return draft
         bound -= 1e-13 * max(abs(bound), 1e-3 * scale)  # ball arithmetic may round differently where it is checked

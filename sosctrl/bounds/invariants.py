@@ -16,7 +16,15 @@ from sosctrl.bounds import implied
 from sosctrl.bounds.domain import Domain
 from sosctrl.certificate.parts import Step
 from sosctrl.errors import InputError
-from sosctrl.model.invariants import Invariant, excess_rate, is_behind, kept_states, points_inward, poles_of
+from sosctrl.model.invariants import (
+    Invariant,
+    excess_rate,
+    is_behind,
+    kept_states,
+    last_states,
+    points_inward,
+    poles_of,
+)
 from sosctrl.model.lifting import written
 from sosctrl.model.narrowing import Limits, ending_box, narrowed, running_box, spare_cost
 from sosctrl.problem.expressions import TIME
@@ -26,11 +34,14 @@ from sosctrl.problem.intervals import EVERYTHING, Interval, enclose, hull, is_fi
 from sosctrl.problem.statement import Statement
 
 _LADDER = (2, 8, 128)  # multiples of a state's first size, at which faces are tried
+_ROOM = 1e-3
 
 
 def by_invariants(domain: Domain) -> Domain:
     """With a step for each invariant that narrows something. A cap on time may help the states, and they it."""
     domain, states = _by_faces(_by_poles(domain)), kept_states(domain.known)
+    if not domain.statement.infinite and (ended := _by_faces(domain, backward=True)) is not domain:
+        domain = _by_faces(ended)
     for symbol in (*states, TIME, *states) if domain.statement.free_time else states:
         for sign in (1,) if symbol == TIME else (1, -1):
             if invariant := _best_total(domain, symbol, sign):
@@ -56,44 +67,47 @@ def _by_poles(domain: Domain) -> Domain:
     return _with_sides(domain, "poles", sides)
 
 
-def _by_faces(domain: Domain) -> Domain:
-    """All faces begin at the start. Each that fails moves out to its next place, until the others hold as well."""
+def _by_faces(domain: Domain, backward: bool = False) -> Domain:
+    """All faces begin at the start, or at the end. Each that fails moves out, until the others hold as well."""
     known, states = domain.known, domain.statement.states
-    places = {(x, side): _places(known, x, side) for x in kept_states(known) for side in (0, 1)}
+    first = dict(zip(known.first.states, map(meet, hull([s.box for s in known.first.starts]), known.first.state_box)))
+    origin = last_states(known) if backward else first
+    places = {(x, side): _places(known, x, side, origin[x]) for x in kept_states(known) for side in (0, 1)}
     while True:
         sides = {x: (places[x, 0][0], places[x, 1][0]) for x, _ in places}
         inner = narrowed(
             known, replace(Limits.none(known.overview), states=tuple(sides.get(x, EVERYTHING) for x in states))
         )
         failing = [
-            (x, side) for (x, side), ends in places.items() if len(ends) > 1 and not _holds(known, inner, x, side)
+            (x, side)
+            for (x, side), ends in places.items()
+            if len(ends) > 1 and not _holds(known, inner, x, side, backward)
         ]
         if not failing:
-            return _with_sides(domain, "faces", sides)
+            return _with_sides(domain, "last faces" if backward else "faces", sides)
         for face in failing:
             del places[face][0]
 
 
-def _holds(known: HybridSystem, inner: HybridSystem, x: sp.Symbol, side: int) -> bool:
+def _holds(known: HybridSystem, inner: HybridSystem, x: sp.Symbol, side: int, backward: bool) -> bool:
     for name, mode in known.modes:
         clock.check()
         meter.charge("slab", 8)
         i, box = mode.states.index(x), running_box(inner[name])
-        if box[1 + i][side] != mode.state_box[i][side] and not points_inward(mode, box, i, side):
+        if box[1 + i][side] != mode.state_box[i][side] and not points_inward(mode, box, i, side, backward):
             return False
     return True
 
 
-def _places(known: HybridSystem, x: sp.Symbol, side: int) -> list[float]:
+def _places(known: HybridSystem, x: sp.Symbol, side: int, start: Interval) -> list[float]:
     """Outward from the start: zero, where a linear term in the state vanishes, some round numbers, and infinity."""
-    i, sign = known.first.states.index(x), 1 if side else -1
-    start = meet(hull([start.box for start in known.first.starts])[i], known.first.state_box[i])
+    sign = 1 if side else -1
     rates = [mode.dynamics[mode.states.index(x)] for mode in known.statements]
     linear = [
         term for rate in rates for term in rate.atoms(sp.Add) if term.free_symbols == {x} and term.diff(x).is_Rational
     ]
     roots = [enclose(-term.xreplace({x: sp.S.Zero}) / term.diff(x))[side] for term in linear if term.diff(x)]
-    size = max(map(abs, start)) or 1.0
+    size = max((abs(end) for end in start if math.isfinite(end)), default=0.0) or 1.0
     bound = known.overview.state_box[known.overview.states.index(x)][side]
     ends = {start[side], 0.0, *roots, *(sign * size * factor for factor in _LADDER)}
     # A face must leave something of every mode.
@@ -162,22 +176,25 @@ def _total(*rows: dict[int, float]) -> dict[int, float]:
     return {place: sum(row.get(place, 0.0) for row in rows) for row in rows for place in row}
 
 
-def _charge_to_the_cost(program: _Program, terms: dict[sp.Expr, dict[int, float]], price: int, mode: Statement) -> None:
-    """A term that is a bounded multiple of a positive term of the cost, as T/m is of T, can be paid for by that."""
+def _charge_to_payers(program: _Program, terms: dict[sp.Expr, dict[int, float]], price: int, mode: Statement) -> None:
+    """A bounded multiple of a positive term of the cost or in an input, as T/m is of T, can be paid for by that."""
     box = running_box(mode)
     paid = [
         term
         for term, row in terms.items()
-        if price in row and term.is_Symbol and extent(term, mode.symbols, box)[0] >= 0
+        if (term.has(*mode.inputs) or (price in row and term.is_Symbol)) and extent(term, mode.symbols, box)[0] >= 0
     ]
     for payer, term in product(paid, list(terms)):
         factor = term / payer
         if (
-            term in terms
+            {term, payer} <= terms.keys()
             and term != payer
-            and not factor.has(payer)
+            and payer.free_symbols <= term.free_symbols
+            and not (payer.is_Symbol and factor.has(payer))
             and is_finite(side := extent(factor, mode.symbols, box))
         ):
+            if not is_finite(extent(payer, mode.symbols, box)):  # so that it still wins when the weights are rounded
+                side = (side[0] - _ROOM * abs(side[0]), side[1] + _ROOM * abs(side[1]))
             terms[payer] = _total(terms[payer], program.supremum(terms.pop(term), side))
 
 
@@ -200,7 +217,7 @@ def _by_lp(
         for k, rate in enumerate(rates):
             for term, coefficient in multiplied_out(rate).as_coefficients_dict().items():
                 terms.setdefault(term, {})[k] = float(coefficient)
-        _charge_to_the_cost(program, terms, count, mode)
+        _charge_to_payers(program, terms, count, mode)
         sides = (extent(term, mode.symbols, running_box(mode)) for term in terms)
         supplies.append(_total(*map(program.supremum, terms.values(), sides)))
     supply, bought = program.largest(*supplies), {count: max(float(spare or 0), 0.0)}

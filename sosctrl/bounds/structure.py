@@ -99,3 +99,15 @@ def groups_within(hybrid: HybridSystem, apart: frozenset[str], reach: int) -> tu
     for _ in range(reach // 2):
         groups = [set().union(*(near[name] for name in group)) for group in groups]
     return tuple(dict.fromkeys(frozenset(group) for group in groups if not any(group < other for other in groups)))
+
+
+def accumulated_cost(hybrid: HybridSystem) -> sp.Expr:
+    """The part of the terminal cost that some states only add up on the way, from their fixed starts."""
+    statement, total = hybrid.first, sp.S.Zero
+    others = (*statement.running_formulas, *(condition.expression for condition in statement.conditions))
+    for i, x in enumerate(statement.states if hybrid.plain and not statement.infinite else ()):
+        weight, firsts = statement.terminal_cost.diff(x), {end for start in statement.starts for end in start.ranges[i]}
+        if weight.is_Rational and len(firsts) == 1 and not any(formula.has(x) for formula in others):
+            total += weight * (x - firsts.pop())
+    is_replaced = statement.discount == 0 and not (statement.terminal_cost - total).has(*total.free_symbols)
+    return total if is_replaced else sp.S.Zero

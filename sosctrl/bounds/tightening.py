@@ -14,13 +14,14 @@ from sosctrl.bounds.barriers import behind_barrier
 from sosctrl.bounds.builder import Builder
 from sosctrl.bounds.domain import Domain
 from sosctrl.bounds.invariants import by_invariants
-from sosctrl.bounds.structure import followers, is_large
+from sosctrl.bounds.structure import accumulated_cost, followers, is_large
 from sosctrl.bounds.surroundings import Surroundings
+from sosctrl.bounds.tails import Tails, tails_of
 from sosctrl.bounds.variables import Style
 from sosctrl.concurrency import cached_property
 from sosctrl.control.trajectory import Trajectory
 from sosctrl.errors import TooLargeError
-from sosctrl.model.lifting import divided
+from sosctrl.model.lifting import divided, written
 from sosctrl.model.narrowing import Limits, running_box
 from sosctrl.problem.elementary import KINKS
 from sosctrl.problem.extremes import extent
@@ -66,6 +67,8 @@ class Tightening:
     surroundings: Surroundings
     #: Of those that are assumed.
     assumptions: Surroundings
+    #: If given, the proof may move cost and cover tails. That gives no v, so this is the one for which neither is done.
+    plain: "Tightening | None" = None
 
     @classmethod
     def of(cls, base: Domain, path: Trajectory) -> "Tightening":
@@ -74,6 +77,14 @@ class Tightening:
             return cls(base, path, surroundings, surroundings.grown(2))
         surroundings = replace(surroundings, geometric=tuple(_steep_states(base.statement, path)))
         return cls(base, path, surroundings, surroundings.grown(_ASSUMED_MARGIN / _BARRIER_MARGIN))
+
+    def for_a_proof(self) -> "Tightening":
+        """Where an input has no box as the problem is stated, the one that can do without."""
+        if not self._tails(self.wide):
+            return self
+        moved = accumulated_cost(self.base.hybrid)
+        potential = written(moved, self.statement.symbols) if moved != 0 else None
+        return replace(self, base=replace(self.base, potential=potential), plain=self)
 
     def grown(self, factors: np.ndarray | float) -> "Tightening":
         grown = replace(
@@ -132,7 +143,20 @@ class Tightening:
             side != EVERYTHING for step in domain.steps for side in step.limits.target
         ):
             domain = implied.by_tubes(domain)
-        return replace(domain, units=dict(self._free_inputs(domain.known)))
+        domain = replace(domain, units=dict(self._free_inputs(domain.known)))
+        if self.plain and self._tails(domain):  # beside a tail, no highest power could outweigh a residual
+            every = self._tails(domain := replace(domain, units={}))
+            domain = replace(domain, tails=every[0] if len(every) == 1 else None)
+        return domain
+
+    def _tails(self, domain: Domain) -> list[Tails]:
+        """Of each input that is unbounded or singular, and is not left free. With modes, they must agree."""
+        found = []
+        for i, u in enumerate(self.statement.inputs, 1 + len(self.statement.states)):
+            if u not in domain.units and u not in domain.boxless:
+                modes = (mode for mode in domain.known.statements if u in mode.inputs)
+                found += [tails_of(mode, u, self._extent[i], float(self.surroundings.lengths[i])) for mode in modes]
+        return list(dict.fromkeys(filter(None, found)))
 
     def _with_cutoff(self, domain: Domain) -> Domain:
         """Steps that are proved stay so if the cut-off falls."""
@@ -172,7 +196,7 @@ class Tightening:
                 state.name in self.surroundings.geometric and domain.reach[i - 1][0] < self._extent[i][0] / factor
             )
             widest = max(factor, _FOLLOWER_WIDE) if state.name in self._followers else factor
-            if state not in domain.free_angles and (ratios[i] > widest or vanishes):
+            if state not in domain.boxless and (ratios[i] > widest or vanishes):
                 columns.append(i)
         return columns
 
@@ -186,19 +210,21 @@ class Tightening:
     def _open_columns(self) -> list[int] | None:
         """Those that boxes near the trajectory would narrow. None if an input needs a box, which nothing proves."""
         domain, known = self.wide, self.wide.known
-        sides = zip(self.statement.inputs, known.overview.input_box)
-        open_inputs = {u for u, side in sides if not is_finite(side)} - set(domain.units) - domain.free_angles
-        if open_inputs or self.surroundings.limits(known, ()).inputs != Limits.none(self.statement).inputs:
+        sides = zip(self.statement.inputs, known.overview.input_box, self.surroundings.limits(known, ()).inputs)
+        needy = {u for u, side, limit in sides if limit != EVERYTHING or not (is_finite(side) or u in domain.units)}
+        if needy - domain.boxless - {domain.tails and domain.tails.symbol}:
             return None
-        return self._needed(
-            self.too_wide(domain), lambda leaving: domain.with_exits(self.surroundings.limits(known, leaving))
-        )
+        return self._needed(self.too_wide(domain), lambda leaving: domain.with_exits(self._exits(leaving)))
+
+    def _exits(self, columns: Sequence[int]) -> Limits:
+        limits = self.surroundings.limits(self.wide.known, columns)
+        return replace(limits, inputs=Limits.none(self.statement).inputs)
 
     def with_exits(self) -> Domain | None:
         """Boxes near the trajectory, which any may leave for the floor of its cost. None if there is no floor."""
         if self._open_columns is None or self.wide.least_cost is None:
             return None
-        limits = self.surroundings.limits(self.wide.known, self._open_columns)
+        limits = self._exits(self._open_columns)
         return self.wide.with_exits(limits) if limits != Limits.none(self.statement) else None
 
     def behind_barrier(self) -> Domain | None:
@@ -223,7 +249,9 @@ class Tightening:
         A corridor adds boxes that move with the trajectory, and reach that share of each state's motion beyond it.
         ``lightly`` leaves alone the states whose boxes will do.
         """
-        known, pure = self.wide.known.overview, self.base.free_angles
+        if self.plain:
+            return self.plain.assuming(corridor, lightly)
+        known, pure = self.wide.known.overview, self.base.boxless
         first = 1 + len(known.states)
         columns = [i for i, symbol in enumerate(known.symbols[:first]) if symbol not in pure]
         ratios = self.assumptions.ratios(((0.0, 1.0), *known.state_box, *known.input_box))
@@ -268,7 +296,9 @@ class Tightening:
         for domain in domains:
             lower, upper = np.array(running_box(domain.known.overview)).T
             outside = domain.assumed and np.any((lowest < lower) | (highest > upper))
-            cheaper = cost < self.cost - gain * abs(self.cost) and (domain.steps or domain.units or domain.barrier)
+            cheaper = cost < self.cost - gain * abs(self.cost) and (
+                domain.steps or domain.has_free_inputs or domain.barrier
+            )
             if cost > domain.cutoff or cheaper or (outside and cost < self.cost - 1e-4 * abs(self.cost)):
                 return True
         return False

@@ -86,5 +86,6 @@ def _widened(side: Interval, widest: Interval, stated: Interval) -> Interval:
         return lower - pad, upper + pad
     if is_finite(widest) and upper - lower < (widest[1] - widest[0]) / 20:
         pad = (widest[1] - widest[0]) / 40
-        return max(lower - pad, stated[0]), min(upper + pad, stated[1])
+        inside = meet(meet((lower - pad, upper + pad), stated), widest)  # beyond the widest there may be a singularity
+        return hull([(side,), (inside,)])[0]
     return side

@@ -1,11 +1,12 @@
 """Choosing a variable for every term that is not polynomial."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
 
 from sosctrl import limits
+from sosctrl.bounds.tails import Tails, stand_in
 from sosctrl.errors import InputError
 from sosctrl.model.angles import base_frequencies, is_arc, phase, pure_angles
 from sosctrl.model.domains import is_smooth
@@ -41,10 +42,24 @@ class Style:
 
 
 class Choice:
-    """The variables, in order: the coordinates, the inputs, and then the others. Some coordinates may be given."""
+    """The variables, in order: the coordinates, the inputs, and then the others.
 
-    def __init__(self, statement: Statement, reach: Box, style: Style, given: Sequence[sp.Expr] = ()) -> None:
-        self.statement, self.reach, self.style = statement, reach, style
+    Some coordinates may be given, and some states left out. Last come those that only tails need.
+    """
+
+    def __init__(
+        self,
+        statement: Statement,
+        reach: Box,
+        style: Style,
+        given: Sequence[sp.Expr] = (),
+        left_out: Collection[sp.Symbol] = (),
+        tails: Tails | None = None,
+    ) -> None:
+        self.statement, self.style, self.tails = statement, style, tails
+        self.reach = tails.cored(statement, reach) if tails else reach
+        #: The symbols that have no variable of their own.
+        self.bare = set(left_out)
         self.coordinates: list[sp.Expr] = []
         self.others: list[sp.Expr] = []
         #: The argument of each variable that is the remainder of an envelope.
@@ -60,6 +75,10 @@ class Choice:
         if len(self.coordinates) > limits.VARIABLES or len(self.others) > limits.LIFTED_VARIABLES // 2:
             raise InputError(f"the functions in the problem need more variables than the limit of {limits.VARIABLES}")
         meanings = [*self.coordinates, *statement.inputs, *self.others]
+        if tails:
+            boxes = tails.boxes(statement, reach)
+            stand_ins = [stand_in(term, tails.symbol, statement.symbols, box) for box in boxes for term in meanings]
+            meanings = list(dict.fromkeys([*meanings, *(term for term in stand_ins if term is not None)]))
         self.lifting = Lifting(statement, list(map(self._variable, meanings)), len(self.coordinates))
 
     def _variable(self, meaning: sp.Expr) -> Variable:
@@ -70,7 +89,6 @@ class Choice:
     def _choose_states_and_circles(self) -> None:
         statement, style, pure = self.statement, self.style, pure_angles(self.statement)
         circles: list[sp.Expr] = []
-        self.bare: set[sp.Symbol] = set()  # the symbols that have no variable of their own
         for symbol, side in zip(statement.symbols, self.reach):
             frequencies = list(base_frequencies(statement, symbol))
             if symbol in statement.inputs:

@@ -26,6 +26,7 @@ from sosctrl.model.narrowing import (
     rest_floor,
     subject_of,
 )
+from sosctrl.model.potential import with_potential
 from sosctrl.problem.enclosure import fixed_precision
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.hybrid import HybridSystem
@@ -51,8 +52,10 @@ def step_bound(known: HybridSystem, step: Step, cutoff: float, anywhere: bool = 
         always = (invariant_condition(known, step.invariant, step.floors, cutoff),) if step.invariant else ()
         for mode, _ in known.modes:
             confirm_implied(known, mode, step.limits, step.floors, cutoff, always)
-    elif step.kind in ("faces", "poles"):
-        (confirm_faces if step.kind == "faces" else confirm_poles)(known, step.limits)
+    elif step.kind in ("faces", "last faces"):
+        confirm_faces(known, step.limits, backward=step.kind == "last faces")
+    elif step.kind == "poles":
+        confirm_poles(known, step.limits)
     elif step.kind == "tubes":
         _confirm_tubes(known, inner, step)
     elif step.kind != "split":
@@ -73,7 +76,7 @@ def proved_bound(
     # The least of two means can be above the mean of the least.
     if hybrid.first.distributed and (theorem.cutoff < math.inf or kinds & {"fence", "shrink", "split"}):
         raise InputError("a cut-off, a fence or a split cannot be used with an initial distribution")
-    branches, outcomes = [_granted(hybrid, theorem)], list[Outcome]()
+    branches, outcomes = [with_potential(_granted(hybrid, theorem), theorem.potential)], list[Outcome]()
     for step in theorem.steps:
         if not branches:
             raise InputError("a step follows the bound of the last branch")

@@ -78,7 +78,12 @@ def worst_shortfall(
     worst = fmpq(0)
     for part_name, part in zip(part_names(name, chart.patch), chart.parts):
         claim, floor = claim_on(part)
-        worst = max(worst, -least_of(claim, part, proofs.get(part_name, Proof()), part_name) / floor)
+        if (least := least_of(claim, part, proofs.get(part_name, Proof()), part_name)) < 0:
+            if not floor:
+                raise exact.Unbounded(
+                    f"the claim '{part_name}' must hold with no loss, as its denominator has no floor"
+                )
+            worst = max(worst, -least / floor)
     return arb(worst)
 
 

@@ -143,7 +143,8 @@ def decode(data: Any) -> Certificate:
         if data["theorem"] is not None:  # the bound stands at the top of the file, where a reader looks first
             is_gain = claim == "upper_bound" and isinstance(bound, int | float)
             data["theorem"] = {"bound": 0 - bound if is_gain else bound} | fields.table(
-                data["theorem"], ("steps", "cutoff", "assumed", "discount")
+                {"potential": None} | fields.table(data["theorem"]),
+                ("steps", "cutoff", "assumed", "discount", "potential"),
             )
         del data["bound"]
         certificate = _READ(data)

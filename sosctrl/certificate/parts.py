@@ -15,6 +15,7 @@ from sosctrl.problem.intervals import Box
 STEPS = {
     "constraints": {"states", "inputs", "target", "horizon", "energies"},
     "faces": {"states"},
+    "last faces": {"states"},
     "poles": {"states"},
     "tubes": {"states", "corridor", "earliest"},
     "fence": {"states", "horizon"},
@@ -127,6 +128,8 @@ class Theorem:
     cutoff: float = math.inf
     assumed: Limits | None = None
     discount: float = 0.0  # that a regulator is given
+    #: A polynomial that is moved from the terminal cost into the running cost, before the first step.
+    potential: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

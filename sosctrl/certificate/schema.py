@@ -200,7 +200,15 @@ _step = record(
 )
 _granted = {"assumed": optional(trajectory_limits), "discount": fields.number}
 steps = many(_step, limits.STEPS)
-theorem = record(Theorem, bound=_ceiling, steps=steps, cutoff=_ceiling, **_granted)
+theorem = record(
+    Theorem,
+    {"potential": None},
+    bound=_ceiling,
+    steps=steps,
+    cutoff=_ceiling,
+    potential=optional(fields.text),
+    **_granted,
+)
 value_claim = record(ValueClaim, margin=fields.number, step=_step, **_granted)
 
 _rows = many(numbers, limits.VARIABLES)

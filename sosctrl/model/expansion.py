@@ -30,7 +30,10 @@ class Singular(InputError):
 
 @dataclass(frozen=True)
 class Ratios:
-    """Formulas over one denominator, which is at least ``floor > 0`` on the set."""
+    """Formulas over one denominator, which is above zero and at least ``floor`` wherever a trajectory can be.
+
+    The floor is zero only where an input, or a function of one, comes arbitrarily near to infinity.
+    """
 
     numerators: list[Enclosed]
     denominator: Enclosed
@@ -55,6 +58,12 @@ class Expansion:
         self._signed_floor = signed_floor
         self._factors: dict[str, tuple[Enclosed, fmpq]] = {}
         self._known: dict[sp.Expr, Fraction | None] = {}
+        #: The variables in an input that have a plain scale here, by their reciprocals.
+        self._reciprocals = {
+            1 / meaning: meaning
+            for meaning, variable, envelope in zip(lifting.meanings, linear, envelopes)
+            if variable and not envelope and meaning.is_Pow and meaning.has(*lifting.statement.inputs)
+        }
 
     def ratios(self, expressions: Sequence[sp.Expr]) -> Ratios:
         numerators, powers = self._common([self._expand(expression) for expression in expressions])
@@ -78,6 +87,8 @@ class Expansion:
             return self.one.constant(expression), Counter()
         if self._has(expression):
             return self._variable(self.lifting.places[expression])
+        if self._reciprocals and (far := self._by_a_reciprocal(expression)):
+            return far
         if expression.is_Add or expression.is_Mul:
             groups = ([whole] if self._has(whole) else operands for whole, operands in by_symbol(expression))
             parts = [self._expand(operand) for group in groups for operand in group]
@@ -92,6 +103,19 @@ class Expansion:
             if powers := as_power_of(expression, variable):
                 return _multiplied([self._power(base, count) for base, count in powers])
         raise InputError(f"{shorten(expression)} is not a polynomial in the lifted variables")
+
+    def _by_a_reciprocal(self, term: sp.Expr) -> Fraction | None:
+        """A variable that has no scale here, as y u^n where y and 1/u have one, or as 1/y + a."""
+        if term not in self.lifting.places:
+            return None
+        for u in (u for u in self.lifting.statement.inputs if u in self._reciprocals and u != term):
+            for count in range(1, limits.GROWTH + 1):
+                if self._has(ratio := term / u**count):
+                    return _multiplied([self._expand(ratio), self._power(u, count)])
+        for reciprocal, variable in self._reciprocals.items():
+            if not (offset := term - reciprocal).free_symbols:
+                return self._sum([self._invert(variable), self._expand(offset)])
+        return None
 
     def _has(self, meaning: sp.Expr) -> bool:
         return meaning in self.lifting.places and self.linear[self.lifting.places[meaning]] is not None
@@ -148,13 +172,23 @@ class Expansion:
         content, primitive = _content(expression)
         value, powers = self._expand(primitive)
         floor = self._signed_floor(value) if not value.middle.is_zero() else None
-        if floor is None:
+        sign = self._sign_beside_zero(primitive, value) if floor is None else 1 if floor > 0 else -1
+        if not sign:
             raise Singular(f"cannot prove that the denominator {shorten(expression)} keeps its sign")
-        scale = (1 if floor > 0 else -1) / norm(value.middle)
+        scale = sign / norm(value.middle)
         factor = value.scaled(scale)
         key = str(factor.middle) if factor.error.is_zero() else sp.srepr(primitive)  # equal keys, equal functions
-        self._factors.setdefault(key, (factor, floor * scale))
+        self._factors.setdefault(key, (factor, (floor or 0) * scale))
         return self._product(powers).scaled(scale / fmpq(content.p, content.q)), Counter([key])
+
+    def _sign_beside_zero(self, term: sp.Expr, value: Enclosed) -> int:
+        """Of a variable in an input whose range ends at zero; else 0. As a denominator, it is never zero itself."""
+        place = self.lifting.places.get(term)
+        if place is None or self.envelopes[place] or not self._has(term) or not value.is_bounded:
+            return 0
+        centre = value.middle[(0,) * len(self.linear)]
+        ends_at_zero = centre and 2 * abs(centre) == norm(value.middle) and term.has(*self.lifting.statement.inputs)
+        return (1 if centre > 0 else -1) if ends_at_zero else 0
 
     def _wave(self, argument: sp.Expr) -> tuple[Enclosed, Enclosed]:
         """The cos and sin of an affine argument, by the addition formulas."""

@@ -13,13 +13,15 @@ from sosctrl.errors import InputError, shorten
 from sosctrl.model.cover import holds_the_starts
 from sosctrl.model.domains import is_met
 from sosctrl.model.lifting import read
-from sosctrl.model.narrowing import Floors, Limits, limits_in, narrowed, running_box, spare_cost
+from sosctrl.model.narrowing import Floors, Limits, ending_box, limits_in, narrowed, running_box, spare_cost
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.extremes import extent, least, least_multiplied_out
 from sosctrl.problem.hybrid import HybridSystem
-from sosctrl.problem.intervals import Box, enclose, extension, holds, is_finite, meet
+from sosctrl.problem.intervals import EVERYTHING, Box, Interval, enclose, extension, holds, hull, is_finite, meet
 from sosctrl.problem.needs import needs
 from sosctrl.problem.statement import Condition, Statement
+
+_LAYER = 1e-6  # any thickness above zero would do
 
 
 @dataclass(frozen=True)
@@ -83,14 +85,27 @@ def ceiling_of(first: sp.Expr, growth: sp.Expr, supply: sp.Expr, bought: sp.Expr
     return sp.exp(growth * horizon) * (gained - min(first, 0)) if horizon.is_finite else sp.oo
 
 
-def points_inward(mode: Statement, box: Box, index: int, side: int) -> bool:
-    """Whether a state's rate is Lipschitz near a box of time, states and inputs, and does not leave by that face."""
+def points_inward(mode: Statement, box: Box, index: int, side: int, backward: bool = False) -> bool:
+    """Whether a state cannot leave a box of time, states and inputs by that face, forward or backward in time.
+
+    Where its rate is Lipschitz near the box, that on the face decides. Otherwise it is that on a layer beyond the face,
+    whatever the other states are.
+    """
     rate, end = mode.dynamics[index], box[1 + index][side]
+    inward = -rate if bool(side) != backward else rate
     bounded = all(is_finite(box[mode.symbols.index(u)]) for u in mode.inputs if rate.has(u))
-    if not (bounded and all(is_met(need, mode.symbols, box, strictly=True) for need in needs(rate))):
-        return False
-    inward = rate.xreplace({mode.states[index]: sp.Rational(end)}) * (-1 if side else 1)
-    return least_multiplied_out(inward, mode.symbols, box) >= 0
+    if bounded and all(is_met(need, mode.symbols, box, strictly=True) for need in needs(rate)):
+        return least_multiplied_out(inward.xreplace({mode.states[index]: sp.Rational(end)}), mode.symbols, box) >= 0
+    thickness, outer = _LAYER * abs(end) or _LAYER, running_box(mode)
+    layer = (end, end + thickness) if side else (end - thickness, end)
+    beyond = (*outer[: 1 + index], layer, *outer[2 + index :])
+    return layer[0] < layer[1] and least_multiplied_out(inward, mode.symbols, beyond) >= 0
+
+
+def last_states(known: HybridSystem) -> dict[sp.Symbol, Interval]:
+    """For each state that no jump resets, an interval that holds it at every end."""
+    ends = [dict(zip(known[name].symbols, ending_box(known[name]))) for name in known.ends]
+    return {x: hull([(sides[x],) for sides in ends])[0] for x in kept_states(known)}
 
 
 @lru_cache(maxsize=256)
@@ -121,13 +136,16 @@ def _is_somewhere_infinite(
     return is_bounded and is_finite((lower, upper)) and (lower > 0 or upper < 0)
 
 
-def confirm_faces(known: HybridSystem, limits: Limits) -> None:
+def confirm_faces(known: HybridSystem, limits: Limits, backward: bool) -> None:
     inner = narrowed(known, limits)
-    _confirm_entries(known, inner, limits)
+    if backward:
+        _confirm_ends(known, limits)
+    else:
+        _confirm_entries(known, inner, limits)
     for name, mode in known.modes:
         box = running_box(inner[name])
         for i, side in _new_faces(mode, inner[name]):
-            if not points_inward(mode, box, i, side):
+            if not points_inward(mode, box, i, side, backward):
                 raise InputError(
                     f"the rate of {mode.states[i]} is not shown to be Lipschitz, and to point inward at its limit"
                 )
@@ -156,6 +174,15 @@ def is_behind(known: HybridSystem, x: sp.Symbol, pole: sp.Expr, sign: int) -> bo
 def _new_faces(outer: Statement, inner: Statement) -> list[tuple[int, int]]:
     sides = enumerate(zip(outer.state_box, inner.state_box))
     return [(i, side) for i, (wide, narrow) in sides for side in (0, 1) if wide[side] != narrow[side]]
+
+
+def _confirm_ends(known: HybridSystem, limits: Limits) -> None:
+    if known.first.infinite:
+        raise InputError("only a problem with an end can be followed back from there")
+    last = last_states(known)
+    for x, side in zip(known.overview.states, limits.states):
+        if not holds([side], [last.get(x, EVERYTHING)]):
+            raise InputError(f"the limits do not hold every last value of {x}, or a jump resets it")
 
 
 def _confirm_entries(known: HybridSystem, inner: HybridSystem, limits: Limits) -> None:

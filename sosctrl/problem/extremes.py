@@ -10,10 +10,11 @@ from itertools import product
 import sympy as sp
 
 from sosctrl.problem.enclosure import Enclosure
+from sosctrl.problem.growth import far_out
 from sosctrl.problem.intervals import Box, Interval, add, enclose, extension, is_empty, is_finite, meet, span
 from sosctrl.problem.needs import needs
 
-_SPLITS = 120
+_SPLITS, _FAR_SPLITS = 120, 40
 _HORNER_TERMS, _MOST_TERMS = 60, 300
 
 
@@ -78,11 +79,17 @@ def _domains_of_symbols(expression: sp.Expr) -> tuple[tuple[sp.Symbol, Interval]
 def _by_parts(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> float:
     total = Fraction(0)  # summed exactly, so that the floor of 0.1 + 0.1*cos(x) is zero
     for factor, part in _independent_parts(expression):
-        floor = _least(part, symbols, tuple(box))
+        own = _symbols_of(part, symbols)  # so that boxes which differ elsewhere share the answer
+        floor = _least(part, tuple(symbols[i] for i in own), tuple(box[i] for i in own))
         if not math.isfinite(floor):
             return -math.inf
         total += Fraction(factor.p, factor.q) * Fraction(floor)
     return enclose(sp.Rational(total))[0] if abs(total) < 1e300 else 1e300 if total > 0 else -math.inf
+
+
+@lru_cache(maxsize=4096)
+def _symbols_of(expression: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> tuple[int, ...]:
+    return tuple(i for i, symbol in enumerate(symbols) if symbol in expression.free_symbols)
 
 
 def extent(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Sequence[Interval]) -> Interval:
@@ -115,8 +122,12 @@ def _least(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Box) -> flo
     if _is_single_use(expression):
         return extension(expression, symbols)(box)[0]
     forms = [extension(form, symbols) for form in _forms(expression)]
-    axes = [i for i, symbol in enumerate(symbols) if symbol in expression.free_symbols]
-    floor = _by_subdivision(lambda part: max(form(part)[0] for form in forms), box, axes)
+    floor = _by_subdivision(lambda part: max(form(part)[0] for form in forms), box, _SPLITS)
+    if not (expression.is_polynomial() or all(map(is_finite, box))):
+        far = _by_subdivision(
+            lambda part: max(forms[0](part)[0], far_out(expression, symbols, part)[0]), box, _FAR_SPLITS
+        )
+        floor = max(floor, far)
     terms = sp.Add.make_args(expression)
     quadratic = sp.Add(*(term for term in terms if term.is_polynomial() and _degree(term) <= 2))
     if (vertex := _vertex(quadratic)) is not None:
@@ -138,12 +149,12 @@ def _forms(expression: sp.Expr) -> tuple[sp.Expr, ...]:
     return (expression,)
 
 
-def _by_subdivision(floor: Callable[[Box], float], box: Box, axes: list[int]) -> float:
+def _by_subdivision(floor: Callable[[Box], float], box: Box, splits: int) -> float:
     """Keep halving the part with the lowest floor. The parts always cover the box."""
     parts = [(floor(box), 0, box)]
-    for _ in range(_SPLITS):
+    for _ in range(splits):
         value, depth, part = heapq.heappop(parts)
-        axis = axes[depth % len(axes)]
+        axis = depth % len(box)
         lower, upper = part[axis]
         for side in ((lower, middle := _middle(part[axis])), (middle, upper)):
             half = (*part[:axis], side, *part[axis + 1 :])

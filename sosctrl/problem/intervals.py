@@ -145,11 +145,11 @@ def _evaluator(expression: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> Callable[
     parts = [_evaluator(argument, symbols) for argument in expression.args]
     if combine := _COMBINATIONS.get(type(expression)):
         return lambda box: reduce(combine, [part(box) for part in parts])
-    function, argument = _function_of_enclosure(expression), parts[0]
+    function, argument = function_of_enclosure(expression), parts[0]
     return lambda box: function(argument(box))
 
 
-def _function_of_enclosure(term: sp.Expr) -> Callable[[Enclosure], Enclosure]:
+def function_of_enclosure(term: sp.Expr) -> Callable[[Enclosure], Enclosure]:
     """What a term does to its first argument."""
     name = name_of_function(term)
     if term.is_Pow and term.exp.is_Integer:

@@ -15,7 +15,8 @@ from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
 from sosctrl.sos.program import SOSProgram, kernel
 
-# Of the cost's size: the part of the highest power of an input without bounds that the squares may not use.
+# Of the cost's size: the part of the highest power of an input without bounds that the squares may not use, and
+# the same of a claim on a tail.
 _MARGIN = 1e-6
 
 
@@ -173,6 +174,8 @@ class CompactForm(Form):
     def require_of(self, program: SOSProgram, h: Polynomial, v: Polynomial) -> Running:
         """For a v that is declared already."""
         slack, shares = without_remainders(program, self.arrangement, h + self.piece.L(v), self.degree)
+        if self.piece.is_strict:
+            slack -= Polynomial.constant(self.frame.size, self._margin)
         groups = self.cliques.require(program, "mu", slack, self._margin)
         return Running(v, [*shares, *(share for group in groups for share in group)], groups=groups)
 

@@ -34,6 +34,8 @@ class Piece:
     generator: Generator[Polynomial]
     denominator: Polynomial
     ceiling: float  # no trajectory costs more here
+    #: Whether the denominator comes arbitrarily near to zero, so that the claim must hold with no loss.
+    is_strict: bool
 
     def L(self, v: Polynomial) -> Polynomial:
         return self.generator.L(v, {i: v.derivative(i) for i in sorted(v.variables)})
@@ -106,7 +108,8 @@ class ScaledGraph:
         data = [exact.cost, exact.decay, *exact.velocities, *exact.integrands]
         cost, decay, *rest = (frame.polynomial(part.middle) * duration for part in data)
         denominator = frame.polynomial(motion.denominator.middle)
-        ceiling = math.inf if chart.unconfined or self.regulator else cost.norm() / float(motion.floor)
+        is_strict = not motion.floor
+        ceiling = math.inf if chart.unconfined or self.regulator or is_strict else cost.norm() / float(motion.floor)
         cost = _without_specks(cost) if not (chart.unconfined or denominator.degree()) else cost
         return Piece(
             name,
@@ -116,6 +119,7 @@ class ScaledGraph:
             Generator(rest[:count], decay, cost, rest[count:], Polynomial.sum),
             denominator,
             ceiling,
+            is_strict,
         )
 
     def _edge(self, name: str, way: Passage, chart: Chart) -> Edge:

@@ -75,8 +75,7 @@ def _may_be_cut(domain: Domain, term: sp.Expr) -> bool:
 
     A state itself has an envelope only as the exp of its logarithm. The degree mends that more cheaply.
     """
-    sides = dict(zip(domain.statement.symbols[1:], (*domain.reach, *domain.known.overview.input_box)))
-    symbol, *others = term.free_symbols
+    sides, (symbol, *others) = domain.sides, term.free_symbols
     is_confined = symbol in sides and symbol not in domain.units and is_finite(sides[symbol])
     return is_confined and not (others or term.is_Symbol or domain.statement.distributed)
 

@@ -8,6 +8,7 @@ from sosctrl import fields, limits
 from sosctrl.bounds.builder import Builder
 from sosctrl.bounds.domain import Domain
 from sosctrl.bounds.partition import Partition
+from sosctrl.bounds.tails import Tails
 from sosctrl.bounds.variables import Style
 from sosctrl.certificate import schema
 from sosctrl.errors import InputError
@@ -22,6 +23,7 @@ _FIGURES: dict[str, schema.Reader[Any]] = {
     "bound": schema.optional(fields.number, -math.inf),
     "limit": fields.text,
 }
+_PARTS = ("scope", "style", "rung", "gains", "stalled", "proof", "split", "children", "seconds_per_work")
 _UNUSED = ("depth", "repeats")  # earlier releases wrote these
 
 
@@ -55,25 +57,8 @@ def _encoded_level(level: Level) -> dict[str, Any]:
 def decoded(data: Any, base: Domain, settings: SearchSettings) -> Hierarchy:
     """``base`` is the domain before any step: the whole problem, or the part of it that a branch has."""
     data = {key: value for key, value in fields.table(data).items() if key not in _UNUSED}
-    fields.table(
-        data,
-        (
-            "scope",
-            "style",
-            "rung",
-            "gains",
-            "stalled",
-            "proof",
-            "split",
-            "children",
-            "seconds_per_work",
-            *_FIGURES,
-        ),
-    )
-    stored, inputs = (
-        _domain({"counted": False} | fields.table(data["scope"])),
-        {u.name: u for u in base.statement.inputs},
-    )
+    fields.table(data, (*_PARTS, *_FIGURES))
+    stored, inputs = _domain(data["scope"]), {u.name: u for u in base.statement.inputs}
     stored["units"] = {inputs[name]: side for name, side in stored["units"].items()}
     stored["barrier"] = stored.pop("fence")
     domain = replace(base, **stored)
@@ -116,7 +101,9 @@ def _check_steps(domain: Domain) -> None:
         raise InputError("a scope has a step that ends it")
     known = replace(domain, steps=()).known
     for step in domain.steps:
-        if (after := replace(domain, hybrid=known, assumed=None, discount=0.0, steps=()).if_proved(step)) is None:
+        if (
+            after := replace(domain, hybrid=known, assumed=None, discount=0.0, potential=None, steps=()).if_proved(step)
+        ) is None:
             raise InputError("a step of a scope is not proved")
         known = after.known
 
@@ -138,11 +125,15 @@ _DOMAIN = {
     "assumed": schema.optional(schema.trajectory_limits),
     "steps": schema.steps,
     "units": lambda data: {name: fields.interval(side) for name, side in fields.table(data).items()},
+    "tails": schema.optional(schema.record(Tails, input=fields.text, cuts=schema.many(fields.number, limits.PARTS))),
+    "potential": schema.optional(fields.text),
     "fence": schema.optional(schema.trajectory_limits),
     "discount": fields.number,
     "counted": bool,
 }
-_domain: schema.Reader[dict[str, Any]] = schema.record(dict, **_DOMAIN)
+_domain: schema.Reader[dict[str, Any]] = schema.record(
+    dict, {"counted": False, "tails": None, "potential": None}, **_DOMAIN
+)
 _style = schema.record(Style, enveloped=bool, logarithms=_names, kept_angles=_names)
 _layout = schema.record(
     Layout, linear=_set, quadratic=_set, groups=schema.many(_set, limits.VARIABLES**2), reach=fields.whole, lean=bool

@@ -13,6 +13,8 @@ from sosctrl.attempts.region import Feedback, Request
 from sosctrl.bounds.barriers import LEAK, growth_for
 from sosctrl.bounds.builder import Builder
 from sosctrl.bounds.domain import Domain
+from sosctrl.bounds.layouts import first_layout
+from sosctrl.bounds.partition import WHOLE_BOXES
 from sosctrl.bounds.tightening import HOPELESS, Tightening
 from sosctrl.bounds.variables import Style
 from sosctrl.bounds.winding import with_winding_number
@@ -122,7 +124,11 @@ class Search:
 
     @cached_property
     def tightening(self) -> Tightening:
-        return Tightening.of(self._base, self.local.path)
+        return self._new_tightening()
+
+    def _new_tightening(self) -> Tightening:
+        tightening = Tightening.of(self._base, self.local.path)
+        return tightening.for_a_proof() if self.settings.allows("tails") else tightening
 
     def _hierarchy(self, builder: Builder) -> Hierarchy:
         return Hierarchy.of(builder, self.settings, path=self.tightening.path)
@@ -133,7 +139,7 @@ class Search:
 
     def _start_again(self) -> None:
         """From the best trajectory, with the boxes that need no program if those will do."""
-        self.tightening, self.hierarchies = Tightening.of(self._base, self.local.path), []
+        self.tightening, self.hierarchies = self._new_tightening(), []
         self.narrowed, self.assumptions = False, 0
         self.bracket.offer_theorem(self.tightening.wide.trivial())
         if not self.tightening.too_wide(self.tightening.wide, HOPELESS):
@@ -190,12 +196,12 @@ class Search:
         """Boxes are built around a trajectory, so look harder for the best one first."""
         self.local.sketch(self.settings.guesses)
         self.local.improve()
-        self.tightening, self.narrowed = Tightening.of(self._base, self.local.path), True
+        self.tightening, self.narrowed = self._new_tightening(), True
         wide, self.hierarchies = self.hierarchies, []
-        if (domain := self.tightening.behind_barrier()) and self.settings.allows("barrier") and self._add(domain):
+        if self.settings.allows("barrier") and (domain := self.tightening.behind_barrier()) and self._add(domain):
             return
         self.hierarchies = wide
-        if (domain := self.tightening.with_exits()) and self.settings.allows("exits"):
+        if self.settings.allows("exits") and (domain := self.tightening.with_exits()):
             self._add(domain)
         if not wide:  # a v that hardly depends on the wide states may still do
             self._add(self.tightening.wide)
@@ -253,7 +259,11 @@ class Search:
                 return None
             self._improve_upper_bound(move)
             hierarchy = self._put(hierarchy, move.recorded(self.bracket.likely_width))
-            if self._is_narrow(hierarchy, move.rise) and move.attempt.leaks.max() < LEAK:
+            is_closed = self._is_narrow(hierarchy, move.rise) and move.attempt.leaks.max() < LEAK
+            if self.tightening.plain and not hierarchy.assumptions and (is_closed or not self.bracket.shows_v):
+                self._solve_for_v(hierarchy)
+                self.bracket.conditional = None if is_closed else self.bracket.conditional
+            if is_closed:
                 return self._closed(hierarchy)
             if not ((not clock.is_late() and self._is_replaced(hierarchy, move)) or hierarchy.ended):
                 shortfall = self.gap / self.bracket.width(hierarchy.bound)
@@ -263,6 +273,18 @@ class Search:
         finally:
             self._record(move.hierarchy.level.move, solution.degree, solution.pieces, hierarchy.limit)
         return None
+
+    def _solve_for_v(self, hierarchy: Hierarchy) -> None:
+        """Tails and a potential serve the proof alone. v and the laws come from the same level on assumed boxes."""
+        builder = Builder(self.tightening.assuming(), hierarchy.builder.style)
+        if hierarchy.solved and not builder.obstacle:
+            layout = replace(hierarchy.solved.level.layout, linear=first_layout(builder).linear)
+            level = replace(hierarchy.solved.level, layout=layout, partition=WHOLE_BOXES)
+            beside = replace(hierarchy, solved=replace(hierarchy.solved, level=level)).continued(builder)
+            if not beside.ended:
+                aim = self.bracket.aim(self.gap)
+                move = advance(self.bracket.problem, beside, self.local.path, self.local.rest, bracket=aim)
+                self.bracket.offer(move.solution, move.attempt.with_closed_loops)
 
     def _improve_upper_bound(self, move: Advance) -> None:
         """While a quick program still halves the gap, it is the lower bound that is behind, and little is tried."""
@@ -340,9 +362,8 @@ class Search:
             self._add(self.tightening.with_exits() or self.tightening.wide, hierarchy)
         elif not self.narrowed and not domain.assumed and self.tightening.too_wide(domain):
             self._narrow()
-        elif move.solution.has_mean and self.bracket.width(hierarchy.bound) > 10 * self.gap:
-            builder = with_winding_number(hierarchy.builder, lambda: move.solution.moment_trajectory)
-            if builder and allows("winding"):
+        elif move.solution.has_mean and self.bracket.width(hierarchy.bound) > 10 * self.gap and allows("winding"):
+            if builder := with_winding_number(hierarchy.builder, lambda: move.solution.moment_trajectory):
                 self._put(
                     hierarchy,
                     replace(self._hierarchy(builder), assumptions=hierarchy.assumptions, spent=hierarchy.spent),

@@ -20,8 +20,7 @@ class Cells(Move):
         symbol, share = evidence.steepest
         if symbol is None or share < _WORTH:
             return
-        domain, partition = hierarchy.builder.domain, hierarchy.level.partition
-        side = dict(zip(domain.statement.symbols[1:], (*domain.reach, *domain.known.overview.input_box)))[symbol]
+        side, partition = hierarchy.builder.domain.sides[symbol], hierarchy.level.partition
         terms = [
             (term, remainder.order, remainder.price)
             for term, remainder in evidence.remainders.items()
