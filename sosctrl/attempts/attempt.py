@@ -225,7 +225,7 @@ class Attempt:
             return
         self.spreads, self._uses = spreads_of(hybrid, relaxation, result), uses_of(hybrid, relaxation, result)
         self.losses = partial(losses_along, hybrid, relaxation, result.z)
-        if scaled.is_in_parts or self.domain.potential:  # it serves the proof alone, and v comes from other programs
+        if scaled.is_in_parts or not self.domain.gives_v:  # it serves the proof alone, and v comes from other programs
             self._update(status=status)
             return
         self._recover = partial(recover, self.problem, relaxation, form, result) if hybrid.plain else None

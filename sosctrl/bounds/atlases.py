@@ -25,7 +25,7 @@ from sosctrl.problem.needs import needs
 from sosctrl.problem.statement import Condition, Statement
 from sosctrl.relaxation.frame import NEGLIGIBLE_IN_INPUTS
 
-_NEAR = 10  # a bound on an unconfined input is stated if it lies within this many of its units
+_NEAR = 10  # a bound on an unconfined variable is stated if it lies within this many of its units
 _HIGHEST_INPUT_ORDER = 24
 
 
@@ -168,7 +168,7 @@ class _ChartMaker:
 
     def _scale(self, meaning: sp.Expr, box: Box) -> Scale:
         symbols = self.statement.symbols
-        if meaning in self.units:
+        if meaning in self.units and not (meaning in self.statement.states and is_finite(box[symbols.index(meaning)])):
             return Scale(self.units[meaning], confined=False)
         moves = not all(is_point(box[symbols.index(symbol)]) for symbol in meaning.free_symbols)
         if meaning in self.choice.enveloped and moves and not self._in_a_tail(meaning, box):
@@ -211,15 +211,15 @@ class _ChartMaker:
         for i, (state, (lower, upper)) in enumerate(zip(statement.states, statement.state_ranges)):
             if lower == upper and state in lifting.places:  # its box is wider, to serve as a scale
                 yield "fixed", i, one
-        if chart.kind == "running":
-            yield from self._near_ends(chart)
+        yield from self._near_ends(chart)
 
     def _near_ends(self, chart: Chart) -> Iterator[tuple[str, int, sp.Expr]]:
-        """The bounds of unconfined inputs that are near enough to matter."""
+        """The bounds of unconfined variables that are near enough to matter."""
         for u, (lower, upper) in self.units.items():
             place = self.statement.symbols.index(u)
             for source, end in zip(("lower", "upper"), chart.box[place]):
-                if abs(end - (lower + upper) / 2) < _NEAR * (upper - lower) / 2:
+                is_near = abs(end - (lower + upper) / 2) < _NEAR * (upper - lower) / 2
+                if is_near and self.lifting.places.get(u) in chart.unconfined:
                     yield source, place, sp.S.One
 
 

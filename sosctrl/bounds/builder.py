@@ -65,7 +65,7 @@ class Builder:
             cells, inner = self.cells(node, grid), flowpipe.inner
             endings = self.endings and domain.known.may_end(node)
             edges = passages(flowpipe.outer_on(grid), inner, flowpipe.boxes, cells, endings)
-            units = {u: unit for u, unit in domain.units.items() if u in inner.inputs}
+            units = {u: unit for u, unit in domain.units.items() if u in inner.symbols}
             tails = domain.tails if domain.tails and domain.tails.symbol in inner.inputs else None
             maker = AtlasBuilder(inner, cells, list(edges), units, self.style, tails, domain.left_out)
             atlas = maker.atlas(degree, extra, partition)

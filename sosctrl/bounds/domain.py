@@ -64,7 +64,7 @@ class Domain:
     cutoff: float = math.inf
     assumed: Limits | None = None
     steps: tuple[Step, ...] = ()
-    #: A typical range for each input that the proof does not confine to its bounds.
+    #: A typical range for each input and state that the proof does not confine to a box.
     units: Mapping[sp.Symbol, Interval] = field(default_factory=dict)
     #: Of an input that is unbounded or singular, and cannot be left free.
     tails: Tails | None = None
@@ -157,8 +157,18 @@ class Domain:
 
     @property
     def boxless(self) -> frozenset[sp.Symbol]:
-        """Those, and the states and inputs for which a circle stands. With modes, angles are kept."""
-        return self.left_out.union(pure_angles(self.statement) if self.hybrid.plain else ())
+        """Those, the unconfined states, and the states and inputs for which a circle stands, if there are no modes."""
+        return self.left_out.union(self.unconfined, pure_angles(self.statement) if self.hybrid.plain else ())
+
+    @property
+    def unconfined(self) -> frozenset[sp.Symbol]:
+        """The states in which the proof holds on the whole line."""
+        return frozenset(self.units.keys() & self.statement.states)
+
+    @property
+    def gives_v(self) -> bool:
+        """Otherwise its programs serve the proof alone."""
+        return not (self.potential or self.tails or self.unconfined)
 
     @property
     def is_boxed(self) -> bool:

@@ -34,14 +34,19 @@ from sosctrl.problem.intervals import EVERYTHING, Interval, enclose, hull, is_fi
 from sosctrl.problem.statement import Statement
 
 _LADDER = (2, 8, 128)  # multiples of a state's first size, at which faces are tried
+_SIZES = tuple(4.0**k for k in range(-5, 8))  # that an input may have
 _ROOM = 1e-3
+_ROUNDS = 2  # the faces of one may let others hold
 
 
 def by_invariants(domain: Domain) -> Domain:
     """With a step for each invariant that narrows something. A cap on time may help the states, and they it."""
-    domain, states = _by_faces(_by_poles(domain)), kept_states(domain.known)
-    if not domain.statement.infinite and (ended := _by_faces(domain, backward=True)) is not domain:
-        domain = _by_faces(ended)
+    domain, states = _by_poles(domain), kept_states(domain.known)
+    for _ in range(_ROUNDS):
+        before, domain = domain, _by_faces(domain)
+        domain = domain if domain.statement.infinite else _by_faces(domain, backward=True)
+        if domain is before:
+            break
     for symbol in (*states, TIME, *states) if domain.statement.free_time else states:
         for sign in (1,) if symbol == TIME else (1, -1):
             if invariant := _best_total(domain, symbol, sign):
@@ -198,6 +203,21 @@ def _charge_to_payers(program: _Program, terms: dict[sp.Expr, dict[int, float]],
             terms[payer] = _total(terms[payer], program.supremum(terms.pop(term), side))
 
 
+def _charge_to_squares(program: _Program, terms: dict[sp.Expr, dict[int, float]], mode: Statement) -> None:
+    """A bounded multiple of an input without bounds is paid for by its square: abs(u) <= (a + u^2/a)/2 for any a."""
+    box = running_box(mode)
+    for u in (u for u in mode.inputs if u**2 in terms and not is_finite(box[mode.symbols.index(u)])):
+        for term in [term for term in terms if u in sp.Mul.make_args(term)]:
+            if is_finite(side := extent(term / u, mode.symbols, box)):
+                size = max(map(abs, side))
+                unpaid = program.supremum(terms.pop(term), (-size, size))
+                shares = {a: program.largest({}) for a in _SIZES}
+                program.rows.append(_total(unpaid, *(_times(share, -1.0) for share in shares.values())))
+                for payer, power in ((sp.S.One, 1), (u**2, -1)):
+                    paid = (_times(share, a**power / 2) for a, share in shares.items())
+                    terms[payer] = _total(terms.get(payer, {}), *paid)
+
+
 def _by_lp(
     domain: Domain, symbols: list[sp.Symbol], symbol: sp.Symbol, sign: int, growth: sp.Expr
 ) -> tuple[float, list[float]] | None:
@@ -217,6 +237,7 @@ def _by_lp(
         for k, rate in enumerate(rates):
             for term, coefficient in multiplied_out(rate).as_coefficients_dict().items():
                 terms.setdefault(term, {})[k] = float(coefficient)
+        _charge_to_squares(program, terms, mode)
         _charge_to_payers(program, terms, count, mode)
         sides = (extent(term, mode.symbols, running_box(mode)) for term in terms)
         supplies.append(_total(*map(program.supremum, terms.values(), sides)))

@@ -18,6 +18,8 @@ def first_layout(builder: Builder) -> Layout:
     for lifting in builder.liftings:
         circling |= {circle.symbol.name for circle in lifting.circles if circle.cosine < lifting.coordinates}
         lifted |= {x.name for x in lifting.statement.states if x not in lifting.meanings[: lifting.coordinates]}
+    if builder.domain.unconfined:
+        return Layout()
     linear = followers(known, frozenset(circling)) - lifted
     if not is_large(known):
         linear = frozenset() if known.first.distributed else accumulators(builder.domain.hybrid, linear - circling)

@@ -80,11 +80,11 @@ class Tightening:
 
     def for_a_proof(self) -> "Tightening":
         """Where an input has no box as the problem is stated, the one that can do without."""
-        if not self._tails(self.wide):
-            return self
+        return replace(self, base=self._with_potential(), plain=self) if self._tails(self.wide) else self
+
+    def _with_potential(self) -> Domain:
         moved = accumulated_cost(self.base.hybrid)
-        potential = written(moved, self.statement.symbols) if moved != 0 else None
-        return replace(self, base=replace(self.base, potential=potential), plain=self)
+        return replace(self.base, potential=written(moved, self.statement.symbols) if moved != 0 else None)
 
     def grown(self, factors: np.ndarray | float) -> "Tightening":
         grown = replace(
@@ -122,7 +122,8 @@ class Tightening:
             for style in dict.fromkeys([usual, replace(usual, enveloped=True)]):
                 if not (builder := Builder(domain, style)).obstacle:
                     atlas = builder.whole.first.atlas
-                    found.setdefault((atlas.graph.variables, atlas.running[0].remainders), style)
+                    remainders = tuple(part.remainders for part in atlas.running[0].parts)
+                    found.setdefault((atlas.graph.variables, remainders), style)
             if found:
                 break
         return list(found.values())
@@ -178,14 +179,18 @@ class Tightening:
     def _free_inputs(self, known: HybridSystem) -> Iterator[tuple[sp.Symbol, Interval]]:
         """Each input whose bounds are too wide to use, and which the proof can leave free; with a typical range."""
         for i, u in enumerate(self.statement.inputs, 1 + len(self.statement.states)):
-            (lower, upper), length = self._extent[i], float(self.surroundings.lengths[i])
+            length = float(self.surroundings.lengths[i])
             if all(
                 np.ptp(mode.input_box[mode.inputs.index(u)]) > WIDE * length
                 and _is_coercive(mode, u, [self._extent[column] for column in known.columns_of(name)])
                 for name, mode in known.modes
                 if u in mode.inputs
             ):
-                yield u, ((lower + upper) / 2 - 0.6 * length, (lower + upper) / 2 + 0.6 * length)
+                yield u, self._unit(i)
+
+    def _unit(self, column: int) -> Interval:
+        middle, half = sum(self._extent[column]) / 2, 0.6 * float(self.surroundings.lengths[column])
+        return middle - half, middle + half
 
     def too_wide(self, domain: Domain, factor: float = WIDE) -> list[int]:
         """The columns, among time and the states, whose boxes would serve as no scale."""
@@ -226,6 +231,21 @@ class Tightening:
             return None
         limits = self._exits(self._open_columns)
         return self.wide.with_exits(limits) if limits != Limits.none(self.statement) else None
+
+    def without_boxes(self) -> Domain | None:
+        """With each state that has no box left unconfined. The problem must be linear and quadratic in those."""
+        domain = replace(self, base=self._with_potential(), plain=None).wide
+        known, states = domain.known.first, self.statement.states
+        free = [x for x, side in zip(states, domain.reach) if not (is_finite(side) or x in domain.boxless)]
+        units = {u: unit for u, unit in domain.units.items() if not is_finite(domain.sides[u])}
+        if not (free and domain.hybrid.plain and known.horizon.is_finite) or known.distributed:
+            return None
+        linear = [rate for x, rate in zip(states, known.dynamics) if x not in domain.left_out]
+        linear += [condition.expression for condition in (*known.path, *known.initial, *known.terminal)]
+        degrees = [[_degree(formula, (*free, *units)) for formula in kind] for kind in (linear, known.formulas)]
+        if max(degrees[0]) > 1 or max(degrees[1]) > 2:
+            return None
+        return replace(domain, units=units | {x: self._unit(1 + states.index(x)) for x in free})
 
     def behind_barrier(self) -> Domain | None:
         """Boxes near the trajectory that none within the cut-off leaves. None if that is not proved.

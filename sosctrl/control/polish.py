@@ -73,9 +73,9 @@ class Polisher:
         return next(self.phases.guesses())
 
     def explore(self, count: int, until_found: bool = False) -> None:
-        """Solve coarsely from some more guesses of our own."""
+        """Solve coarsely from some more guesses of our own. To stop at once, where that is allowed, is no find."""
         for guess in islice(self._guesses, count):
-            if until_found and self.sketch:
+            if until_found and self.sketch and self.sketch.final_time > _INSTANT * guess.final_time:
                 return
             self.consider(guess)
 

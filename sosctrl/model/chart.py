@@ -94,7 +94,9 @@ class Chart:
             if not is_defined(formula, self.lifting.statement, self.kind, self.box):
                 raise Singular(f"{shorten(formula)} is not shown to be defined all over a set")
         if not scale.confined:
-            fits = meaning in self.lifting.statement.inputs and scale.range[0] < scale.range[1] and not scale.less
+            statement = self.lifting.statement  # without an end, a v that has no bound might not fade with the discount
+            may_be_free = meaning in statement.inputs or (meaning in statement.states and not statement.infinite)
+            fits = may_be_free and scale.range[0] < scale.range[1] and not scale.less
         elif isinstance(meaning, Sign):
             fits = scale.range in ((-1, 1), values_of(meaning, symbols, self.box)) and not scale.less
         elif scale.less:

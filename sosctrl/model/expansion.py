@@ -99,8 +99,10 @@ class Expansion:
             return self._branches(expression)
         if isinstance(expression, sp.cos | sp.sin) and frequencies(expression.args[0]):
             return self._wave(expression.args[0])[isinstance(expression, sp.sin)], Counter()
-        for variable in filter(self._has, self.lifting.meanings):
-            if powers := as_power_of(expression, variable):
+        for variable in sorted(self.lifting.meanings, key=self._has, reverse=True):
+            if (powers := as_power_of(expression, variable)) and (
+                self._has(variable) or self._by_a_reciprocal(variable)
+            ):
                 return _multiplied([self._power(base, count) for base, count in powers])
         raise InputError(f"{shorten(expression)} is not a polynomial in the lifted variables")
 

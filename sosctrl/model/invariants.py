@@ -15,7 +15,7 @@ from sosctrl.model.domains import is_met
 from sosctrl.model.lifting import read
 from sosctrl.model.narrowing import Floors, Limits, ending_box, limits_in, narrowed, running_box, spare_cost
 from sosctrl.problem.expressions import TIME
-from sosctrl.problem.extremes import extent, least, least_multiplied_out
+from sosctrl.problem.extremes import extent, least, least_multiplied_out, multiplied_out
 from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.intervals import EVERYTHING, Box, Interval, enclose, extension, holds, hull, is_finite, meet
 from sosctrl.problem.needs import needs
@@ -88,18 +88,22 @@ def ceiling_of(first: sp.Expr, growth: sp.Expr, supply: sp.Expr, bought: sp.Expr
 def points_inward(mode: Statement, box: Box, index: int, side: int, backward: bool = False) -> bool:
     """Whether a state cannot leave a box of time, states and inputs by that face, forward or backward in time.
 
-    Where its rate is Lipschitz near the box, that on the face decides. Otherwise it is that on a layer beyond the face,
-    whatever the other states are.
+    Of its rate, a part that is Lipschitz near the box must not point outward on the face. The rest must not do so on a
+    layer beyond the face, whatever the other states are.
     """
-    rate, end = mode.dynamics[index], box[1 + index][side]
-    inward = -rate if bool(side) != backward else rate
-    bounded = all(is_finite(box[mode.symbols.index(u)]) for u in mode.inputs if rate.has(u))
-    if bounded and all(is_met(need, mode.symbols, box, strictly=True) for need in needs(rate)):
-        return least_multiplied_out(inward.xreplace({mode.states[index]: sp.Rational(end)}), mode.symbols, box) >= 0
-    thickness, outer = _LAYER * abs(end) or _LAYER, running_box(mode)
+    state, end, outer = mode.states[index], box[1 + index][side], running_box(mode)
+    inward = -mode.dynamics[index] if bool(side) != backward else mode.dynamics[index]
+    thickness = _LAYER * abs(end) or _LAYER
     layer = (end, end + thickness) if side else (end - thickness, end)
     beyond = (*outer[: 1 + index], layer, *outer[2 + index :])
-    return layer[0] < layer[1] and least_multiplied_out(inward, mode.symbols, beyond) >= 0
+    unbounded = [u for u in mode.inputs if inward.has(u) and not is_finite(box[mode.symbols.index(u)])]
+    parts = multiplied_out(inward).as_independent(*unbounded, as_Add=True) if unbounded else (inward, sp.S.Zero)
+    return layer[0] < layer[1] and any(
+        all(is_met(need, mode.symbols, box, strictly=True) for need in needs(lipschitz))
+        and least_multiplied_out(lipschitz.xreplace({state: sp.Rational(end)}), mode.symbols, box) >= 0
+        and least_multiplied_out(rest, mode.symbols, beyond) >= 0
+        for lipschitz, rest in (parts, (sp.S.Zero, inward))
+    )
 
 
 def last_states(known: HybridSystem) -> dict[sp.Symbol, Interval]:

@@ -14,7 +14,7 @@ from sosctrl.model.graph import Passage
 from sosctrl.model.narrowing import Floors, rest_floor
 from sosctrl.problem.hybrid import Link
 from sosctrl.relaxation.cases import Share, without_remainders
-from sosctrl.relaxation.forms import CompactForm, Form, Running, common_summands
+from sosctrl.relaxation.forms import MARGIN, CompactForm, Form, Running, common_summands
 from sosctrl.relaxation.frame import FloatChart
 from sosctrl.relaxation.plan import Plan, ScaledLink
 from sosctrl.relaxation.scaled import Edge, ScaledGraph
@@ -26,7 +26,7 @@ from sosctrl.sos.polynomial import Polynomial
 from sosctrl.sos.program import Objective, SOSProgram
 
 # Of the cost's size: by how much a claim on a cycle must hold, where no cap says how often its residual is paid.
-_MARGIN = 3e-6
+_CYCLE_MARGIN = 3e-6
 
 
 @dataclass(frozen=True)
@@ -225,15 +225,14 @@ class Relaxation:
                 terms.append(node.values[cell].on(edge.frame, places) * sign)
             claim = edge.cost * self._weight + edge.denominator * Polynomial.sum(terms)
             if scaled.repeats and self.plan.scaled.cap is None:
-                claim -= Polynomial.constant(edge.frame.size, _MARGIN)
+                claim -= Polynomial.constant(edge.frame.size, _CYCLE_MARGIN)
             claims[edge.name] = self._require(edge, claim)
         return claims
 
     def _require(self, edge: Edge, claim: Polynomial) -> Claim:
         claim, shares = without_remainders(self.program, self.plan.layout.on(edge.frame), claim, self.plan.degree)
-        groups = self.plan.cliques[edge].require(
-            self.program, "mu_T" if edge.way.kind == "ending" else edge.name, claim
-        )
+        name = "mu_T" if edge.way.kind == "ending" else edge.name
+        groups = self.plan.cliques[edge].require(self.program, name, claim, MARGIN / self.plan.pieces)
         return Claim(edge.frame, shares + [share for group in groups for share in group], groups=groups)
 
     def _rest(self, frame: FloatChart) -> Polynomial:

@@ -74,6 +74,10 @@ class Cases:
         grading: Grading = (self.states, degree // 2), (squared if self.half_order else (), self.half_order)
         if self.half_order == 1 and degree > 2 and set(squared) <= set(lean) and not (mild or any(constrained)):
             grading, mild = ((self.states + squared, degree // 2),), squared
+        if not set(states).isdisjoint(frame.chart.unconfined):  # the margins outweigh only terms of the second degree
+            joined = tuple(i for i in squared if i in frame.chart.unconfined)
+            grading = (self.states + joined, degree // 2), (tuple(sorted({*squared} - {*joined})), self.half_order)
+            mild = (*mild, *joined)
         self.corners = [dict(zip(corners, ends)) for ends in product((1, -1), repeat=len(corners))]
         shared = None if frame.signs else frame.module(grading, mild=mild)
         self.modules = [shared or frame.module(grading, corner, mild) for corner in self.corners]
@@ -89,9 +93,13 @@ class Cases:
         ]
 
     def margin(self, size: float) -> Polynomial:
-        """What is kept out of the squares, so that it can outweigh the residual where an input has no bounds."""
-        rows = np.eye(self.frame.size, dtype=np.int16)[[i for i in self.inputs if i in self.frame.chart.unconfined]]
-        return Polynomial.known(rows * np.int16(2 * self.half_order), np.full(len(rows), size)).from_monomials()
+        """What is kept out of the squares, so that it can outweigh the residual in unconfined variables."""
+        powers = dict.fromkeys(self.states, 2) | dict.fromkeys(self.inputs, 2 * self.half_order)
+        free = sorted(powers.keys() & self.frame.chart.unconfined)
+        rows = np.eye(self.frame.size, dtype=np.int16)[free] * np.array(
+            [[powers[i]] for i in free], dtype=np.int16
+        ).reshape(-1, 1)
+        return Polynomial.known(rows, np.full(len(rows), size)).from_monomials()
 
 
 def without_remainders(

@@ -17,7 +17,7 @@ from sosctrl.sos.program import SOSProgram, kernel
 
 # Of the cost's size: the part of the highest power of an input without bounds that the squares may not use, and
 # the same of a claim on a tail.
-_MARGIN = 1e-6
+MARGIN = 1e-6
 
 
 @dataclass
@@ -121,7 +121,7 @@ class CompactForm(Form):
     def __init__(self, scaled: ScaledGraph, index: int, degree: int, extra: int, layout: Layout) -> None:
         super().__init__(scaled, index, degree, extra, layout)
         piece, arrangement = self.piece, self.arrangement
-        self.counted, self._margin = arrangement.states, _MARGIN / len(scaled.atlas.cells)
+        self.counted, self._margin = arrangement.states, MARGIN / len(scaled.atlas.cells)
         used = set().union(*(p.variables for p in piece.data + self.frame.constraints))
         groups = [[i for i in group if i in self.frame.inputs] for group in scaled.input_groups]
         supports = arrangement.moved_by([velocity.supports for velocity in piece.generator.velocities])

@@ -14,7 +14,7 @@ class Layout:
 
     #: These enter v linearly, with a coefficient in time alone, so only their means are followed.
     linear: frozenset[str] = frozenset()
-    #: These enter v to at most the second degree together.
+    #: These enter v to at most the second degree together, as do any that are unconfined.
     quadratic: frozenset[str] = frozenset()
     #: v is a sum of one polynomial in time and each group. Without any, all states are one group.
     groups: tuple[frozenset[str], ...] = ()
@@ -32,6 +32,7 @@ class Layout:
         linear, mild = (
             tuple(sorted(plain[name] for name in kind & plain.keys())) for kind in (self.linear, self.quadratic)
         )
+        mild = tuple(sorted({*mild, *set(frame.chart.unconfined).intersection(frame.coordinates)}))
         others = [i for i in frame.coordinates if i not in linear]
         # At a jump, a state that is reset has a second symbol, with a prime. It belongs where the first does.
         named = ({name for name in names if {name, name.rstrip("'")} & group} for group in self.groups or (names,))

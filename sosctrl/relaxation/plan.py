@@ -109,12 +109,12 @@ class Plan:
     @property
     def can_gain_in_inputs(self) -> bool:
         """Whether a higher degree in the inputs, or finer envelopes of them, could prove more."""
-        for first, *_ in self.forms.values():
-            lifting = first.frame.chart.lifting
+        for form in (form for forms in self.forms.values() for form in forms if form.piece.cell == 0):
+            lifting = form.frame.chart.lifting
             enveloped = (
-                lifting.meanings[i].free_symbols <= set(lifting.statement.inputs) for i in first.frame.remainders
+                lifting.meanings[i].free_symbols <= set(lifting.statement.inputs) for i in form.frame.remainders
             )
-            if any(enveloped) or any(part.can_gain for part in first.parts):
+            if any(enveloped) or any(part.can_gain for part in form.parts):
                 return True
         return False
 

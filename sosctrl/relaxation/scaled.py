@@ -126,7 +126,9 @@ class ScaledGraph:
         ratio = chart.ratios([self.statement.terminal_cost if way.kind == "ending" else sp.S.Zero])
         frame = FloatChart(chart)
         cost, denominator = (frame.polynomial(part.middle) for part in (ratio.numerators[0], ratio.denominator))
-        return Edge(name, way, frame, cost, denominator, cost.norm() / float(ratio.floor))
+        return Edge(
+            name, way, frame, cost, denominator, math.inf if chart.unconfined else cost.norm() / float(ratio.floor)
+        )
 
     @cached_property
     def cost_size(self) -> float:

@@ -157,7 +157,7 @@ class Hierarchy:
         behind = (domain.cutoff - self.bound) / (abs(domain.cutoff) + 1e-300)
         if behind > (0.5 if self.idle else 0.9):
             return False
-        return -math.inf < self.bound < domain.cutoff < math.inf and not (domain.barrier or domain.potential)
+        return -math.inf < self.bound < domain.cutoff < math.inf and domain.gives_v and not domain.barrier
 
     def branched(self, limits: Limits) -> "Hierarchy":
         domain, children = self.builder.domain, []

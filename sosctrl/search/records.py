@@ -58,8 +58,8 @@ def decoded(data: Any, base: Domain, settings: SearchSettings) -> Hierarchy:
     """``base`` is the domain before any step: the whole problem, or the part of it that a branch has."""
     data = {key: value for key, value in fields.table(data).items() if key not in _UNUSED}
     fields.table(data, (*_PARTS, *_FIGURES))
-    stored, inputs = _domain(data["scope"]), {u.name: u for u in base.statement.inputs}
-    stored["units"] = {inputs[name]: side for name, side in stored["units"].items()}
+    stored, symbols = _domain(data["scope"]), {u.name: u for u in base.statement.symbols}
+    stored["units"] = {symbols[name]: side for name, side in stored["units"].items()}
     stored["barrier"] = stored.pop("fence")
     domain = replace(base, **stored)
     _check_steps(domain)

@@ -146,6 +146,8 @@ class Search:
             self._add(self.tightening.wide)
         if not self.hierarchies:
             self._narrow()
+        if not self.hierarchies and self.settings.allows("no box") and (domain := self.tightening.without_boxes()):
+            self._add(domain)
 
     def _add(self, domain: Domain, leader: Hierarchy | None = None) -> bool:
         """In the style of a leader, it begins where that one is. If it assumes more, the best so far is the leader."""
@@ -260,7 +262,7 @@ class Search:
             self._improve_upper_bound(move)
             hierarchy = self._put(hierarchy, move.recorded(self.bracket.likely_width))
             is_closed = self._is_narrow(hierarchy, move.rise) and move.attempt.leaks.max() < LEAK
-            if self.tightening.plain and not hierarchy.assumptions and (is_closed or not self.bracket.shows_v):
+            if not hierarchy.builder.domain.gives_v and (is_closed or not self.bracket.shows_v):
                 self._solve_for_v(hierarchy)
                 self.bracket.conditional = None if is_closed else self.bracket.conditional
             if is_closed:
@@ -275,10 +277,10 @@ class Search:
         return None
 
     def _solve_for_v(self, hierarchy: Hierarchy) -> None:
-        """Tails and a potential serve the proof alone. v and the laws come from the same level on assumed boxes."""
+        """Beside a program that serves the proof alone, v and the laws come from the same level on assumed boxes."""
         builder = Builder(self.tightening.assuming(), hierarchy.builder.style)
         if hierarchy.solved and not builder.obstacle:
-            layout = replace(hierarchy.solved.level.layout, linear=first_layout(builder).linear)
+            layout = first_layout(builder)
             level = replace(hierarchy.solved.level, layout=layout, partition=WHOLE_BOXES)
             beside = replace(hierarchy, solved=replace(hierarchy.solved, level=level)).continued(builder)
             if not beside.ended:
@@ -388,7 +390,11 @@ class Search:
     def _units_left(self, hierarchy: Hierarchy, move: Advance) -> Mapping[sp.Symbol, Interval]:
         """An input that is left free magnifies the residual. Where that limits the gap, it gets its bounds back."""
         domain, value = hierarchy.builder.domain, move.solution.dual_value
-        if value is None or self.bracket.width(max(value, move.bound)) > self.bracket.width(move.bound) / 2:
+        if (
+            value is None
+            or domain.unconfined
+            or self.bracket.width(max(value, move.bound)) > self.bracket.width(move.bound) / 2
+        ):
             return domain.units
         known = domain.known.overview
         return {u: unit for u, unit in domain.units.items() if not is_finite(known.input_box[known.inputs.index(u)])}
