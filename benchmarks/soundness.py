@@ -21,6 +21,7 @@ from forcing import after_random_moves
 from random_plants import random_plant
 from random_problems import (
     endless_case,
+    far_case,
     language_case,
     modes_case,
     open_case,
@@ -30,7 +31,17 @@ from random_problems import (
     violation,
 )
 
-KINDS = (random_case, open_case, language_case, modes_case, after_random_moves, singular_case, endless_case, table_case)
+KINDS = (
+    random_case,
+    open_case,
+    language_case,
+    modes_case,
+    after_random_moves,
+    singular_case,
+    endless_case,
+    table_case,
+    far_case,
+)
 
 
 def outcome(seed: int) -> str:
@@ -44,8 +55,8 @@ def outcome(seed: int) -> str:
         return "sound, after moves around a false trajectory" if sound else f"UNSOUND at seed {seed}"
     problem, options, cost = KINDS[kind](number)
     try:
-        # Only refine proves anything from the floors of a formula that is singular in every box.
-        if KINDS[kind] is singular_case:
+        # Only refine proves anything from the floors of a formula that is singular in every box, or covers tails.
+        if KINDS[kind] in (singular_case, far_case):
             solution = sosctrl.refine(problem, region=0, time_limit=3)
         else:
             solution = sosctrl.solve(problem, time_limit=20, **options)

@@ -330,3 +330,35 @@ def table_case(seed):
         tables={"r": {"time": knots, "values": heights}},
     )
     return problem, {"degree": 4}, y[1]
+
+
+def far_case(seed):
+    """The same where nothing has a bound. The known run may use a huge input, which a false proof would overlook."""
+    rng = np.random.default_rng([seed, 8])
+    a, b, c, first = np.round(rng.uniform([-1, 0.2, -1.3, -1], [0.5, 1.5, 1.3, 1]), 2).tolist()
+    is_positive = bool(rng.random() < 0.4)
+    efforts = ["-log(u)", "1/u", "-sqrt(u)", "u^2", "u*log(u)"] if is_positive else ["abs(u)", "sqrt(1 + u^2)", "u^2"]
+    effort = (
+        f"{b}*({rng.choice(efforts)}) + {rng.choice(['0', '-exp(-(u - 40)^2/50)*300', 'sin(u)'], p=[0.7, 0.15, 0.15])}"
+    )
+    running, terminal = f"{effort} + {rng.choice([0, 1, -0.2])}*x^2", f"{c}*x + {rng.choice([0, 0.5])}*x^2"
+    rates = sp.lambdify(sp.symbols("x u"), sp.sympify([f"{a}*x + u", running, terminal]), "math")
+
+    def cost_of(burst, u):
+        y = [first, 0]
+        for span, value in (((0, 1 - burst), 0.3), ((1 - burst, 1), u)):
+            y = solve_ivp(lambda _, y, value=value: rates(y[0], value)[:2], span, y, rtol=1e-12, atol=1e-13).y[:, -1]
+        return y[1] + rates(y[0], 1)[2] if is_wide or abs(y[0]) < 5 else math.inf
+
+    is_wide, is_added_up = bool(rng.random() < 0.5), bool(rng.random() < 0.4)
+    pushes = [sign * size for size in (0.1, 0.5, 2, 40, 1000) for sign in (1, -1)[: 2 - is_positive]]
+    problem = sosctrl.Problem(
+        dynamics={"x": f"{a}*x + u"} | ({"J": running} if is_added_up else {}),
+        states={} if is_wide else {"x": (-5, 5)},
+        inputs={"u": (0 if is_positive else -np.inf, np.inf)},
+        initial={"x": first} | ({"J": 0} if is_added_up else {}),
+        running_cost=0 if is_added_up else running,
+        terminal_cost=f"{terminal} + J" if is_added_up else terminal,
+        horizon=1,
+    )
+    return problem, {}, min(cost_of(burst, u) for burst in (0.999, 0.1, 0.003) for u in pushes)

@@ -20,7 +20,11 @@ from sosctrl.problem.needs import needs
 from sosctrl.problem.statement import Statement
 
 _NEARER = 4  # the core comes this many times as near to a singularity as the trajectory does
-_FURTHER = 16  # and it reaches this many times as far where a function, as log u, has no whole power's growth
+_REACH = 3  # and reaches this many times as far from zero
+_FURTHER, _EVEN = (
+    (1, 4, 16),
+    0.02,
+)  # or further by such a factor, until the functions on the tail vary by only this share
 
 
 @dataclass(frozen=True)
@@ -51,15 +55,15 @@ class Tails:
 
 
 def tails_of(statement: Statement, u: sp.Symbol, motion: Interval, length: float) -> Tails | None:
-    """With a core that reaches a length beyond the input's motion. None if the whole range can be the core."""
-    box, cuts = running_box(statement), []
+    """With a core around the input's motion, of which length is the scale. None if the whole range can be the core."""
+    box, cuts = running_box(statement), list[float]()
     side = box[statement.symbols.index(u)]
     own = [need for formula in statement.running_formulas for need in needs(formula) if need[0].free_symbols == {u}]
     for sign, bound, reached in zip((-1, 1), side, motion):
         if math.isinf(bound):
-            cuts.append(end := sign * max(sign * reached + length, length / 2))
-            tail = _with_side(statement, box, u, (min(end, bound), max(end, bound)))
-            cuts += [_FURTHER * end] * _grows_unevenly(statement, u, tail)
+            end = sign * max(_REACH * max(map(abs, motion)), length)
+            far = next((k for k in _FURTHER if _is_even_beyond(statement, u, k * end)), _FURTHER[-1])
+            cuts += {end, far * end}
         elif all(is_met(need, statement.symbols, _with_side(statement, box, u, (bound, bound))) for need in own):
             cuts.append(bound)
         else:
@@ -82,12 +86,13 @@ def stand_in(term: sp.Expr, u: sp.Symbol, symbols: tuple[sp.Symbol, ...], tail: 
     return None
 
 
-def _grows_unevenly(statement: Statement, u: sp.Symbol, tail: Box) -> bool:
+def _is_even_beyond(statement: Statement, u: sp.Symbol, end: float) -> bool:
     """The variables of a tail are taken to be unrelated, which costs little only where each hardly varies."""
+    tail = _with_side(statement, running_box(statement), u, (end, math.inf) if end > 0 else (-math.inf, end))
     terms = set().union(*(formula.atoms(sp.log, sp.Pow) for formula in statement.running_formulas))
     ratios = (stand_in(term, u, statement.symbols, tail) for term in terms if term.free_symbols == {u})
     sides = (extent(ratio, statement.symbols, tail) for ratio in ratios if ratio is not None)
-    return any(lower <= 0 <= upper for lower, upper in sides)
+    return all(upper - lower < _EVEN * max(-lower, upper) for lower, upper in sides)
 
 
 def _with_side(statement: Statement, box: Box, symbol: sp.Symbol, side: Interval) -> Box:

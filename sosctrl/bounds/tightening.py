@@ -79,12 +79,12 @@ class Tightening:
         return cls(base, path, surroundings, surroundings.grown(_ASSUMED_MARGIN / _BARRIER_MARGIN))
 
     def for_a_proof(self) -> "Tightening":
-        """Where an input has no box as the problem is stated, the one that can do without."""
-        return replace(self, base=self._with_potential(), plain=self) if self._tails(self.wide) else self
-
-    def _with_potential(self) -> Domain:
+        """The one that may move cost and cover tails, where something has no useful box as the problem is stated."""
         moved = accumulated_cost(self.base.hybrid)
-        return replace(self.base, potential=written(moved, self.statement.symbols) if moved != 0 else None)
+        if not (self._tails(self.wide) or (moved != 0 and self.too_wide(self.wide, HOPELESS))):
+            return self
+        potential = written(moved, self.statement.symbols) if moved != 0 else None
+        return replace(self, base=replace(self.base, potential=potential), plain=self)
 
     def grown(self, factors: np.ndarray | float) -> "Tightening":
         grown = replace(
@@ -234,11 +234,10 @@ class Tightening:
 
     def without_boxes(self) -> Domain | None:
         """With each state that has no box left unconfined. The problem must be linear and quadratic in those."""
-        domain = replace(self, base=self._with_potential(), plain=None).wide
-        known, states = domain.known.first, self.statement.states
+        domain, known, states = self.wide, self.wide.known.first, self.statement.states
         free = [x for x, side in zip(states, domain.reach) if not (is_finite(side) or x in domain.boxless)]
         units = {u: unit for u, unit in domain.units.items() if not is_finite(domain.sides[u])}
-        if not (free and domain.hybrid.plain and known.horizon.is_finite) or known.distributed:
+        if not (free and domain.hybrid.plain and known.horizon.is_finite) or known.distributed or domain.tails:
             return None
         linear = [rate for x, rate in zip(states, known.dynamics) if x not in domain.left_out]
         linear += [condition.expression for condition in (*known.path, *known.initial, *known.terminal)]

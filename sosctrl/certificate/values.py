@@ -32,6 +32,8 @@ class CellValue:
             place = places[self.knotted] if places else self.knotted
             scale, variable = other.scales[place], other.linear[place]
             assert scale and variable
+            if not scale.confined:
+                raise InputError("a set reaches across a knot of v")
             lower, upper = map(rational, self.slabs[k := slab_holding(self.slabs, scale.range)])
             images[self.knotted] = (2 * variable.middle - lower - upper) / (upper - lower)
         return self.polynomials[k].compose(*images)

@@ -137,6 +137,12 @@ class LocalSearch:
             polisher.finish(guesses)
         self._least *= 2 if polisher.is_busy else 1  # it starts again when it is cut short, so it needs longer turns
 
+    def insist(self, guesses: int) -> None:
+        """With a fresh allowance, where nothing else is left to spend the work on."""
+        self._used, self._fruitless = 0.0, 0
+        self.sketch(guesses)
+        self.improve()
+
     def sharpen(self, worth: float) -> None:
         """Refine each mesh whose error may be above ``worth``, relatively. It falls with the square of the step."""
         for start in range(len(self.polishers) if self.has_upper_bounds else 0):

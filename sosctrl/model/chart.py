@@ -62,7 +62,8 @@ class Chart:
         sides = zip(self.scales, self.centres, self.radii, self.ring.gens())
         self.linear = [self.one.exactly(c + r * z) if scale else None for scale, c, r, z in sides]
         envelopes = [scale.less if scale else None for scale in self.scales]
-        self._expansion = Expansion(lifting, self.linear, envelopes, self.one, self._signed_floor)
+        has_a_value = partial(is_defined, statement=lifting.statement, kind=kind, box=self.box)
+        self._expansion = Expansion(lifting, self.linear, envelopes, self.one, self._signed_floor, has_a_value)
         self.inequalities: dict[int, fmpq_mpoly] = {}
         self.equalities: dict[int, Enclosed] = {}
         for fact in patch.facts:

@@ -44,6 +44,7 @@ class Expansion:
     """``linear[i]`` is variable i less its envelope, in z; None where the chart does not use it.
 
     ``signed_floor`` gives a number between zero and every value that a function takes on the set, or None.
+    ``is_defined`` says whether a formula has a value wherever a trajectory can be in the set.
     """
 
     def __init__(
@@ -53,9 +54,10 @@ class Expansion:
         envelopes: Sequence[Envelope | None],
         one: Enclosed,
         signed_floor: Callable[[Enclosed], fmpq | None],
+        is_defined: Callable[[sp.Expr], bool],
     ) -> None:
         self.lifting, self.linear, self.envelopes, self.one = lifting, linear, envelopes, one
-        self._signed_floor = signed_floor
+        self._signed_floor, self._is_defined = signed_floor, is_defined
         self._factors: dict[str, tuple[Enclosed, fmpq]] = {}
         self._known: dict[sp.Expr, Fraction | None] = {}
         #: The variables in an input that have a plain scale here, by their reciprocals.
@@ -184,13 +186,12 @@ class Expansion:
         return self._product(powers).scaled(scale / fmpq(content.p, content.q)), Counter([key])
 
     def _sign_beside_zero(self, term: sp.Expr, value: Enclosed) -> int:
-        """Of a variable in an input whose range ends at zero; else 0. As a denominator, it is never zero itself."""
-        place = self.lifting.places.get(term)
-        if place is None or self.envelopes[place] or not self._has(term) or not value.is_bounded:
+        """Of a variable in an input, whose range ends at zero and which is never zero itself. Otherwise 0."""
+        if not (self._has(term) and term.has(*self.lifting.statement.inputs) and self._is_defined(1 / term)):
             return 0
         centre = value.middle[(0,) * len(self.linear)]
-        ends_at_zero = centre and 2 * abs(centre) == norm(value.middle) and term.has(*self.lifting.statement.inputs)
-        return (1 if centre > 0 else -1) if ends_at_zero else 0
+        is_plain = value.is_bounded and not self.envelopes[self.lifting.places[term]]
+        return (1 if centre > 0 else -1) if is_plain and 0 < 2 * abs(centre) == norm(value.middle) else 0
 
     def _wave(self, argument: sp.Expr) -> tuple[Enclosed, Enclosed]:
         """The cos and sin of an affine argument, by the addition formulas."""

@@ -122,8 +122,9 @@ def without_remainders(
         degree = 2 * math.ceil(G.degree(states) / 2)
         cases = Cases(frame, states, sorted(G.variables.difference(states)), [G], degree, mild=arrangement.mild)
         B = program.unknown(Polynomial.generic(cases.state_module.space))
-        if len((growth := cases.margin(1.0)).values):
-            B += growth * program.unknown(Polynomial.generic(cases.state_module.space))
+        if len((growth := cases.margin(1.0).without(states)).values) and growth.degree():
+            is_quadratic = not set(frame.states).isdisjoint(frame.chart.unconfined)
+            B += growth * program.unknown(Polynomial.generic(cases.state_module.space[: 1 if is_quadratic else None]))
         for sign in (1, -1):
             of_sign = cases.require(program, "remainder", B + G * float(sign))
             shares += [Share(share.constraint, ((e, sign), *share.sides)) for share in of_sign]

@@ -60,7 +60,7 @@ class Search:
         self.obstacle: str | None = None
         #: Whether a barrier was tried, and how many of the assumptions have been taken up.
         self.narrowed, self.assumptions = False, 0
-        self._earlier_seconds = 0.0
+        self._earlier_seconds, self._insisted = 0.0, 0
         #: The bound as each box with exits was given up for a larger one.
         self._growths: list[float] = []
         self._base = Domain(bracket.hybrid, True, discount=self.local.discount)
@@ -98,6 +98,10 @@ class Search:
     def step(self) -> str | None:
         """Make one move and choose the next. Returns the reason to stop, if there is one."""
         hierarchy = self._next_hierarchy()
+        if hierarchy is None and self._should_insist():
+            self._insisted += 1
+            self.local.insist(self.settings.guesses)
+            return None
         if hierarchy is None:
             return self.hierarchies[0].ended if self.hierarchies else self.obstacle or "no program could be built"
         try:
@@ -106,6 +110,11 @@ class Search:
             for moving in (other for other in self.hierarchies if other.first is hierarchy.first):
                 self._put(moving, replace(moving, ended=f"the next program is too large ({cause_of(error)})"))
         return None
+
+    def _should_insist(self) -> bool:
+        """Whether there is work left for a trajectory, of which coarse meshes have shown some sign."""
+        is_missing = self.local.optimum is not None and not self.local.trajectory
+        return is_missing and self._insisted < self.settings.insistence and meter.left() > 0
 
     def solution(self) -> Findings:
         return replace(self.bracket.solution(), history=tuple(self.history))

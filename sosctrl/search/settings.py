@@ -39,6 +39,8 @@ class SearchSettings:
     guesses: int = 8
     #: The gap above which that is suspected.
     suspicious: float = 0.01
+    #: So many more rounds of them follow the last program, while no trajectory is confirmed.
+    insistence: int = 6
     #: Beside a program of this much work, a closed loop and a local solve do not count.
     quick: float = 2.0
 

@@ -210,7 +210,7 @@ FORGERIES = [
     breaks("defined", "root", [*PROBLEM, "cost", "running"], "0", "not shown to be defined"),
     breaks("no-input-in-v", "plain", [*GRAPH, "coordinates"], 3, "v depends on an input"),
     breaks("timeless", "endless", [*CELL, "scales", 0, "range"], [-TINY, TINY], "nothing may depend on t"),
-    breaks("unconfined", "plain", [*CELL, "scales", 1, "confined"], False, "keep to its range"),
+    breaks("unconfined", "plain", [*CELL, "scales", 0, "confined"], False, "keep to its range"),
     breaks("sign-range", "sign", [*CELL, "scales", 3, "range"], [1, 1], "keep to its range"),
     breaks("envelope-argument", "enveloped", [*CELL, "scales", 3, "less", "argument"], "x/4", "not a function of"),
     breaks("envelope-interval", "enveloped", [*CELL, "scales", 3, "less", "over"], [-0.999, 0.999], "envelope"),

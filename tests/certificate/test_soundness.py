@@ -2,6 +2,7 @@ import pytest
 from forcing import after_random_moves
 from random_problems import (
     endless_case,
+    far_case,
     language_case,
     modes_case,
     open_case,
@@ -48,8 +49,8 @@ def test_nor_with_modes_waypoints_tables_decisions_finite_inputs_and_coupled_end
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("case", [singular_case, endless_case, table_case])
-def test_nor_at_poles_on_infinite_horizons_and_with_pulses_in_tables(case, seed):
+@pytest.mark.parametrize("case", [singular_case, endless_case, table_case, far_case])
+def test_nor_at_poles_on_infinite_horizons_with_pulses_in_tables_and_far_out(case, seed):
     problem, _, cost = case(seed)
     solution = sosctrl.refine(problem, gap=0.05, region=0, time_limit=2)
     assert violation(solution, cost) <= 0

@@ -15,7 +15,8 @@ from sosctrl.problem.enclosure import Enclosure
 from sosctrl.problem.expressions import parse
 from sosctrl.problem.extremes import extent, least
 from sosctrl.problem.functions import exact_form
-from sosctrl.problem.intervals import enclose, extension
+from sosctrl.problem.growth import far_out
+from sosctrl.problem.intervals import enclose, extension, is_finite
 
 INF, HUGE, TINY = math.inf, 1.7976931348623157e308, 5e-324
 SPECIAL = [0.0, TINY, 1e-300, 1e-17, 1 - 2**-53, 1.0, 1 + 2**-52, math.pi / 2, math.pi, 710.0, 1e154, HUGE, INF]
@@ -169,3 +170,29 @@ def test_an_enclosure_is_the_same_at_any_precision_of_the_callers(monkeypatch):
     monkeypatch.setattr(flint.ctx, "prec", 8)
     assert (Enclosure(0.1, 0.7).through("exp").ends, enclose(sp.sqrt(2) + sp.pi)) == usual
     assert flint.ctx.prec == 8
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_far_out_random_formulas_keep_to_their_growth(seed):
+    rng, checked = np.random.default_rng([seed, 3]), 0
+    for _ in range(60):
+        try:
+            formula = exact_form(parse(f"{random_formula(rng, 3)}/x^{rng.integers(3)}", {"x": X, "y": Y}))
+        except InputError:
+            continue
+        near = float(rng.choice([1e-3, 0.5, 1, 30]))
+        far = float(rng.choice([4 * near, INF]))
+        box = ((near, far) if rng.random() < 0.6 else (-far, -near), random_side(rng))
+        ends = far_out(formula, (X, Y), box)
+        points = ({X: x, Y: y} for x in points_in(box[0], rng, 4) for y in points_in(box[1], rng, 1)[:3])
+        checked += is_finite(ends) * sum(assert_holds(ends, formula, at) for at in points)
+    assert checked > 300
+
+
+@pytest.mark.parametrize(
+    ("text", "lower", "upper"),
+    [("sqrt(1 + x^2)/x", 1, 1.01), ("log(x)/x", 0, 0.3), ("(x^2 - x)/(3*x^2 + 1)", 0.2, 0.4)],
+)
+def test_a_ratio_of_two_terms_without_bounds_has_one(text, lower, upper):
+    ends = extent(exact_form(parse(text, {"x": X})), (X,), [(10.0, INF)])
+    assert lower - 1e-9 <= ends[0] and ends[1] <= upper
