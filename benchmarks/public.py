@@ -1,11 +1,11 @@
-"""``refine`` on problems from public collections, typed in as their sources state them, each in its own process.
+"""``refine`` with no region on problems of public collections, as their sources state them, each in its own process.
 
-    python benchmarks/public.py [--gap 1e-3] [--time-limit 600] [--folder public|language|unseen] [PROBLEM ...]
+    python benchmarks/public.py [--gap 1e-3] [--time-limit 600] [--folder FOLDER] [PROBLEM ...]
 
 Each folder's references.csv has the sources and the best known costs. A bound that holds only
 under assumptions is marked, as "conditional" for a box and as "corridor" for boxes that move with the trajectory;
 "proved gap" is the gap without any. "Worse than best" compares our trajectory with the best known. Failures are listed.
-The moves of each search go to standard error.
+The moves and the first notes of each search go to standard error.
 """
 
 import argparse
@@ -19,7 +19,7 @@ import sosctrl
 
 
 def job(file: str, gap: float, time_limit: float) -> dict:
-    solution = sosctrl.refine(sosctrl.load(file), gap, time_limit=time_limit)
+    solution = sosctrl.refine(sosctrl.load(file), gap, region=0, time_limit=time_limit)
     return solution.to_dict() | measure.verified(solution)
 
 
@@ -57,7 +57,7 @@ def main() -> None:
             measure.row(problem, source, reference["best"] or None, r["failure"], *[None] * (len(heads) - 1))
             continue
         (proof, attained), conditional = measure.proof_and_trajectory(r), r["conditional_bound"]
-        print(problem, *(entry["move"] for entry in r["history"]), file=sys.stderr)
+        print(problem, *(entry["move"] for entry in r["history"]), *r["notes"][:2], file=sys.stderr)
         sign = -1 if r["maximise"] else 1
         closed = r["gap"] is not None and r["gap"] <= arguments.gap
         bound, kind = (proof, "proved") if closed or conditional is None else (conditional, "conditional")

@@ -45,6 +45,7 @@ os._exit(0)
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "program",
     [THREADS, pytest.param(FORKS, marks=pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork"))],

@@ -43,6 +43,7 @@ def test_the_readme_goes_from_a_file_to_a_running_controller(cli, tmp_path):
     assert names["solution"].gap <= 1e-3 and names["solution"].controller_miss < 0.05
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "page",
     [
@@ -52,7 +53,7 @@ def test_the_readme_goes_from_a_file_to_a_running_controller(cli, tmp_path):
         "models",
         "modes",
         "results",
-        pytest.param("guarantee", marks=pytest.mark.long),
+        "guarantee",
     ],
 )
 def test_the_manuals_examples_run(page):

@@ -135,11 +135,11 @@ class Tightening:
 
     def _implied(self, assumed: Limits | None) -> Domain:
         domain = self._with_cutoff(replace(self.base, assumed=assumed))
-        domain = implied.by_constraints(domain)
+        domain = implied.by_energies(implied.by_constraints(domain))
         if not assumed and self.too_wide(domain, WIDE / 2):
             domain = by_invariants(domain)
             domain = implied.by_constraints(self._with_cutoff(domain))  # floors and caps may follow from those
-        domain = implied.by_energies(domain)
+            domain = domain if any(mode.energies for mode in domain.known.statements) else implied.by_energies(domain)
         if needs(self.statement.terminal_cost) or any(
             side != EVERYTHING for step in domain.steps for side in step.limits.target
         ):

@@ -190,8 +190,11 @@ class Polisher:
     def _on_a_fine_mesh(
         self, guess: Itinerary, intervals: int, nodes: Sequence[np.ndarray]
     ) -> tuple[Itinerary, list[Mesh], Multiphase] | None:
-        """The nodes move to where the last optimum bends, for as long as that changes the cost much."""
-        found, held = None, self._held(guess.route)
+        """The nodes move to where the last optimum bends, for as long as that changes the cost much.
+
+        That can take long, so each optimum on the way is kept: to go on from, and as a first upper bound.
+        """
+        found, held, is_waiting = None, self._held(guess.route), bool(self._waiting) and guess is self._waiting[0]
         for _ in range(_REMESHINGS):
             guess = replace(guess, parts=meshes.lasting(guess.parts, 1e-4))
             grids = [meshes.fine_mesh(guess.parts, k, held[k], intervals, nodes[k]) for k in range(len(held))]
@@ -204,6 +207,9 @@ class Polisher:
             found = (guess := replace(guess, parts=parts)), grids, program
             if abs(_cost(guess) - before) < _UNSETTLED * abs(_cost(guess)):
                 break
+            if is_waiting and self.best is None:
+                self._waiting[0] = guess
+                self._keep(self.phases.replayed(self._realised(guess))[0])
         return found
 
     def _settle(self, program: Multiphase, solved: Itinerary) -> tuple[Itinerary, Trajectory, list[Run]]:

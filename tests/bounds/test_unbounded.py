@@ -59,7 +59,7 @@ def test_solve_finds_boxes_too(case):
 
 
 def test_a_cost_without_a_floor_gets_a_conditional_bound_only(cli, tmp_path):
-    regulator(**OPEN, running_cost="u^2", terminal_cost="-x").save(tmp_path / "p.toml")
+    regulator(**OPEN, running_cost="u^2", terminal_cost="-x - max(x - 9, 0)^3").save(tmp_path / "p.toml")
     status, figures, _ = cli("refine", tmp_path / "p.toml", "--json", "--out", tmp_path)
     assert (status, figures["lower_bound"], figures["gap"]) == (1, None, None)
     assert -1.2501 < figures["conditional_bound"] <= -1.25 and "<= x <=" in figures["assumptions"][0]
@@ -148,8 +148,11 @@ FORGERIES = [
 
 @functools.cache
 def behind_barrier():
-    """The same as without bounds, but with a barrier in place of the input's energy."""
-    with mock.patch("sosctrl.bounds.implied.by_energies", lambda domain: domain):
+    """The same as without bounds, but with a barrier in place of the input's energy and of invariants."""
+    with (
+        mock.patch("sosctrl.bounds.implied.by_energies", lambda domain: domain),
+        mock.patch("sosctrl.bounds.tightening.by_invariants", lambda domain: domain),
+    ):
         return refined.__wrapped__("no bounds")
 
 

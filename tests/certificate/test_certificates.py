@@ -50,7 +50,7 @@ FORGERIES = [
     ("obstacle", [*GRAPH, "edges"], lambda edges: edges[1:], "no edge covers"),
     ("obstacle", [*GRAPH, "edges"], lambda edges: edges + edges[1:2], "two edges"),
     ("obstacle", [*GRAPH, "cells", 0, "scales", 1, "range"], [-1, 1], "keep to its range"),
-    ("obstacle", [*GRAPH, "cells", 0, "scales", 1, "confined"], False, "keep to its range"),
+    ("obstacle", [*GRAPH, "cells", 0, "scales", 1, "confined"], False, "does not have"),
     ("obstacle", [*GRAPH, "cells", 0, "box", 3], [-1, 1], "every admissible value of vx"),
     ("obstacle", [*GRAPH, "cells", 0, "facts", 0, "source"], "terminal", "does not have there"),
     ("obstacle", [*GRAPH, "variables", 1, "of"], "x/2", "not a polynomial"),

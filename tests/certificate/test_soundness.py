@@ -23,6 +23,7 @@ def test_the_bound_is_never_above_an_admissible_cost(seed):
     assert sosctrl.verify(solution.certificate)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(6))
 def test_nor_is_it_with_functions_and_without_bounds(seed):
     problem, options, cost = open_case(seed)

@@ -71,7 +71,8 @@ def with_problem(*dropped, **sections):
 
 
 def without_squares_on_tails(proofs):
-    return {name: proof for name, proof in proofs.items() if not (name.startswith("running") and name.endswith("/1"))}
+    tail = max(name for name in proofs if name.startswith("running 0/"))
+    return {name: proof for name, proof in proofs.items() if name != tail}
 
 
 ENDLESS = {"horizon": "inf", "discount": "1"}
@@ -95,8 +96,7 @@ FORGERIES = [
     breaks("no-loss", "tails", [*WITNESS, "proofs"], without_squares_on_tails, "with no loss"),
     ("tails", ["problem", "dynamics", "x"], "u + u^2/10^9", "with no loss"),
     ("tails", [*GRAPH, "cells", 0, "parts"], lambda parts: parts[:-1], "do not cover"),
-    ("unconfined", ["problem", "cost", "running"], "u^2 + x^3/10^12", "bounded below"),
-    ("unconfined", ["problem", "cost", "terminal"], "-x - x^2/100", "bounded below"),
+    ("unconfined", ["problem", "dynamics", "x"], "u - x + x^2/10^12", "bounded below"),
 ]
 
 

@@ -59,6 +59,7 @@ def test_touching_zero_is_no_crossing():
     assert run_through(walled("x^2 >= 0")).admissible
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("wall", ["x^4 >= 0.02^4", "x^2 >= 1e-14"])
 def test_no_upper_bound_comes_from_a_run_through_a_wall(wall):
     solution = sosctrl.solve(walled(wall), 4)

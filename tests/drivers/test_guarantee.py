@@ -39,7 +39,9 @@ def proved(name):
 
 
 @needs_a_compiler
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "hindered")) for name in CASES]
+)
 def test_it_verifies_and_no_run_of_its_c_law_contradicts_it(name, tmp_path):
     found, options = proved(name), CASES[name][1]
     assert found.status == "proved" and sosctrl.verify(found.certificate)

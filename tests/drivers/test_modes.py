@@ -88,6 +88,7 @@ def test_no_route_in_time_is_proved_infeasible():
     assert solution.status == "infeasible" and sosctrl.verify(solution.certificate).claim == "infeasible"
 
 
+@pytest.mark.long
 def test_bounces_are_located_as_events_and_endless_ones_stop_the_run():
     solution = sosctrl.solve(ball(3.7, max_transitions=4), 4, form="compact")
     times = [visit.end for visit in solution.simulate().modes[:3]]

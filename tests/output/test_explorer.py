@@ -142,7 +142,7 @@ def test_the_page_is_saved_and_shown_in_a_notebook(solved, tmp_path):
 
 @needs_chromium
 def test_a_value_function_that_rests_on_assumptions_says_so(solved, tmp_path):
-    unbounded = regulator(states={}, inputs={"u": (-math.inf, math.inf)}, running_cost="u^2 - x^2/4")
+    unbounded = regulator(states={}, inputs={"u": (-math.inf, math.inf)}, running_cost="u^2 - x^4/100")
     conditional = sosctrl.refine(unbounded, region=0)
     assert conditional.lower_bound is None and conditional.conditional_bound is not None
     for solution in (conditional, solved("min_time", 4, form="compact")):

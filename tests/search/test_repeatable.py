@@ -22,6 +22,7 @@ def outcome(solution):
     return moves, solution.lower_bound, solution.upper_bound, solution.best_law, laws, solution.notes
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("make", "gap"), [(lambda: sosctrl.example("min_time"), 1e-3), (gears, 1e-7)], ids=["one mode", "modes"]
 )
