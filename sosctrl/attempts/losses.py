@@ -31,6 +31,9 @@ class Remainder:
     price: float = 0.0
     order: int = 0
 
+    def times(self, factor: float) -> "Remainder":
+        return Remainder(self.loss * factor, self.price * factor, self.order)
+
 
 @dataclass(frozen=True)
 class Losses:
@@ -41,11 +44,13 @@ class Losses:
     by_term: dict[sp.Expr, Remainder]
     #: By name, how much v changes if a state is off by all its motion.
     by_state: dict[str, float]
+    #: Of the terms in constraints that may bind. Here a loss is a share of the constraint's size.
+    in_constraints: dict[sp.Expr, Remainder]
 
 
 def losses_along(hybrid: HybridSystem, relaxation: Relaxation, z: np.ndarray, path: Trajectory) -> Losses:
     plan, z = relaxation.plan, z * relaxation.cost_scale
-    losses = Losses(np.zeros(plan.pieces), defaultdict(Remainder), defaultdict(float))
+    losses = Losses(np.zeros(plan.pieces), defaultdict(Remainder), defaultdict(float), defaultdict(Remainder))
     multipliers = [float(multiplier.at(z).values.sum()) for multiplier in relaxation.multipliers]
     for name, stay in stays_of(hybrid, path, is_counted(relaxation.nodes)):
         if (node := relaxation.nodes.get(name)) is None:
@@ -96,7 +101,8 @@ def _within(
     for k, points in _visits(node, stay, cell, span[0] + step * (np.arange(count) + 0.5)):
         piece, frame = node.scaled.pieces[k], node.scaled.pieces[k].frame
         slack: Polynomial = piece.generator.h(1.0, multipliers) + piece.L(node.running[k].v.at(z))
-        weights = step / (piece.denominator(points) * piece.duration)
+        denominators = piece.denominator(points) * piece.duration
+        weights = step / np.where(denominators > 0, denominators, np.inf)  # a point outside the part says nothing
         total += float(slack(points) @ weights)
         for e in frame.remainders:
             scale, known = frame.chart.scales[e], losses.by_term[term := frame.chart.lifting.meanings[e]]
@@ -104,7 +110,25 @@ def _within(
             loss = float(np.abs(slack.derivative(e)(points)) @ weights)
             order = max(known.order, len(scale.less.coefficients) - 1)
             losses.by_term[term] = Remainder(known.loss + loss, known.price + loss / frame.radii[e], order)
+        _add_blurs(frame, points, losses)
     return total
+
+
+def _add_blurs(frame: FloatChart, points: np.ndarray, losses: Losses) -> None:
+    """A fact takes each remainder at its worst, so a steep function in a constraint gives that some play."""
+    chart = frame.chart
+    for fact in (fact for fact in chart.patch.facts if fact.source == "path" and frame.remainders):
+        condition = frame.polynomial(
+            chart.ratios([chart.lifting.statement.path[fact.index].expression]).numerators[0].middle
+        )
+        plays = {e: np.abs(condition.derivative(e)(points)) for e in frame.remainders if e in condition.variables}
+        binds = np.abs(condition(points)) <= sum(plays.values())
+        for e, play in plays.items() if binds.any() else ():
+            scale, term = chart.scales[e], chart.lifting.meanings[e]
+            assert scale and scale.less
+            share = float(play[binds].max() / condition.norm())
+            blur = Remainder(share, share / frame.radii[e], len(scale.less.coefficients) - 1)
+            losses.in_constraints[term] = max(losses.in_constraints[term], blur, key=lambda found: found.loss)
 
 
 def _value(node: NodeProgram, z: np.ndarray, stay: Trajectory, cell: int, t: float) -> float:

@@ -13,8 +13,9 @@ from sosctrl.model.domains import is_smooth
 from sosctrl.model.expansion import as_power_of, by_symbol
 from sosctrl.model.graph import Variable
 from sosctrl.model.lifting import Lifting, written
-from sosctrl.problem.elementary import KINKS, Sign, is_real_power, kink
+from sosctrl.problem.elementary import KINKS, Abs, Max, Sign, is_real_power, kink
 from sosctrl.problem.expressions import TIME
+from sosctrl.problem.extremes import extent
 from sosctrl.problem.functions import frequencies
 from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.intervals import Box
@@ -129,7 +130,7 @@ class Choice:
     def _visit_by_kind(self, term: sp.Expr, running: bool) -> None:
         sole = self._sole_argument(term)
         smooth = running and is_smooth(term, self.statement.symbols, self.reach)
-        prefers_envelope = self.style.enveloped and smooth and sole is not None
+        prefers_envelope = self.style.enveloped and running and sole is not None and self._is_tame(term)
         if (
             term.is_Add
             or term.is_Mul
@@ -154,17 +155,34 @@ class Choice:
 
     def _is_one_envelope(self, term: sp.Expr) -> bool:
         """Whether a formula in one symbol is better not multiplied out: it has several functions, or many corners."""
-        if len(term.free_symbols) != 1 or not (term.is_Add or term.is_Mul) or (term.is_Mul and term.args[0].is_number):
+        is_power = term.is_Pow and term.exp.is_Integer and term.exp > 1
+        if len(term.free_symbols) != 1 or not (term.is_Add or is_power or (term.is_Mul and not term.args[0].is_number)):
             return False
         (symbol,) = term.free_symbols
         if symbol in self.bare or symbol in self.enveloped:
             return False
-        if (corners := sum(bool(part.free_symbols) for part in term.atoms(*KINKS))) > 0:
+        if (corners := sum(bool(part.free_symbols) for part in self._settled(term).atoms(*KINKS))) > 0:
             return corners > _FEW_CORNERS
         circles = any(meaning.has(symbol) and meaning != symbol for meaning in self.coordinates)
-        hard = [factor for factor in term.args if not factor.is_polynomial(symbol)]
-        smooth = is_smooth(term, self.statement.symbols, self.reach)
-        return self.style.enveloped and term.is_Mul and len(hard) > 1 and smooth and not circles
+        hard = [part for part in ([term.base] * 2 if is_power else term.args) if not part.is_polynomial(symbol)]
+        return self.style.enveloped and len(hard) > 1 and not circles and self._is_tame(term)
+
+    def _settled(self, term: sp.Expr) -> sp.Expr:
+        """With its branch in place of each abs, max or min that takes the same one all over the box."""
+
+        def branch(corner: sp.Expr) -> sp.Expr:
+            lower, upper = extent(kink(corner), self.statement.symbols, self.reach)
+            if lower <= 0 <= upper:
+                return corner
+            if isinstance(corner, Abs):
+                return corner.args[0] * (1 if lower > 0 else -1)
+            return corner.args[(lower > 0) != isinstance(corner, Max)]
+
+        return term.replace(lambda part: isinstance(part, KINKS), branch) if term.has(*KINKS) else term
+
+    def _is_tame(self, term: sp.Expr) -> bool:
+        """Whether an envelope can follow it closely."""
+        return is_smooth(self._settled(term), self.statement.symbols, self.reach)
 
     def _visit_all(self, terms: Iterable[sp.Expr], running: bool) -> None:
         for term in terms:
@@ -172,7 +190,7 @@ class Choice:
 
     def _sole_argument(self, term: sp.Expr) -> sp.Expr | None:
         """The one variable that a term is a function of, if it has no kink for an envelope to round off."""
-        if len(term.free_symbols) != 1 or term.free_symbols & self.bare or term.has(*KINKS):
+        if len(term.free_symbols) != 1 or term.free_symbols & self.bare or self._settled(term).has(*KINKS):
             return None
         (symbol,) = term.free_symbols
         return self.enveloped.get(symbol, symbol)

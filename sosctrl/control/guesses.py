@@ -6,6 +6,7 @@ from itertools import count
 
 import numpy as np
 
+from sosctrl.control.algebraic import determined
 from sosctrl.control.system import System
 from sosctrl.control.trajectory import Trajectory, resample
 
@@ -79,8 +80,20 @@ def straight_guess(
         widths = np.minimum(np.diff(system.state_bounds, axis=0)[0], 10 * np.where(sizes > 0, sizes, 0.6))
         waves = np.sin(np.outer([1, 2, 3], time) * math.pi / duration)
         states += widths[:, None] * (random.normal(0, 0.15, (system.n, 3)) @ waves)
-    states, inputs = np.clip(states.T, *system.state_bounds).T, np.clip(inputs.T, *system.input_bounds).T
+    states = np.clip(states.T, *system.state_bounds).T
+    inputs = np.clip(_tied(system, time, states, inputs).T, *system.input_bounds).T
     return Trajectory(time, states, inputs, *system.names)
+
+
+def _tied(system: System, time: np.ndarray, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """With each input solved for that an equality holds in a power. The middle of its range is often a saddle."""
+    rows = [system.statement.inputs.index(u) for formula, u in determined(system.statement) if formula.diff(u).has(u)]
+    if not rows:
+        return inputs
+    beside = inputs.copy()
+    beside[rows] = (system.input_middle + system.input_half / 2)[rows, None]
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(system.completed(time, states, beside), posinf=0, neginf=0)
 
 
 def _simulated(system: System, line: Trajectory) -> Trajectory:

@@ -25,9 +25,8 @@ class Recovered:
 
     nodes: Nodes
     figures: dict[str, Any]  # fields of the solution
-    runs: list[
-        Trajectory
-    ]  # of the moment controller, from each probe, or each point that stands for the initial condition
+    #: Of the moment controller, from each probe, or each point that stands for the initial condition.
+    runs: list[Trajectory]
 
 
 def fitted_parts(problem: Problem, relaxation: Relaxation, form: ConicForm, result: Result, path: Trajectory) -> Nodes:

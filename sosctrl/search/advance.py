@@ -22,6 +22,8 @@ from sosctrl.search.hierarchy import Hierarchy
 from sosctrl.search.move import Evidence
 from sosctrl.threads import single_threaded_blas
 
+_BLUR = 3.0  # a constraint that gives way by a share of its size is taken to cost this many times that share
+
 
 @dataclass(frozen=True)
 class Advance:
@@ -59,10 +61,10 @@ class Advance:
             losses, size = self.attempt.losses(path), max(abs(path.cost or 0.0), self.solution.gap_floor)
             weights = {name: change / size for name, change in losses.by_state.items()}
             split = best_split(hierarchy.builder.domain.known, self.attempt.spreads, path)
+            blurs = ((term, blur.times(_BLUR * size)) for term, blur in losses.in_constraints.items())
+            costliest = dict(sorted([*losses.by_term.items(), *blurs], key=lambda pair: pair[1].loss))
             remainders = {
-                term: remainder
-                for term, remainder in losses.by_term.items()
-                if _may_be_cut(hierarchy.builder.domain, term)
+                term: found for term, found in costliest.items() if _may_be_cut(hierarchy.builder.domain, term)
             }
             evidence = Evidence(
                 losses.by_piece, weights, split, remainders, min((path.cost or 0.0) - hierarchy.bound, size)
