@@ -19,12 +19,14 @@ from sosctrl.model.narrowing import (
     final_conditions,
     is_excluded,
     latest_end,
+    narrowed,
     running_box,
     spare_cost,
 )
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.extremes import least
-from sosctrl.problem.intervals import EVERYTHING, Box, Interval, is_empty, is_finite, meet
+from sosctrl.problem.hybrid import HybridSystem
+from sosctrl.problem.intervals import EVERYTHING, Box, Interval, extension, is_empty, is_finite, meet
 from sosctrl.problem.needs import needs
 from sosctrl.problem.statement import Condition, Statement
 
@@ -63,6 +65,26 @@ def _implied_in(domain: Domain, mode: str, always: tuple[Condition, ...] = ()) -
         if not limits.used(known) or any(is_empty(tuple(map(meet, box, limits.states))) for box in boxes)
         else limits
     )
+
+
+def with_inputs(known: HybridSystem, limits: Limits) -> Limits:
+    """With the limits that path constraints put on inputs without bounds, while the states keep to these."""
+    limits = replace(limits, inputs=Limits.none(known.overview).inputs)
+    if not (known.plain and known.first.input_path):
+        return limits
+    within = narrowed(known, limits).first
+    box, first = running_box(within), 1 + len(within.states)
+    sides = (
+        EVERYTHING if is_finite(box[i]) else _side(within, within.path, box, i, test=_is_plainly_excluded)
+        for i in range(first, len(box))
+    )
+    return replace(limits, inputs=tuple(sides))
+
+
+def _is_plainly_excluded(conditions: Sequence[Condition], symbols: tuple[sp.Symbol, ...], box: Box) -> bool:
+    """By one pass of intervals, since this is asked again for each box that is tried."""
+    values = ((c.equality, *extension(c.expression, symbols)(box)) for c in conditions)
+    return any(upper < 0 or (is_equality and lower > 0) for is_equality, lower, upper in values)
 
 
 def _latest_in(domain: Domain, mode: str, always: tuple[Condition, ...]) -> float:
@@ -125,7 +147,12 @@ def by_tubes(domain: Domain) -> Domain:
 
 
 def _side(
-    statement: Statement, conditions: Sequence[Condition], box: Box, index: int, worth: float = _WORTH
+    statement: Statement,
+    conditions: Sequence[Condition],
+    box: Box,
+    index: int,
+    worth: float = _WORTH,
+    test: Callable[..., bool] = is_excluded,
 ) -> Interval:
     relevant = [condition for condition in conditions if condition.expression.has(statement.symbols[index])]
     lower, upper = box[index]
@@ -135,7 +162,7 @@ def _side(
     def excluded(slab: Interval) -> bool:
         clock.check()
         meter.charge("slab", len(relevant))
-        return is_excluded(relevant, statement.symbols, (*box[:index], slab, *box[index + 1 :]))
+        return test(relevant, statement.symbols, (*box[:index], slab, *box[index + 1 :]))
 
     side = (
         _edge(lambda end: excluded((lower, max(end, lower))), lower, upper),

@@ -30,12 +30,13 @@ from sosctrl.model.narrowing import Limits, ending_box, narrowed, running_box, s
 from sosctrl.problem.expressions import TIME
 from sosctrl.problem.extremes import extent, least_multiplied_out, multiplied_out
 from sosctrl.problem.hybrid import HybridSystem
-from sosctrl.problem.intervals import EVERYTHING, Interval, enclose, hull, is_finite, meet
+from sosctrl.problem.intervals import EVERYTHING, Box, Interval, enclose, extension, hull, is_finite, meet
 from sosctrl.problem.statement import Statement
 
 _LADDER = (2, 8, 128)  # multiples of a state's first size, at which faces are tried
 _SIZES = tuple(4.0**k for k in range(-5, 8))  # that an input may have
 _ROOM = 1e-3
+_PROBES = 60
 _ROUNDS = 2  # the faces of one may let others hold
 
 
@@ -99,9 +100,23 @@ def _holds(known: HybridSystem, inner: HybridSystem, x: sp.Symbol, side: int, ba
         clock.check()
         meter.charge("slab", 8)
         i, box = mode.states.index(x), running_box(inner[name])
-        if box[1 + i][side] != mode.state_box[i][side] and not points_inward(mode, box, i, side, backward):
-            return False
+        if box[1 + i][side] != mode.state_box[i][side]:
+            outward = mode.dynamics[i] if bool(side) != backward else -mode.dynamics[i]
+            face = (*box[: 1 + i], (box[1 + i][side],) * 2, *box[2 + i :])
+            if _is_somewhere_positive(outward, mode, face) or not points_inward(mode, box, i, side, backward):
+                return False
     return True
+
+
+def _is_somewhere_positive(rate: sp.Expr, mode: Statement, box: Box) -> bool:
+    """Most faces fail, and one point shows that far sooner than a proof gives up."""
+    random, values_on = np.random.default_rng(0), extension(rate, mode.symbols)
+    for _ in range(_PROBES):
+        anywhere = np.sinh(random.normal(0, 4, len(box)))
+        point = [random.uniform(*side) if is_finite(side) else np.clip(far, *side) for side, far in zip(box, anywhere)]
+        if values_on([(float(value),) * 2 for value in point])[0] > 0:
+            return True
+    return False
 
 
 def _places(known: HybridSystem, x: sp.Symbol, side: int, start: Interval) -> list[float]:

@@ -26,7 +26,7 @@ from sosctrl.model.narrowing import Limits, running_box
 from sosctrl.problem.elementary import KINKS
 from sosctrl.problem.extremes import extent
 from sosctrl.problem.hybrid import HybridSystem
-from sosctrl.problem.intervals import EVERYTHING, Box, Interval, is_finite
+from sosctrl.problem.intervals import EVERYTHING, Box, Interval, is_finite, meet
 from sosctrl.problem.needs import needs
 from sosctrl.problem.statement import Statement
 
@@ -152,9 +152,9 @@ class Tightening:
 
     def _tails(self, domain: Domain) -> list[Tails]:
         """Of each input that is unbounded or singular, and is not left free. With modes, they must agree."""
-        found = []
+        found, served = [], {*domain.units, *domain.boxless, *self._tied(domain.known)}
         for i, u in enumerate(self.statement.inputs, 1 + len(self.statement.states)):
-            if u not in domain.units and u not in domain.boxless:
+            if u not in served:
                 modes = (mode for mode in domain.known.statements if u in mode.inputs)
                 found += [tails_of(mode, u, self._extent[i], float(self.surroundings.lengths[i])) for mode in modes]
         return list(dict.fromkeys(filter(None, found)))
@@ -217,13 +217,21 @@ class Tightening:
         domain, known = self.wide, self.wide.known
         sides = zip(self.statement.inputs, known.overview.input_box, self.surroundings.limits(known, ()).inputs)
         needy = {u for u, side, limit in sides if limit != EVERYTHING or not (is_finite(side) or u in domain.units)}
-        if needy - domain.boxless - {domain.tails and domain.tails.symbol}:
+        if needy - domain.boxless - self._tied(known) - {domain.tails and domain.tails.symbol}:
             return None
         return self._needed(self.too_wide(domain), lambda leaving: domain.with_exits(self._exits(leaving)))
 
     def _exits(self, columns: Sequence[int]) -> Limits:
-        limits = self.surroundings.limits(self.wide.known, columns)
-        return replace(limits, inputs=Limits.none(self.statement).inputs)
+        return implied.with_inputs(self.wide.known, self.surroundings.limits(self.wide.known, columns))
+
+    def _tied(self, known: HybridSystem) -> set[sp.Symbol]:
+        """The inputs without bounds, such as algebraic variables, that have some wherever the states do."""
+        statement = known.overview
+        if all(map(is_finite, statement.input_box)) or not statement.input_path:
+            return set()
+        limits = implied.with_inputs(known, self.surroundings.limits(known, range(1 + len(statement.states))))
+        sides = zip(statement.inputs, limits.inputs, statement.input_box)
+        return {u for u, side, stated in sides if not is_finite(stated) and is_finite(meet(side, stated))}
 
     def with_exits(self) -> Domain | None:
         """Boxes near the trajectory, which any may leave for the floor of its cost. None if there is no floor."""

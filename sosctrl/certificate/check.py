@@ -7,6 +7,7 @@ the rest. What is proved is the least of all these bounds and the cut-off.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import sympy as sp
 from flint import arb
@@ -18,6 +19,7 @@ from sosctrl.errors import InputError
 from sosctrl.model import reach
 from sosctrl.model.invariants import confirm_faces, confirm_poles, invariant_condition
 from sosctrl.model.narrowing import (
+    Limits,
     confirm_floors,
     confirm_implied,
     discounted,
@@ -44,10 +46,7 @@ def step_bound(known: HybridSystem, step: Step, cutoff: float, anywhere: bool = 
     else:
         confirm_floors(known, step.floors)
     inner = narrowed(known, step.limits)
-    if not step.limits.used(subject_of(known, step.limits)) <= STEPS[step.kind]:
-        raise InputError(f"a step of the kind '{step.kind}' may limit only: {', '.join(sorted(STEPS[step.kind]))}")
-    if step.limits.mode is not None and step.kind != "constraints":
-        raise InputError("only what the constraints imply may be limited to one mode")
+    _confirm_kind(known, step)
     if step.kind == "constraints":
         always = (invariant_condition(known, step.invariant, step.floors, cutoff),) if step.invariant else ()
         for mode, _ in known.modes:
@@ -106,6 +105,19 @@ def _granted(hybrid: HybridSystem, claim: Theorem | ValueClaim) -> HybridSystem:
     if claim.assumed and claim.assumed.mode is not None:
         raise InputError("an assumption must hold in every mode")
     return narrowed(hybrid, claim.assumed) if claim.assumed else hybrid
+
+
+def _confirm_kind(known: HybridSystem, step: Step) -> None:
+    """No exit is by an input, so a graph's limits on one must follow from the constraints and those on the states."""
+    used, allowed = step.limits.used(subject_of(known, step.limits)), STEPS[step.kind]
+    if not used <= (allowed := allowed | {"inputs"} if step.kind == "bound" and known.plain else allowed):
+        raise InputError(f"a step of the kind '{step.kind}' may limit only: {', '.join(sorted(allowed))}")
+    if step.limits.mode is not None and step.kind != "constraints":
+        raise InputError("only what the constraints imply may be limited to one mode")
+    if step.kind == "bound" and "inputs" in used:
+        none = Limits.none(known.first)
+        within = narrowed(known, replace(none, states=step.limits.states))
+        confirm_implied(within, known.start, replace(none, inputs=step.limits.inputs), step.floors, math.inf)
 
 
 def _bound_by_floors(known: HybridSystem, step: Step) -> float:

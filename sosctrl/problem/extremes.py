@@ -123,7 +123,7 @@ def _least(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], box: Box) -> flo
         return extension(expression, symbols)(box)[0]
     forms = [extension(form, symbols) for form in _forms(expression)]
     floor = _by_subdivision(lambda part: max(form(part)[0] for form in forms), box, _SPLITS)
-    if not (expression.is_polynomial() or all(map(is_finite, box))):
+    if sum(not is_finite(side) for side in box) == 1 and not expression.is_polynomial():
         far = _by_subdivision(
             lambda part: max(forms[0](part)[0], far_out(expression, symbols, part)[0]), box, _FAR_SPLITS
         )

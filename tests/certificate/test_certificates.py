@@ -54,7 +54,7 @@ FORGERIES = [
     ("obstacle", [*GRAPH, "cells", 0, "box", 3], [-1, 1], "every admissible value of vx"),
     ("obstacle", [*GRAPH, "cells", 0, "facts", 0, "source"], "terminal", "does not have there"),
     ("obstacle", [*GRAPH, "variables", 1, "of"], "x/2", "not a polynomial"),
-    ("obstacle", [*LAST, "limits", "inputs", 0], [-1, 1], "may limit only: horizon, states"),
+    ("obstacle", [*LAST, "limits", "inputs", 0], [-1, 1], "does not follow from the constraints"),
     ("min_time", [*LAST, "limits", "horizon"], 2.9, "tube"),
     ("min_time", [*LAST, "kind"], "fence", "belongs to no part"),
     ("min_time", ["theorem", "steps"], [], "last step"),

@@ -149,7 +149,7 @@ def overlapping_shrink(data):
 FORGERIES = [
     breaks("no-assumption", "plain", ["theorem", "assumed"], NO_LIMITS, "only the conditional one"),
     breaks("last-bound", "implied", ["theorem", "steps"], lambda steps: steps[:1], "last step of each branch"),
-    breaks("limits-of-kind", "floors", [*LAST, "limits", "inputs", 0], [0, 1], "may limit only"),
+    breaks("limits-of-kind", "floors", [*LAST, "limits", "target", 0], [0, 1], "may limit only"),
     breaks("free-time-limits", "exits", [*LAST, "limits", "horizon"], 0.5, "only a free final time"),
     breaks("one-start", "mean", ["theorem", "cutoff"], 9.0, "initial distribution"),
     breaks("given-discount", "floors", ["theorem", "discount"], 0.5, "only a regulator"),

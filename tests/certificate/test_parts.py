@@ -6,14 +6,19 @@ import math
 from dataclasses import replace
 
 import pytest
+import sympy as sp
 from forcing import best_path, certificate_of, first_hierarchy, make
 from forging import GRAPH, WITNESS, altered, breaks
 from networks import gears
+from scipy.integrate import quad
 
 import sosctrl
 from sosctrl.bounds.partition import Partition
+from sosctrl.bounds.variables import Choice, Style
 from sosctrl.certificate.format import encode
+from sosctrl.model.narrowing import running_box
 from sosctrl.problem.intervals import is_covered
+from sosctrl.problem.problem import definition_of
 
 CELL = [*GRAPH, "cells", 1]
 
@@ -97,3 +102,21 @@ def test_the_search_cuts_the_range_of_a_steep_function():
     solution = sosctrl.refine(sosctrl.Problem(**given, running_cost="-log(c)", horizon=1), region=0)
     assert "cells" in [entry["move"] for entry in solution.history] and solution.gap < 1e-3
     assert solution.lower_bound <= -math.log(2) and solution.controller(0, [2]).shape == (1,)
+
+
+def test_the_search_cuts_the_range_of_a_steep_function_in_a_constraint():
+    """The quickest way is at the speed limit throughout. One envelope for all of x proves only the time at 2, of 1."""
+    limit = "2 - 0.75*(tanh(40*(x - 0.4)) - tanh(40*(x - 0.6)))"
+    problem = ramp(dynamics={"x": "u"}, inputs={"u": (0, 2)}, path_constraints=[f"u <= {limit}"])
+    speed = sp.lambdify("x", limit)
+    optimum = quad(lambda x: 1 / speed(x), 0, 2, points=[0.4, 0.6])[0]
+    solution = sosctrl.refine(problem, 0.11, region=0, time_limit=60)
+    assert 0.89 * optimum <= solution.lower_bound <= optimum and "cells" in [
+        entry["move"] for entry in solution.history
+    ]
+
+
+def test_an_abs_that_never_switches_leaves_a_formula_one_envelope():
+    statement = definition_of(ramp(running_cost="log(abs(1 + exp(x)))^2")).model.first
+    choice = Choice(statement, running_box(statement), Style(enveloped=True))
+    assert list(choice.enveloped) == [statement.running_cost]

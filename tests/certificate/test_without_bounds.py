@@ -4,7 +4,7 @@ import functools
 import math
 
 import pytest
-from forging import GRAPH, WITNESS, altered, breaks, stored
+from forging import GRAPH, LAST, WITNESS, altered, breaks, scaled, stored
 from handmade import Draft
 
 import sosctrl
@@ -56,6 +56,15 @@ HONEST = {
         running_cost="sqrt(1 + u^2)",
         horizon=1,
     ),
+    "tied": lambda: refined(
+        dynamics={"x": "u + z"},
+        inputs={"u": FREE},
+        algebraic={"z": FREE},
+        path_constraints=["z^3 + z == x"],
+        initial=[1],
+        running_cost="x^2 + u^2",
+        horizon=1,
+    ),
     "unconfined": lambda: refined(
         dynamics={"x": "u - x"}, inputs={"u": FREE}, initial=[0], running_cost="u^2", terminal_cost="-x", horizon=1
     ),
@@ -93,6 +102,8 @@ FORGERIES = [
     ("ended", [*FIRST, "kind"], "faces", "point inward"),
     breaks("face-layer", "pushed inward", ["problem", "dynamics", "x"], "x + u*x", "point inward"),
     ("pushed inward", ["problem", "dynamics", "x"], "x - u*x - 1e-9*u", "point inward"),
+    breaks("exit-inputs", "tied", [*LAST, "limits", "inputs", 1], scaled(0.9), "limit on z does not follow"),
+    ("tied", [*LAST, "limits", "states", 0], [None, None], "limit on z does not follow"),
     breaks("no-loss", "tails", [*WITNESS, "proofs"], without_squares_on_tails, "with no loss"),
     ("tails", ["problem", "dynamics", "x"], "u + u^2/10^9", "with no loss"),
     ("tails", [*GRAPH, "cells", 0, "parts"], lambda parts: parts[:-1], "do not cover"),
