@@ -12,8 +12,9 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, BinaryIO, NoReturn, TypeVar
 
 from sosctrl import clock, meter
@@ -39,8 +40,7 @@ def side_by_side(step: Callable[[Given], Found], items: Sequence[Given]) -> Iter
 
     A step that fails in another process is done again in this one, where its error is raised as usual.
     """
-    may_fork = sys.platform == "linux" and threading.active_count() == 1
-    count = max(min(_cores.get() if may_fork else 1, len(items)), 1)
+    count = max(min(_processes(), len(items)), 1)
     own, *shares = (items[len(items) * k // count : len(items) * (k + 1) // count] for k in range(count))
     with ExitStack() as stack:
         pipes = [stack.enter_context(_forked(step, share)) for share in shares]
@@ -53,6 +53,33 @@ def side_by_side(step: Callable[[Given], Found], items: Sequence[Given]) -> Iter
                     clock.note_cut_short()
                 yield found
             yield from map(step, share[len(outcomes) :])
+
+
+def both(first: Callable[[], Given], second: Callable[[], Found]) -> tuple[Given, Found]:
+    """Two such steps. Only the result of the second must be one that can be pickled."""
+    steps: list[Callable[[], Any]] = [first, second]
+    one, other = side_by_side(lambda step: step(), steps)
+    return one, other
+
+
+@contextmanager
+def begun(step: Callable[[], Found]) -> Iterator[Callable[[], Found]]:
+    """A step that changes nothing and counts no work, begun now if there is a core for it. Yields what collects it.
+
+    If it was not begun, or failed there, it is done when it is collected.
+    """
+    with _forked(lambda _: step(), [None]) if _processes() > 1 else nullcontext() as pipe:
+
+        @cache
+        def collected() -> Found:
+            outcomes = _received(pipe) if pipe else []
+            return outcomes[0][0] if outcomes else step()
+
+        yield collected
+
+
+def _processes() -> int:
+    return _cores.get() if sys.platform == "linux" and threading.active_count() == 1 else 1
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from sosctrl.findings.findings import Findings
 from sosctrl.findings.functions import Nodes
 from sosctrl.findings.quality import LAWS
 from sosctrl.findings.recovery import as_proved, fitted_parts, recover
+from sosctrl.forks import both
 from sosctrl.problem.intervals import Interval
 from sosctrl.problem.printing import name_of
 from sosctrl.problem.problem import Problem
@@ -97,21 +99,26 @@ class RegionalProgram:
         return max(((run.cost or 0.0) - v(0, x)) / self.regional.scale for run, x in zip(runs, starts))
 
     def sheet(self, form: ConicForm, result: Result, certify: bool = True) -> "Sheet | None":
-        with clock.stage("certify"):
-            claim = self.domain.value_claim(self.relaxation, result) if certify else None
+        def claimed() -> ValueClaim | None:
+            with clock.stage("certify"):
+                return self.domain.value_claim(self.relaxation, result) if certify else None
+
+        laws, claim = both(partial(self._laws, form, result), claimed)
+        nodes, runs = laws
         if certify and claim is None:
             return None
+        return Sheet(as_proved(nodes, claim.step.witness if claim else None), claim, runs)
+
+    def _laws(self, form: ConicForm, result: Result) -> tuple[Nodes, Sequence[Trajectory]]:
         solved, path = (self.problem, self.relaxation, form, result), self.regional.path
         with clock.stage("controller"):
-            if self.regional.hybrid.plain:
-                points = [path, *self.regional.probes]
-                weights = np.r_[self.regional.weights[0], np.full(len(points) - 1, 0.1)]
-                starts = Starts(np.array([run.states[:, 0] for run in points]).T, weights / weights.sum())
-                recovered = recover(*solved, starts)
-                nodes, runs = recovered.nodes, recovered.runs
-            else:
-                nodes, runs = fitted_parts(*solved, path), []
-        return Sheet(as_proved(nodes, claim.step.witness if claim else None), claim, runs)
+            if not self.regional.hybrid.plain:
+                return fitted_parts(*solved, path), []
+            points = [path, *self.regional.probes]
+            weights = np.r_[self.regional.weights[0], np.full(len(points) - 1, 0.1)]
+            starts = Starts(np.array([run.states[:, 0] for run in points]).T, weights / weights.sum())
+            recovered = recover(*solved, starts)
+            return recovered.nodes, recovered.runs
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,7 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
-from importlib import import_module
+from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from sosctrl import clock
 from sosctrl.errors import InputError, suggest
 from sosctrl.files import prepare_folder, write_text
 
-_PICTURE_SECONDS = 1.5  # what a picture that was just begun may still take
+_PICTURE_SECONDS = 1.5  # what a picture that was just begun may still take, with the loading of Matplotlib
 _MOST_FOR_LOADING, _FOR_WRITING = 0.1, 0.05  # of the time limit
 _QUIET_SECONDS = 2.0
 
@@ -75,24 +74,24 @@ def _show(arguments: Namespace, text: object, figures: dict[str, Any]) -> None:
 
 def _run(arguments: Namespace, job: Callable[..., "sosctrl.Solution"], **options: Any) -> "sosctrl.Solution":
     from sosctrl.drivers.finishing import Interrupted
+    from sosctrl.output.pictures import report_to_follow
 
     problem = _problem(arguments.problem)
     folder = None if arguments.out is None else prepare_folder(arguments.out)
-    if folder:  # Matplotlib loads slowly, and must not do so after the time is up
-        import_module("sosctrl.output.folder")
     for_writing = 0.0
     if 0 < (limit := options.get("time_limit", 0)) < math.inf:  # it is on the whole command, and not only on the job
         for_loading = min(time.monotonic() - arguments.began, _MOST_FOR_LOADING * limit)
         for_writing = _FOR_WRITING * limit if folder else 0.0
         options["time_limit"] = limit - for_loading - for_writing
-    try:
-        with _quiet():
-            solution = job(problem, **options)
-        seconds = clock.left_of_last_job(for_writing) - _PICTURE_SECONDS
-    except Interrupted as interrupted:
-        solution, seconds = interrupted.solution, 0.0
-    if folder:
-        _write(solution, folder, seconds)
+    with report_to_follow() if folder else nullcontext():
+        try:
+            with _quiet():
+                solution = job(problem, **options)
+            seconds = clock.left_of_last_job(for_writing) - _PICTURE_SECONDS
+        except Interrupted as interrupted:
+            solution, seconds = interrupted.solution, 0.0
+        if folder:
+            _write(solution, folder, seconds)
     _show(arguments, solution, solution.to_dict())
     return solution
 

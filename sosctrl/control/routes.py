@@ -132,7 +132,10 @@ def replay_route(
 def judged(
     hybrid: HybridSystem, route: Route, runs: Sequence[tuple[Run, np.ndarray]], tolerance: float | None
 ) -> Trajectory:
-    """The verdict on a run along a route, from the samples of each leg and those of them to show."""
+    """The verdict on a run along a route, from the samples of each leg and those of them to show.
+
+    Without a tolerance it is a closed loop, which may start anywhere.
+    """
     legs = legs_of(hybrid, route)
     scales = _least_scales(legs, [run for run, _ in runs])
     parts, integrals = [], np.zeros((len(hybrid.first.integral), 1))
@@ -140,7 +143,7 @@ def judged(
         values = np.vstack([run.values[: run.system.n + 1], run.values[run.system.n + 1 :] + integrals])
         integrals = values[run.system.n + 1 :, -1:]
         run = replace(run, values=values, least_scales=least, goes_on=k < len(runs) - 1)
-        parts.append(run.trajectory(None if k else 0, tolerance, kept))
+        parts.append(run.trajectory(None if k or tolerance is None else 0, tolerance, kept))
     finite = all(part.cost is not None for part in parts)
     place = max(
         range(len(parts)), key=lambda k: (parts[k].cost is None, parts[k].admissible is False, parts[k].violation or 0)

@@ -16,6 +16,7 @@ from sosctrl.failures import cause_of, dispensable
 from sosctrl.files import PathLike
 from sosctrl.findings.findings import Findings, relative_gap
 from sosctrl.hints import RegionLike
+from sosctrl.output.pictures import draw_ahead
 from sosctrl.output.summary import gap_text
 from sosctrl.problem.problem import Problem, definition_of
 from sosctrl.search.checkpoint import Checkpoint
@@ -74,6 +75,7 @@ def refined(
         reason = _searched(search, checkpoint) or ("it was interrupted" if job.interrupted else _OUT_OF_TIME)
         notes: list[str] = []
         if request and search.history and not clock.is_late():  # the bracket is known, and the region may take a while
+            draw_ahead(search.solution())
             checkpoint.save(checkpoint.with_earlier_region(search.solution()))
         found = _with_feedback(search, request, checkpoint, notes)
         found = _with_verdict(found, search, reason)

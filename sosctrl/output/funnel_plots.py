@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colors
 from scipy.integrate import solve_ivp
 from scipy.spatial import ConvexHull
 
@@ -89,6 +88,8 @@ def runs_from(loop: ProvedLoop, starts: np.ndarray) -> list[np.ndarray]:
 
 
 def _draw_region(loop: ProvedLoop, sign: int, axes: list[int], ax: Any) -> None:
+    from matplotlib import colors
+
     outline = edge_of(loop, 0.0, rays_of(loop, axes, 200))[np.subtract(axes, 1)]
     pads = 0.08 * np.ptp(outline, axis=1)
     grid = np.meshgrid(*(np.linspace(row.min() - pad, row.max() + pad, _GRID) for row, pad in zip(outline, pads)))

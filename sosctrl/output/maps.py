@@ -5,24 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, colors, ticker
 
-from sosctrl.control.system import System
-from sosctrl.control.trajectory import Trajectory
 from sosctrl.drawing import label, new_axes
 from sosctrl.errors import InputError, suggest
 from sosctrl.findings.functions import Functions
+from sosctrl.output.colour_scales import input_range, value_meaning
 from sosctrl.output.plane import Plane
 from sosctrl.problem.printing import name_of
-
-_WIDE = 10  # bounds this many times as wide as an input's motion are no scale for its colours
-
-
-def value_meaning(solution: Functions) -> str:
-    """In words, since a state may well be called v."""
-    if solution.definition.model.maximises:
-        return "upper bound on the gain to go"
-    return "lower bound on the cost to go" + ", with the integrals priced in" * bool(
-        solution.definition.overview.integral
-    )
 
 
 def _value_title(solution: Functions) -> str:
@@ -33,17 +21,6 @@ def value_levels(solution: Functions, values: np.ndarray) -> np.ndarray:
     """Far from the trajectory v plunges and says nothing, so the scale is set by its values on the trajectory."""
     sign = solution.definition.surface.sign
     return sign * _cost_levels(solution, sign * values)[::sign]
-
-
-def value_range(solution: Functions) -> list[float] | None:
-    """What is worth a colour, going by the values on the trajectory alone."""
-    path = solution.shown_trajectory
-    along = np.ma.masked_invalid(solution.v(path.time, path.states))
-    if not (along.count() and (span := float(np.ptp(along.compressed()))) > 1e-3 * np.abs(along).max()):
-        return None
-    return sorted(
-        solution.definition.surface.sign * float(end) for end in (along.min() - 0.1 * span, along.max() + 2 * span)
-    )
 
 
 def _cost_levels(solution: Functions, values: np.ndarray) -> np.ndarray:
@@ -175,15 +152,6 @@ def plot_law(
     levels = np.linspace(*input_range(plane.system, plane.path, names.index(name)), 21)
     values = np.ma.clip(values, levels[0] + 1e-9 * np.ptp(levels), levels[-1] - 1e-9 * np.ptp(levels))
     return _filled(plane, values, ax, f"Feedback law for {label(name)}", label(name), levels=levels, cmap="coolwarm")
-
-
-def input_range(system: System, path: Trajectory, j: int) -> tuple[float, float]:
-    """Of the colours of an input."""
-    (lower, upper), used = system.input_bounds[:, j], path.inputs[j]
-    reach = max(np.ptp(used), np.abs(used).max() / 2) or 1.0
-    if upper - lower > _WIDE * reach:
-        lower, upper = max(lower, used.min() - reach / 2), min(upper, used.max() + reach / 2)
-    return (lower, upper) if lower < upper else (lower - 1, upper + 1)
 
 
 def _filled(

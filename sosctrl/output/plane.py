@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.patches import Rectangle
 
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.drawing import label, plain
@@ -155,6 +154,8 @@ class Plane:
         self._draw_target(ax)
         self._draw_waypoints(ax)
         if hidden:
+            from matplotlib.patches import Rectangle
+
             style: Any = {"facecolor": "white", "edgecolor": "0.8", "hatch": "////", "linewidth": 0, "zorder": 0}
             ax.add_patch(
                 Rectangle(

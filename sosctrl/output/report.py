@@ -1,17 +1,12 @@
 """A report as one HTML file that needs nothing else."""
 
-import base64
-import io
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from html import escape
 from importlib import resources
 from string import Template
-from typing import Any
-
-from matplotlib.figure import Figure
 
 from sosctrl import __version__, clock
 from sosctrl.failures import dispensable
@@ -19,14 +14,13 @@ from sosctrl.feedback.scheduled import ProvedLoop
 from sosctrl.findings.findings import Findings
 from sosctrl.output.explorer.page import explorer_html
 from sosctrl.output.funnel_plots import plot_funnel
-from sosctrl.output.plots import plot_history
+from sosctrl.output.pictures import Section, bracket_sections, image
 from sosctrl.output.summary import summary_html
 from sosctrl.problem.definition import Definition
 from sosctrl.problem.hybrid import HybridSystem
 from sosctrl.problem.notation import problem_html
 from sosctrl.problem.plant import plant_of
 
-Section = tuple[str, Callable[[], str]]  # a heading, and what draws the HTML under it
 _EXPLORER = "Explorer"
 _NO_TIME = "<p>There was no time left to draw them. <code>sosctrl.load_solution(...).write(folder)</code> does.</p>"
 
@@ -70,7 +64,7 @@ def _funnel_sections(loop: ProvedLoop, sign: int) -> Iterator[Section]:
     ]
     yield _EXPLORER, partial(explorer_html, None, loop, sign)
     for x, y in planes:
-        yield f"{what}: {x} and {y}", partial(_image, partial(plot_funnel, loop, sign, x, y), what)
+        yield f"{what}: {x} and {y}", partial(image, partial(plot_funnel, loop, sign, x, y), what)
 
 
 def _drawn(wanted: Iterator[Section], seconds: float) -> list[tuple[str, str]]:
@@ -87,19 +81,6 @@ def _drawn(wanted: Iterator[Section], seconds: float) -> list[tuple[str, str]]:
 
 
 def _sections(solution: Findings) -> Iterator[Section]:
-    path, statement = solution.stated(solution.shown_trajectory), solution.definition.overview
     if solution.is_solved:
         yield _EXPLORER, partial(explorer_html, solution, None, solution.definition.surface.sign)
-    head = "Best trajectory" if path.admissible else "The moment controller in closed loop"
-    yield head, partial(_image, path.plot, "States and inputs over time", rows=1 + bool(statement.inputs))
-    if solution.is_solved and len(solution.history) > 1:
-        history = partial(plot_history, solution.stated_history, solution.definition.model.maximises)
-        yield "The bracket as it narrowed", partial(_image, history, "Bounds against degree")
-
-
-def _image(draw: Callable[..., Any], description: str, rows: int = 1) -> str:
-    clock.check()
-    figure, picture = Figure(figsize=(6.4, 4.8), layout="constrained"), io.BytesIO()
-    draw(ax=figure.subplots(rows, sharex=True))
-    figure.savefig(picture, format="png", dpi=110)
-    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    yield from bracket_sections(solution)

@@ -15,9 +15,9 @@ from sosctrl.findings.findings import Findings, relative_gap
 from sosctrl.findings.functions import Functions
 from sosctrl.findings.modes import is_counted
 from sosctrl.output.casadi_law import inputs_from
+from sosctrl.output.colour_scales import input_range, value_meaning, value_range
 from sosctrl.output.explorer.packing import Pool, Symbols, tape
 from sosctrl.output.explorer.plant import conditions_scene, padded, plant_scene, stays_scene, thinned
-from sosctrl.output.maps import input_range, value_meaning, value_range
 from sosctrl.output.plane import Plane
 from sosctrl.problem.hybrid import Link
 from sosctrl.sos.polynomial import Polynomial
