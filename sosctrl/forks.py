@@ -5,17 +5,17 @@ on Linux and with no other thread running. Anywhere else the steps run one after
 """
 
 import os
-import pickle
-import select
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, BinaryIO, NoReturn, TypeVar
+from itertools import cycle
+from multiprocessing.connection import Connection, Pipe
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from sosctrl import clock, meter
 
@@ -24,6 +24,14 @@ Found = TypeVar("Found")
 _POLL = 0.05  # seconds between two looks at the clock
 
 _cores: ContextVar[int] = ContextVar("cores", default=1)
+
+
+class _Outcome(NamedTuple):
+    """Of a step in another process."""
+
+    found: Any
+    work: float
+    was_cut_short: bool
 
 
 @contextmanager
@@ -35,24 +43,26 @@ def using(cores: int) -> Iterator[None]:
         _cores.reset(token)
 
 
-def side_by_side(step: Callable[[Given], Found], items: Sequence[Given]) -> Iterator[Found]:
-    """``map``, for steps that change nothing, and whose results do not depend on the work that is left.
+def side_by_side(
+    step: Callable[[Given], Found], items: Sequence[Given], pays: bool = True
+) -> Generator[Found, None, None]:
+    """``map``, for steps that change nothing. The processes take them in turn, unless that never ``pays``.
 
-    A step that fails in another process is done again in this one, where its error is raised as usual.
+    A step is done again in this process if it failed in another, so that its error is raised as usual; and also if it
+    took more work than is left by its turn, so that it is cut short where it would be on one core.
     """
-    count = max(min(_processes(), len(items)), 1)
-    own, *shares = (items[len(items) * k // count : len(items) * (k + 1) // count] for k in range(count))
+    count = max(min(_processes() if pays else 1, len(items)), 1)
     with ExitStack() as stack:
-        pipes = [stack.enter_context(_forked(step, share)) for share in shares]
-        yield from map(step, own)
-        for pipe, share in zip(pipes, shares):
-            outcomes = _received(pipe) if pipe else []
-            for found, work, was_cut_short in outcomes:
-                meter.charge_work(work)
-                if was_cut_short:
-                    clock.note_cut_short()
-                yield found
-            yield from map(step, share[len(outcomes) :])
+        pipes = [None, *(stack.enter_context(_forked(step, items[k::count])) for k in range(1, count))]
+        for item, pipe in zip(items, cycle(pipes)):
+            outcome = _received(pipe)
+            if outcome is None or outcome.work > meter.left_in_block():
+                yield step(item)
+                continue
+            meter.charge_work(outcome.work)
+            if outcome.was_cut_short:
+                clock.note_cut_short()
+            yield outcome.found
 
 
 def both(first: Callable[[], Given], second: Callable[[], Found]) -> tuple[Given, Found]:
@@ -72,8 +82,7 @@ def begun(step: Callable[[], Found]) -> Iterator[Callable[[], Found]]:
 
         @cache
         def collected() -> Found:
-            outcomes = _received(pipe) if pipe else []
-            return outcomes[0][0] if outcomes else step()
+            return outcome.found if (outcome := _received(pipe)) else step()
 
         yield collected
 
@@ -83,16 +92,16 @@ def _processes() -> int:
 
 
 @contextmanager
-def _forked(step: Callable[[Any], Any], share: Sequence[Any]) -> Iterator[BinaryIO | None]:
+def _forked(step: Callable[[Any], Any], share: Sequence[Any]) -> Iterator[Connection | None]:
     """The pipe from a process that does these steps, and that ends with the block; None if there can be none."""
-    reading, writing = os.pipe()
-    with open(reading, "rb") as pipe:
+    pipe, writing = Pipe(duplex=False)
+    with pipe:
         child = None
         with suppress(OSError), warnings.catch_warnings(action="ignore"):  # about BLAS's threads, which are at rest
             child = os.fork()
         if child == 0:
             _serve(step, share, pipe, writing)
-        os.close(writing)
+        writing.close()
         try:
             yield pipe if child else None
         finally:
@@ -102,25 +111,21 @@ def _forked(step: Callable[[Any], Any], share: Sequence[Any]) -> Iterator[Binary
                     os.waitpid(child, 0)
 
 
-def _serve(step: Callable[[Any], Any], share: Sequence[Any], other_end: BinaryIO, writing: int) -> NoReturn:
+def _serve(step: Callable[[Any], Any], share: Sequence[Any], other_end: Connection, pipe: Connection) -> NoReturn:
     try:
         other_end.close()  # so that writing fails if the parent is gone
-        outcomes = []
-        with suppress(Exception), using(1):
+        with using(1):
             for item in share:
                 began = meter.spent()
-                outcomes.append((step(item), meter.spent() - began, clock.was_cut_short()))
-        with open(writing, "wb") as pipe:
-            pickle.dump(outcomes, pipe)
+                pipe.send(_Outcome(step(item), meter.spent() - began, clock.was_cut_short()))
     finally:
         os._exit(0)
 
 
-def _received(pipe: BinaryIO) -> list[tuple[Any, float, bool]]:
-    waiting = select.poll()
-    waiting.register(pipe)
-    while not waiting.poll(1000 * _POLL):
+def _received(pipe: Connection | None) -> _Outcome | None:
+    """None if there is no process, or it has ended."""
+    while pipe and not pipe.poll(_POLL):
         clock.check()
-    with suppress(EOFError, pickle.UnpicklingError):  # the process died
-        return pickle.load(pipe)
-    return []
+    with suppress(EOFError, OSError):
+        return pipe.recv() if pipe else None
+    return None

@@ -49,6 +49,25 @@ def test_no_process_outlives_a_loop_that_is_left_early():
     assert set(psutil.Process().children()) <= before
 
 
+def test_a_step_is_cut_short_where_it_would_be_on_one_core():
+    def step(_):
+        done = min(3.0, meter.left_in_block())
+        meter.charge_work(done)
+        return done
+
+    for cores in (1, 2, 3):
+        with clock.job(100), forks.using(cores), meter.block(10):
+            assert list(forks.side_by_side(step, range(5))) == [3, 3, 3, 1, 0]
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_step_that_is_begun_ahead_runs_elsewhere_only_with_a_core_for_it(cores):
+    with forks.using(cores), forks.begun(os.getpid) as collected:
+        assert (collected() == PARENT) == (cores == 1) and collected() == collected()
+    with forks.using(cores), forks.begun(lambda: os.getpid() == PARENT or os._exit(1)) as collected:
+        assert collected() is True
+
+
 def test_nothing_is_forked_beside_another_thread(monkeypatch):
     monkeypatch.setattr(threading, "active_count", lambda: 2)
     assert set(outcome(lambda _: os.getpid(), 2)[0]) == {PARENT}

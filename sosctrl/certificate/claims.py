@@ -10,6 +10,7 @@ each residual is found exactly, and what is negative is taken off the bound.
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import sympy as sp
@@ -20,6 +21,7 @@ from sosctrl.certificate import exact
 from sosctrl.certificate.parts import Proof, Witness
 from sosctrl.certificate.values import CellValue, polynomial_on
 from sosctrl.errors import InputError
+from sosctrl.forks import side_by_side
 from sosctrl.model.atlas import Atlas
 from sosctrl.model.chart import Chart
 from sosctrl.model.enclosed import Enclosed, rational
@@ -29,26 +31,32 @@ from sosctrl.model.narrowing import Floors, rest_floor
 from sosctrl.problem.intervals import EVERYTHING, around, ball
 from sosctrl.problem.statement import Start, Statement
 
+_MANY_ENTRIES = 30_000  # of Gram matrices: so many take long enough to check that a second process pays
+
+
+@dataclass(frozen=True)
+class _Claim:
+    """That a function is at least zero on a set. By how much it fails is weighted, and goes into a tally of losses."""
+
+    name: str
+    chart: Chart
+    on: Callable[[Chart], tuple[Enclosed, fmpq]]
+    weight: arb
+    tally: dict[str, arb]
+
 
 def stay_bound(atlas: Atlas, v: Sequence[CellValue], witness: Witness, floors: Floors) -> tuple[arb, dict[str, float]]:
     """What one node adds to the bound: the floor at its starts, less what each of its residuals costs."""
-    statement, unused = atlas.statement, set(witness.proofs)
+    statement, bound = atlas.statement, arb(0)
     _check_shapes(statement, witness)
-
-    def shortfall(name: str, chart: Chart, claim_on: Callable[[Chart], tuple[Enclosed, fmpq]]) -> arb:
-        unused.difference_update(part_names(name, chart.patch))
-        return worst_shortfall(name, chart, claim_on, witness.proofs)
-
-    losses: dict[str, arb] = {}
+    losses, last, crossings = dict[str, arb](), dict[str, arb](), dict[str, arb]()
+    claims = []
     for i, (cell, chart) in enumerate(zip(atlas.cells, atlas.running)):
         duration = 1 / ball(statement.discount) if statement.infinite else arb(cell.times[1]) - cell.times[0]
-        losses[f"running {i}"] = shortfall(f"running {i}", chart, partial(_slack, v[i], witness)) * duration
-
-    bound = arb(0)
-    last: dict[str, arb] = {}
-    crossings: dict[str, arb] = {}
+        claims.append(_Claim(f"running {i}", chart, partial(_slack, v[i], witness), duration, losses))
+    summed = {claim.name for claim in claims}
     for name, (way, chart) in zip(witness.graph.edge_names, atlas.edges):
-        if name in losses:
+        if name in summed:
             raise InputError(f"there are two edges for the {name}")
         weight = arb(1)
         if way.kind == "start":
@@ -60,9 +68,17 @@ def stay_bound(atlas: Atlas, v: Sequence[CellValue], witness: Witness, floors: F
         else:
             before = v[way.source]
         after, cost = None if way.target is None else v[way.target], _cost_of(way, statement, witness, floors)
-        loss = weight * shortfall(name, chart, partial(_rise, before, cost, after))
         tally = crossings if way.kind == "crossing" else last if way.target is None else losses
-        tally[name] = loss.max(tally.get(name, arb(0)))
+        summed |= {name} if tally is losses else set()
+        claims.append(_Claim(name, chart, partial(_rise, before, cost, after), weight, tally))
+
+    def shortfall_of(claim: _Claim) -> fmpq:
+        return worst_shortfall(claim.name, claim.chart, claim.on, witness.proofs)
+
+    entries = sum(len(square.basis) ** 2 for proof in witness.proofs.values() for square in proof.squares)
+    for shortfall, claim in zip(side_by_side(shortfall_of, claims, pays=entries > _MANY_ENTRIES), claims):
+        claim.tally[claim.name] = (claim.weight * arb(shortfall)).max(claim.tally.get(claim.name, arb(0)))
+    unused = set(witness.proofs).difference(*(part_names(claim.name, claim.chart.patch) for claim in claims))
     for tally in filter(None, (crossings, last)):  # a trajectory crosses once, and ends or leaves once
         worst = max(tally, key=lambda name: around(tally[name])[1])
         losses[worst] = arb(around(tally[worst])[1])
@@ -73,7 +89,7 @@ def stay_bound(atlas: Atlas, v: Sequence[CellValue], witness: Witness, floors: F
 
 def worst_shortfall(
     name: str, chart: Chart, claim_on: Callable[[Chart], tuple[Enclosed, fmpq]], proofs: Mapping[str, Proof]
-) -> arb:
+) -> fmpq:
     """The most by which a claim fails on any part of a set. It comes times a denominator, with that one's floor."""
     worst = fmpq(0)
     for part_name, part in zip(part_names(name, chart.patch), chart.parts):
@@ -84,7 +100,7 @@ def worst_shortfall(
                     f"the claim '{part_name}' must hold with no loss, as its denominator has no floor"
                 )
             worst = max(worst, -least / floor)
-    return arb(worst)
+    return worst
 
 
 def _rise(before: CellValue, cost: sp.Expr, after: CellValue | None, chart: Chart) -> tuple[Enclosed, fmpq]:

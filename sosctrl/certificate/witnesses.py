@@ -188,7 +188,7 @@ def _shortfall(
     for name, (way, chart) in zip(passing.graph.edge_names, atlas.edges):
         if not holds(chart.box, boxes[way.source]):
             raise InputError(f"its set in cell {way.source} is not shown to hold every way to take it")
-        worst = worst.max(worst_shortfall(name, chart, partial(claim_on, way.source), passing.proofs))
+        worst = worst.max(arb(worst_shortfall(name, chart, partial(claim_on, way.source), passing.proofs)))
     return 0.0 if worst.is_zero() else around(worst)[1]
 
 

@@ -8,6 +8,7 @@ from itertools import count
 
 import numpy as np
 
+from sosctrl import clock
 from sosctrl.control.events import run_through
 from sosctrl.control.guesses import first_state, straight_guess
 from sosctrl.control.routes import Route, is_complete, joined, legs_of, route_of
@@ -46,7 +47,12 @@ def route_guesses(hybrid: HybridSystem) -> Iterator[Trajectory]:
         route = known[random.integers(len(known))] if known else ()
         times = end * np.cumsum(random.dirichlet(np.full(len(route) + 1, 3.0)))
         yield from [lines(hybrid, route, times, seed=seed)] if known else []
-        run = _under_random_inputs(hybrid, list(zip(route, times)) * (seed % 2), end, random)
+        try:
+            run = _under_random_inputs(hybrid, list(zip(route, times)) * (seed % 2), end, random)
+        except clock.Expired:  # passed on, it would end these guesses for every later turn too
+            if not known:
+                raise
+            continue
         if run.cost is not None and is_complete(hybrid, route_of(run)):
             yield replace(run, cost=None)
 

@@ -129,8 +129,7 @@ class LocalSearch:
 
     def _improve(self, polisher: Polisher, guesses: list[Trajectory], more: int) -> None:
         with self._turn(0.4):
-            for guess in () if polisher.is_busy else guesses:
-                polisher.consider(guess)
+            polisher.consider(*() if polisher.is_busy else guesses)
             polisher.explore(0 if polisher.is_busy else more)
             polisher.explore(2, until_found=True)
         with self._turn():

@@ -1,7 +1,9 @@
 """Upper bounds: local solves from guesses, of which only what the adaptive integrator confirms is kept."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from itertools import islice
 
@@ -18,6 +20,7 @@ from sosctrl.control.routes import Route
 from sosctrl.control.system import System
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.control.transcription import Transcription
+from sosctrl.forks import side_by_side
 
 _ROUNDS = 6  # of corrections and margins on one mesh
 _MESHES = 3  # each twice as fine as the last, before a candidate is given up
@@ -41,6 +44,7 @@ class Polisher:
         self.sketch: Trajectory | None = None
         self.intervals = meshes.INTERVALS
         self._guesses = phases.guesses()
+        self._drawn: list[Trajectory] = []  # guesses that are not tried yet
         self._transcribed: dict[System, Transcription] = {}
         self._waiting: list[Itinerary] = []  # coarse optima that are not finished yet
         self._seen: list[float] = []
@@ -74,22 +78,45 @@ class Polisher:
 
     def explore(self, count: int, until_found: bool = False) -> None:
         """Solve coarsely from some more guesses of our own. To stop at once, where that is allowed, is no find."""
-        for guess in islice(self._guesses, count):
-            if until_found and self.sketch and self.sketch.final_time > _INSTANT * guess.final_time:
-                return
-            self.consider(guess)
+        if until_found:
+            for guess in islice(self._guesses, count):
+                if self.sketch and self.sketch.final_time > _INSTANT * guess.final_time:
+                    return
+                self.consider(guess)
+        else:
+            self._drawn.extend(islice(self._guesses, max(count - len(self._drawn), 0)))
+            for _ in self._considering(self._drawn[:count]):
+                del self._drawn[0]
 
-    def consider(self, path: Trajectory) -> None:
+    def consider(self, *paths: Trajectory) -> None:
+        """Solve coarsely from each."""
+        deque(self._considering(paths), maxlen=0)
+
+    def _considering(self, paths: Sequence[Trajectory]) -> Iterator[None]:
+        """Yields as it takes up each. Once one optimum is known, no solve depends on those before it."""
+        with closing(side_by_side(self._coarse_optimum, paths, pays=self.sketch is not None)) as optima:
+            for _ in paths:
+                yield
+                self._note(next(optima))
+
+    @property
+    def _is_finer(self) -> bool:
+        """Where nothing at all is found, the mesh may be at fault, so every third guess gets a finer one."""
+        return self._needs_finer or (self.sketch is None and self._failures % 3 == 2)
+
+    def _coarse_optimum(self, path: Trajectory) -> Itinerary | None:
         guess = self._modelled(replace(path, cost=None))
         guess = replace(guess, parts=meshes.lasting(guess.parts, 1e-2))
-        # Where nothing at all is found, the mesh may be at fault, so every third guess gets a finer one.
-        finer = self._needs_finer or (self.sketch is None and self._failures % 3 == 2)
-        coarse = [meshes.coarse_mesh(guess.parts, k, held, finer) for k, held in enumerate(self._held(guess.route))]
-        if not (parts := self._program(guess, coarse).solve_from_afar(250, 1e-7)):
+        held = self._held(guess.route)
+        coarse = [meshes.coarse_mesh(guess.parts, k, held[k], self._is_finer) for k in range(len(held))]
+        parts = self._program(guess, coarse).solve_from_afar(250, 1e-7)
+        return replace(guess, parts=parts) if parts else None
+
+    def _note(self, found: Itinerary | None) -> None:
+        if found is None:
             self._failures += 1
             return
-        self._needs_finer = finer
-        cost = _cost(found := replace(guess, parts=parts))
+        self._needs_finer, cost = self._is_finer, _cost(found)
         if not any(abs(cost - other) <= _SAME * abs(other) for other in self._seen):
             self._seen.append(cost)
             self._waiting = sorted([*self._waiting, found], key=_cost)

@@ -118,7 +118,9 @@ def test_each_mode_has_a_v_that_is_proved_over_the_region(geared):
     assert geared.value_margin < 1e-3 and set(geared.laws) == {"moments", "value", "predictive"}
     for name, t, x, truth in [("slow", 0, -0.1, 1.95), ("slow", 0.5, 0.6, 1.25), ("fast", 1.2, 1.8, 0.6)]:
         assert truth - 0.02 <= geared.mode(name).v(t, [x]) - geared.value_margin <= truth
-    assert geared.simulate([-0.1], law="value").cost == pytest.approx(1.95, abs=0.02)
+    run = geared.simulate([-0.1], law="value")
+    assert run.cost == pytest.approx(1.95, abs=0.02)
+    assert run.violation < 0.01  # its start is not the stated one, and that is no breach
 
 
 def test_a_solution_with_modes_is_saved_drawn_and_exported(geared, tmp_path):
