@@ -31,7 +31,7 @@ from sosctrl.model.narrowing import Floors, rest_floor
 from sosctrl.problem.intervals import EVERYTHING, around, ball
 from sosctrl.problem.statement import Start, Statement
 
-_MANY_ENTRIES = 30_000  # of Gram matrices: so many take long enough to check that a second process pays
+_WORTH_A_PROCESS = 0.15  # of work
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,9 @@ def stay_bound(atlas: Atlas, v: Sequence[CellValue], witness: Witness, floors: F
     def shortfall_of(claim: _Claim) -> fmpq:
         return worst_shortfall(claim.name, claim.chart, claim.on, witness.proofs)
 
-    entries = sum(len(square.basis) ** 2 for proof in witness.proofs.values() for square in proof.squares)
-    for shortfall, claim in zip(side_by_side(shortfall_of, claims, pays=entries > _MANY_ENTRIES), claims):
+    entries = [len(square.basis) ** 2 for proof in witness.proofs.values() for square in proof.squares]
+    work = meter.price_of({"checked square": len(entries), "checked entry": sum(entries)})
+    for shortfall, claim in zip(side_by_side(shortfall_of, claims, pays=work > _WORTH_A_PROCESS), claims):
         claim.tally[claim.name] = (claim.weight * arb(shortfall)).max(claim.tally.get(claim.name, arb(0)))
     unused = set(witness.proofs).difference(*(part_names(claim.name, claim.chart.patch) for claim in claims))
     for tally in filter(None, (crossings, last)):  # a trajectory crosses once, and ends or leaves once

@@ -243,19 +243,25 @@ class PredictiveController:
         return f"<Controller that looks {self.lookahead:.3g} ahead, every {self.period:.3g}>"
 
 
+def _ends_now(plan: Outlook, period: float) -> bool:
+    return bool(plan.final and plan.lengths[1:].sum() < 1e-6 * period)
+
+
 def held_inputs(law: PredictiveController) -> Callable[[float, np.ndarray], np.ndarray]:
-    """For an integrator: the law is asked as a period begins, or when first needed, and its answer is held."""
+    """For an integrator: the law is asked as a period begins, or when first needed, and its answer is held.
+
+    The integrator looks beyond the end of the last plan for the nearest approach, and gets no new plan for that.
+    """
     answers: dict[int, tuple[float, np.ndarray, np.ndarray]] = {}
     law._last = None
 
     def inputs(t: float, x: np.ndarray) -> np.ndarray:
         count = math.floor(t / law.period + 1e-11)
+        if count not in answers and count - 1 in answers and law._last and _ends_now(law._last, law.period):
+            answers[count] = answers[count - 1]
+        # It is asked again if a jump came before that time.
         if count not in answers or (answers[count][0] == t and not np.array_equal(answers[count][1], x)):
-            answers[count] = (
-                t,
-                x,
-                law._with_algebraic(t, x[: law._system.n]),
-            )  # asked again if a jump came before that time
+            answers[count] = t, x, law._with_algebraic(t, x[: law._system.n])
         system, u = law._system, answers[count][2]
         return system.completed(t, x[: system.n], u) if system.statement.algebraic else u
 
@@ -276,7 +282,7 @@ def predictive_loop(law: PredictiveController, x: np.ndarray, t: float = 0.0, un
         times = np.linspace(t, t + length, steps.shape[1])
         parts.append((times, steps, np.repeat(plan.inputs[:, :1], len(times), axis=1)))
         t, values = times[-1], steps[:, -1]
-        if plan.final and plan.lengths[1:].sum() < 1e-6 * law.period:
+        if _ends_now(plan, law.period):
             break
     time, values, inputs = (np.concatenate(part, axis=-1) for part in zip(*parts))
     inputs = system.completed(time, values[: system.n], inputs) if system.statement.algebraic else inputs
