@@ -137,7 +137,7 @@ def judged(
     Without a tolerance it is a closed loop, which may start anywhere.
     """
     legs = legs_of(hybrid, route)
-    scales = _least_scales(legs, [run for run, _ in runs])
+    scales = _least_scales(legs, [run for run, _ in runs], strict=tolerance is not None)
     parts, integrals = [], np.zeros((len(hybrid.first.integral), 1))
     for k, ((run, kept), least) in enumerate(zip(runs, scales)):
         values = np.vstack([run.values[: run.system.n + 1], run.values[run.system.n + 1 :] + integrals])
@@ -163,17 +163,19 @@ def judged(
     )
 
 
-def _least_scales(legs: Sequence[Leg], runs: Sequence[Run]) -> list[np.ndarray]:
+def _least_scales(legs: Sequence[Leg], runs: Sequence[Run], strict: bool) -> list[np.ndarray]:
     """A leg may be very short, so a state is measured against its range over all the legs that no reset parts it from.
 
     The jump of a reset is no motion, and what follows it may be in other units, so neither may excuse a breach.
-    Only legs that take next to no time keep the scale that the state had before its reset.
+    Only legs that take next to no time keep the scale that the state had before its reset. That is ``strict``, as a
+    verdict must be. A closed loop is only described, and there the range is that of the whole run.
     """
     whole_time = sum(run.time[-1] for run in runs)
     scales: list[dict[sp.Symbol, float]] = [{} for _ in legs]
     for x in dict.fromkeys(x for leg in legs for x in leg.system.statement.states):
         scale = 0.0
-        for places in _unbroken(legs, x):
+        everywhere = [k for k, leg in enumerate(legs) if x in leg.system.statement.states]
+        for places in _unbroken(legs, x) if strict else [everywhere]:
             values = np.concatenate([runs[k].states[legs[k].system.statement.states.index(x)] for k in places])
             is_instant = sum(runs[k].time[-1] for k in places) <= _INSTANT * whole_time
             scale = max(float(np.ptp(values)), scale if is_instant else 0.0)
