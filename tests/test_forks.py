@@ -3,11 +3,17 @@
 import os
 import sys
 import threading
+from dataclasses import replace
 
 import psutil
 import pytest
 
+import sosctrl
 from sosctrl import clock, forks, meter
+from sosctrl.certificate import claims
+from sosctrl.certificate.format import encode
+from sosctrl.output import pictures
+from sosctrl.solution.solution import findings_of
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="steps are forked only on Linux")
 PARENT = os.getpid()
@@ -71,3 +77,24 @@ def test_a_step_that_is_begun_ahead_runs_elsewhere_only_with_a_core_for_it(cores
 def test_nothing_is_forked_beside_another_thread(monkeypatch):
     monkeypatch.setattr(threading, "active_count", lambda: 2)
     assert set(outcome(lambda _: os.getpid(), 2)[0]) == {PARENT}
+
+
+def test_a_proof_is_checked_to_the_same_bound_on_two_cores_and_a_forged_one_is_refused(monkeypatch):
+    monkeypatch.setattr(claims, "_WORTH_A_PROCESS", 0)
+    data = encode(sosctrl.solve(sosctrl.example("min_time"), degree=4, form="compact", pieces=2).certificate)
+    alone = sosctrl.verify(data)
+    with forks.using(2):
+        assert alone.valid and sosctrl.verify(data).lower_bound == alone.lower_bound
+        del data["theorem"]["steps"][-1]["witness"]["proofs"]["running 1"]  # which falls to the other process
+        assert not sosctrl.verify(data).valid
+
+
+def test_the_pictures_that_are_drawn_ahead_are_those_of_the_report(monkeypatch):
+    found = findings_of(sosctrl.refine(sosctrl.example("van_der_pol"), region=0))
+    usual = {heading: draw() for heading, draw in pictures.bracket_sections(found)}
+    with forks.using(2), pictures.report_to_follow():
+        pictures.draw_ahead(found)
+        monkeypatch.setattr(pictures, "image", lambda *_, **__: "drawn here")
+        assert len(usual) == 2 and {heading: draw() for heading, draw in pictures.bracket_sections(found)} == usual
+        other = replace(found, history=found.history[:1])
+        assert [draw() for _, draw in pictures.bracket_sections(other)] == ["drawn here"]
