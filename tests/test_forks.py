@@ -98,3 +98,15 @@ def test_the_pictures_that_are_drawn_ahead_are_those_of_the_report(monkeypatch):
         assert len(usual) == 2 and {heading: draw() for heading, draw in pictures.bracket_sections(found)} == usual
         other = replace(found, history=found.history[:1])
         assert [draw() for _, draw in pictures.bracket_sections(other)] == ["drawn here"]
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_picture_that_fails_ahead_costs_no_other(monkeypatch, cores):
+    found = findings_of(sosctrl.refine(sosctrl.example("van_der_pol"), region=0))
+    monkeypatch.setattr(pictures, "plot_history", lambda *_, **__: 1 / 0)
+    with forks.using(cores), pictures.report_to_follow():
+        pictures.draw_ahead(found)
+        (_, trajectory), (_, history) = pictures.bracket_sections(found)
+        assert trajectory().startswith("<img")
+        with pytest.raises(ZeroDivisionError):
+            history()

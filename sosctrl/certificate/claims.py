@@ -53,10 +53,10 @@ def stay_bound(atlas: Atlas, v: Sequence[CellValue], witness: Witness, floors: F
     claims = []
     for i, (cell, chart) in enumerate(zip(atlas.cells, atlas.running)):
         duration = 1 / ball(statement.discount) if statement.infinite else arb(cell.times[1]) - cell.times[0]
-        claims.append(_Claim(f"running {i}", chart, partial(_slack, v[i], witness), duration, losses))
-    summed = {claim.name for claim in claims}
+        losses[name := f"running {i}"] = arb(0)
+        claims.append(_Claim(name, chart, partial(_slack, v[i], witness), duration, losses))
     for name, (way, chart) in zip(witness.graph.edge_names, atlas.edges):
-        if name in summed:
+        if name in losses:
             raise InputError(f"there are two edges for the {name}")
         weight = arb(1)
         if way.kind == "start":
@@ -69,7 +69,7 @@ def stay_bound(atlas: Atlas, v: Sequence[CellValue], witness: Witness, floors: F
             before = v[way.source]
         after, cost = None if way.target is None else v[way.target], _cost_of(way, statement, witness, floors)
         tally = crossings if way.kind == "crossing" else last if way.target is None else losses
-        summed |= {name} if tally is losses else set()
+        tally[name] = arb(0)
         claims.append(_Claim(name, chart, partial(_rise, before, cost, after), weight, tally))
 
     def shortfall_of(claim: _Claim) -> fmpq:
@@ -78,7 +78,7 @@ def stay_bound(atlas: Atlas, v: Sequence[CellValue], witness: Witness, floors: F
     entries = [len(square.basis) ** 2 for proof in witness.proofs.values() for square in proof.squares]
     work = meter.price_of({"checked square": len(entries), "checked entry": sum(entries)})
     for shortfall, claim in zip(side_by_side(shortfall_of, claims, pays=work > _WORTH_A_PROCESS), claims):
-        claim.tally[claim.name] = (claim.weight * arb(shortfall)).max(claim.tally.get(claim.name, arb(0)))
+        claim.tally[claim.name] = (claim.weight * arb(shortfall)).max(claim.tally[claim.name])
     unused = set(witness.proofs).difference(*(part_names(claim.name, claim.chart.patch) for claim in claims))
     for tally in filter(None, (crossings, last)):  # a trajectory crosses once, and ends or leaves once
         worst = max(tally, key=lambda name: around(tally[name])[1])

@@ -3,7 +3,7 @@
 import base64
 import io
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -39,7 +39,7 @@ def report_to_follow() -> Iterator[None]:
 def draw_ahead(bracket: Findings) -> None:
     """Begin the pictures of a bracket that is final, if a report is to follow."""
     if (ahead := _ahead.get()) and bracket.trajectory:
-        drawing = forks.begun(lambda: {heading: draw() for heading, draw in _sections(bracket)})
+        drawing = forks.begun(partial(_drawn_so_far, bracket))
         ahead.shown, ahead.pictures = bracket, ahead.processes.enter_context(drawing)
 
 
@@ -51,6 +51,15 @@ def bracket_sections(solution: Findings) -> Iterator[Section]:
             yield heading, partial(_collected, ahead, heading, draw)
         else:
             yield heading, draw
+
+
+def _drawn_so_far(bracket: Findings) -> dict[str, str]:
+    """Up to the first that fails. The report draws the rest one by one, so that a failure costs no other picture."""
+    pictures = {}
+    with suppress(Exception):
+        for heading, draw in _sections(bracket):
+            pictures[heading] = draw()
+    return pictures
 
 
 def _shows_the_same(first: Findings, second: Findings) -> bool:
