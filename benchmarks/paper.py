@@ -45,15 +45,15 @@ def count_operations() -> list[float]:
             total += own**3 / 3 + own**2 * rest + own * rest**2
         counts.append(total)
 
-    def with_product(method):
+    def with_product(method, operations):
         def counted(blocks, *arguments):
-            counts.append(sum(2 * Q.size * Q.shape[1] for Q in blocks.Q))
+            counts.append(sum(operations * block.P.size * block.P.shape[1] for block in blocks.sampled.blocks))
             return method(blocks, *arguments)
 
         return counted
 
-    KKT.factor = counting
-    Blocks.scale, Blocks.values, Blocks.localiser = map(with_product, (Blocks.scale, Blocks.values, Blocks.localiser))
+    KKT.factor, Blocks.scale = counting, with_product(Blocks.scale, 2)
+    Blocks.values, Blocks.localiser = with_product(Blocks.values, 1), with_product(Blocks.localiser, 1)  # symmetric
     return counts
 
 

@@ -44,14 +44,17 @@ def using(cores: int) -> Iterator[None]:
 
 
 def side_by_side(
-    step: Callable[[Given], Found], items: Sequence[Given], pays: bool = True
+    step: Callable[[Given], Found], items: Sequence[Given], pays: bool = True, uneven: bool = False
 ) -> Generator[Found, None, None]:
     """``map``, for steps that change nothing. The processes take them in turn, unless that never ``pays``.
+
+    Steps that may be ``uneven`` in length get more processes than there are cores, and the system evens them out.
 
     A step is done again in this process if it failed in another, so that its error is raised as usual; and also if it
     took more work than is left by its turn, so that it is cut short where it would be on one core.
     """
-    count = max(min(_processes() if pays else 1, len(items)), 1)
+    count = _processes() if pays else 1
+    count = max(min(2 * count if uneven and count > 1 else count, len(items)), 1)
     with ExitStack() as stack:
         pipes = [None, *(stack.enter_context(_forked(step, items[k::count])) for k in range(1, count))]
         for item, pipe in zip(items, cycle(pipes)):
@@ -79,10 +82,12 @@ def begun(step: Callable[[], Found]) -> Iterator[Callable[[], Found]]:
     If it was not begun, or failed there, it is done when it is collected.
     """
     with _forked(lambda _: step(), [None]) if _processes() > 1 else nullcontext() as pipe:
+        owner = os.getpid()  # a later fork must leave the pipe alone
 
         @cache
         def collected() -> Found:
-            return outcome.found if (outcome := _received(pipe)) else step()
+            outcome = _received(pipe if os.getpid() == owner else None)
+            return outcome.found if outcome else step()
 
         yield collected
 

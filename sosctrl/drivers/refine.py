@@ -16,6 +16,7 @@ from sosctrl.failures import cause_of, dispensable
 from sosctrl.files import PathLike
 from sosctrl.findings.findings import Findings, relative_gap
 from sosctrl.hints import RegionLike
+from sosctrl.native.compiled import compiling_ahead
 from sosctrl.output.pictures import draw_ahead
 from sosctrl.output.summary import gap_text
 from sosctrl.problem.problem import Problem, definition_of
@@ -66,6 +67,7 @@ def refined(
     with (
         clock.job(seconds_of(time_limit)) as job,
         single_threaded_blas() as cores,
+        compiling_ahead(),
         Workers(executor, cores) as workers,
         keeping(bracket := Bracket.of(problem)),
     ):

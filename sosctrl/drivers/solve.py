@@ -24,6 +24,7 @@ from sosctrl.drivers.relax import builder_of, first_builder, plan_for, tightenin
 from sosctrl.errors import located
 from sosctrl.failures import cause_of, dispensable
 from sosctrl.hints import Pieces, RegionLike
+from sosctrl.native.compiled import compiling_ahead
 from sosctrl.problem.problem import Problem, definition_of
 from sosctrl.relaxation.plan import Plan
 from sosctrl.solution.solution import Solution
@@ -62,7 +63,12 @@ def solve(
     :param time_limit: seconds after which it returns the best result so far, as it does on Ctrl-C.
     :param progress: called with a line of text at each iteration.
     """
-    with clock.job(seconds_of(time_limit)) as job, single_threaded_blas(), keeping(bracket := Bracket.of(problem)):
+    with (
+        clock.job(seconds_of(time_limit)) as job,
+        single_threaded_blas(),
+        compiling_ahead(),
+        keeping(bracket := Bracket.of(problem)),
+    ):
         options = Options(solver_name(solver), certify, polish, passing_errors_on(progress))
         check_request(bracket.statement, degree, form, pieces)
         request, notes = request_of(bracket.statement, region), list[str]()

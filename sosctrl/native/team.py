@@ -9,8 +9,10 @@ import threading
 import numpy as np
 
 from sosctrl.native import interpreted
-from sosctrl.native.compiled import CLOSED, PAUSE, ROOM, SCRATCH, WORDS, compiled
-from sosctrl.native.storage import matrices, padded
+from sosctrl.native.assembler import Kernel
+from sosctrl.native.compiled import compiled
+from sosctrl.native.executor import CLOSED, PAUSE, ROOM, SCRATCH, WORDS
+from sosctrl.native.storage import laid_out, matrices, padded
 
 _PATIENCE = 10_000  # looks for a task before a helper sleeps
 
@@ -24,8 +26,6 @@ class Team:
     def __init__(self, size: int, room: int) -> None:
         self._code = compiled()
         self.size = size = size if self._code else 1
-        #: What a tape records to call the elementwise kernel.
-        self.multiply = self._code.multiply if self._code else interpreted.MULTIPLY
         self._scratch = matrices([(padded(room), size)])[0].T
         self._board = np.zeros(WORDS, dtype=np.int64)
         self._board[[SCRATCH, ROOM]] = self._scratch.ctypes.data, self._scratch[0].nbytes
@@ -52,9 +52,13 @@ class Team:
             self._code.work(self._address, number, _PATIENCE)
             bell.clear()
 
-    def scratch(self, rows: int, columns: int) -> np.ndarray:
-        """A column-major matrix that, on a tape, stands for the own copy of whichever thread runs the task."""
-        return self._scratch[0, : padded(rows) * columns].reshape(columns, padded(rows)).T[:rows]
+    def entry(self, kernel: Kernel) -> int:
+        """What a tape records to call it."""
+        return self._code.kernels[kernel.name] if self._code else interpreted.NAMES.index(kernel.name)
+
+    def scratch(self, *shapes: tuple[int, int]) -> list[np.ndarray]:
+        """Column-major matrices that, on a tape, stand for the own copies of whichever thread runs the task."""
+        return laid_out(self._scratch[0], shapes)
 
     def run(self, table: np.ndarray) -> None:
         """Returns when all these tasks are done."""

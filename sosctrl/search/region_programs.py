@@ -52,6 +52,10 @@ class _Solved:
     is_rough: bool
 
     @property
+    def plan(self) -> Plan:
+        return self.program.relaxation.plan
+
+    @property
     def value(self) -> float:
         return self.program.relaxation.value(self.result.z)
 
@@ -117,20 +121,20 @@ def best_feedback(
         return None
     regional, best = Regional.of(local, request.share, request.box, hierarchy.builder.domain.counted), None
     with clock.optional():
-        rung = _first_rung(regional, hierarchy)
+        rung, solved = _first_rung(regional, hierarchy), None
         while rung and rung.plan:
-            solved, rung = _solve(problem, rung.regional, rung.builder, rung.plan, rung.following)
+            solved, rung = _solve(problem, rung.regional, rung.builder, rung.plan, solved, rung.following)
             if solved:
                 best = max(best or solved, solved, key=lambda tried: tried.value)
                 _report(progress, solved, "the region")
         if best and best.is_rough:
-            best = _solve(problem, best.program.regional, best.builder, best.program.relaxation.plan)[0] or best
+            best = _solve(problem, best.program.regional, best.builder, best.plan, best)[0] or best
     sheets, tiles = best.sheets() if best else [], regional.tiles()
     with clock.optional():
         for number, tile in enumerate(tiles if sheets else (), 1):
             assert best is not None
             needed = tile.probes and best.program.shortfall(best.result, tile.probes) > _TIGHT_ON_A_TILE
-            if needed and (tile_feedback := _solve(problem, tile, best.builder, best.program.relaxation.plan)[0]):
+            if needed and (tile_feedback := _solve(problem, tile, best.builder, best.plan, best)[0]):
                 sheets += tile_feedback.sheets()
                 _report(progress, tile_feedback, f"tile {number} of {len(tiles)}")
     return Feedback(regional, sheets) if sheets else None
@@ -160,9 +164,13 @@ def _solve(
     regional: Regional,
     builder: Builder,
     plan: Plan,
+    similar: _Solved | None,
     following: Callable[..., _Rung | None] = lambda *_: None,
 ) -> tuple[_Solved | None, _Rung | None]:
-    """With the program that follows it. If a rough solution already shows which that is, it is left at that."""
+    """With the program that follows it. If a rough solution already shows which that is, it is left at that.
+
+    It begins where a ``similar`` one stood after its first steps, if only its box or its seeds are others.
+    """
     program, early = RegionalProgram(problem, regional, builder, plan), list[_Rung]()
 
     def review(rough: Result) -> float:
@@ -172,7 +180,8 @@ def _solve(
 
     form = ConicForm(program.relaxation.program)
     with clock.stage("solve"):
-        settings = Settings(tolerance=_TOLERANCES[0], project=plan.scaled.first.regulator, review=review)
+        start = similar.result.warm_start if similar else None
+        settings = Settings(tolerance=_TOLERANCES[0], project=plan.scaled.first.regulator, review=review, start=start)
         result = choice.run("structured", form, settings)
     if result is None or result.cut_short:
         return None, None
@@ -181,7 +190,7 @@ def _solve(
 
 def _report(progress: Callable[[str], None] | None, solved: _Solved, where: str) -> None:
     if progress:
-        plan = solved.program.relaxation.plan
+        plan = solved.plan
         shortfall = max(solved.program.shortfall(solved.result), 0)
         level = f"{clock.elapsed():6.1f} s  degree {plan.degree:2}, {plan.pieces:3} piece(s)"
         progress(f"{level}  value function on {where}: up to {100 * shortfall:.1f} % below local optima")

@@ -57,17 +57,22 @@ class BlockMatrix:
             float(sizes[members].sum() * (sizes[members].sum() + sizes[list(later)].sum())) for members, later in nodes
         )
         afford(f"the system for {len(position):,} unknowns", memory=2 * 8 * self.words)
+        room = np.zeros(int(self.words))  # one allocation, since the system gives huge pages only to large ones
         for (first, last), (_, later) in zip(pairwise(edges.tolist()), nodes):
             rows, width = np.sort(position[unknowns(later)]), last - first
-            diagonal, below = (np.zeros((height, width), order="F") for height in (width, len(rows)))
+            diagonal, below, room = np.split(room, [width**2, width * (width + len(rows))])
+            diagonal, below = diagonal.reshape(width, width).T, below.reshape(width, len(rows)).T
             self.panels.append(Panel(slice(first, last), rows, diagonal, below))
             self._strips[first:last] = first + np.arange(width) * -(-width // _LONGEST) // width
         for panel in (panel for panel in self.panels if len(panel.rows)):
-            parent = self.panels[self._owners[panel.rows[0]]]
+            parent = self.panel_at(panel.rows[0])
             parent.level = max(parent.level, panel.level + 1)
         #: For each term, the order in which it must give its rows and columns, and their positions.
         self.orders = [np.argsort(position[support]) for support in supports]
         self.positions = [np.sort(position[support]) for support in supports]
+
+    def panel_at(self, position: int) -> Panel:
+        return self.panels[self._owners[position]]
 
     def runs(self, positions: np.ndarray) -> list[tuple[slice, int]]:
         """The stretches in which ascending positions are consecutive within a strip, each with its first position."""
@@ -79,7 +84,7 @@ class BlockMatrix:
         clock.check()
         runs = self.runs(positions)
         for k, (columns, left) in enumerate(runs):
-            panel = self.panels[self._owners[left]]
+            panel = self.panel_at(left)
             across = slice(left - panel.own.start, left - panel.own.start + columns.stop - columns.start)
             for rows, top in runs[k:]:
                 inside = top < panel.own.stop

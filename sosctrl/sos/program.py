@@ -15,6 +15,8 @@ from sosctrl.sos.cholesky import BlockMatrix
 from sosctrl.sos.module import Module
 from sosctrl.sos.polynomial import Polynomial
 
+_DENSE_OPERATIONS = 1e7  # up to which a dense product takes less time than making a sparse matrix
+
 
 @dataclass(frozen=True)
 class Constraint:
@@ -24,6 +26,32 @@ class Constraint:
     expression: Polynomial
     module: Module
     multipliers: list[tuple[int, Polynomial]]  # the multiples of equalities that were taken from it
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Of each term, its place in the module's space."""
+        return basis.locate(self.module.space, self.expression.exponents)
+
+
+@dataclass(frozen=True)
+class FreePart:
+    """A constraint's coefficients, entry by entry. Column 0 is its constant, and the others are its support's."""
+
+    #: Places among some unknowns: the whole groups that it holds.
+    support: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    def gram(self) -> np.ndarray:
+        """The inner products of the unknowns' columns."""
+        side, in_each_row = len(self.support) + 1, np.bincount(self.rows).astype(float)
+        afford(f"a constraint on {side:,} unknowns", memory=40 * side**2, operations=30 * in_each_row @ in_each_row)
+        if len(in_each_row) * side**2 > _DENSE_OPERATIONS:
+            matrix = sparse.csc_array((self.values, (self.rows, self.columns)), shape=(len(in_each_row), side))
+            return (matrix.T @ matrix).toarray()[1:, 1:]
+        dense = np.bincount(self.rows * side + self.columns, self.values, len(in_each_row) * side).reshape(-1, side)
+        return (dense.T @ dense)[1:, 1:]
 
 
 @dataclass
@@ -70,46 +98,37 @@ class SOSProgram:
         return Objective(self, number, range(first, len(self.constraints)))
 
     @cached_property
-    def matrices(self) -> list[tuple[np.ndarray, sparse.csc_array]]:
-        """For each constraint, the unknowns that it holds and its coefficient matrix on just those."""
-        result = []
-        for constraint in self.constraints:
-            clock.check()
-            terms = constraint.expression
-            used = np.union1d([0], terms.columns)
-            compact = Polynomial(terms.exponents, np.searchsorted(used, terms.columns), terms.values)
-            result.append((used, compact.matrix(constraint.module.space, len(used))))
-        return result
-
-    @cached_property
     def independent(self) -> np.ndarray:
         """A largest set of unknowns that no constraint can tell from zero in any combination.
 
         The others may be set to zero: solvers need a matrix of full rank.
         """
         squares = np.zeros(self.width)
-        for used, matrix in self.matrices:
-            squares[used] += np.bincount(
-                np.repeat(np.arange(len(used)), np.diff(matrix.indptr)), matrix.data**2, len(used)
-            )
+        for constraint in self.constraints:
+            np.add.at(squares, constraint.expression.columns, constraint.expression.values**2)
         live = np.flatnonzero(squares[1:] > 1e-24) + 1
-        supports, matrices = zip(*(self.free_part(index, live) for index in range(len(self.constraints))))
-        lengths = (np.sqrt(squares[live[support]]) for support in supports)
-        products = (_gram(matrix)[1:, 1:] / np.outer(length, length) for matrix, length in zip(matrices, lengths))
-        return live[BlockMatrix(self.labels(live), supports).independent(products, 1e-11)]
+        parts = self.free_parts(live)
+        lengths = (np.sqrt(squares[live[part.support]]) for part in parts)
+        products = (part.gram() / np.outer(length, length) for part, length in zip(parts, lengths))
+        return live[BlockMatrix(self.labels(live), [part.support for part in parts]).independent(products, 1e-11)]
 
-    def free_part(self, index: int, unknowns: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
-        """Among these unknowns, the whole groups that a constraint holds; and its matrix on the constant and them."""
-        used, matrix = self.matrices[index]
-        groups = (self.groups[label] for label in np.unique(self.labels(used[1:])))
-        spans = [np.arange(*np.searchsorted(unknowns, [group.start, group.stop])) for group in groups]
-        places = np.concatenate([np.zeros(0, dtype=int), *spans])
-        _, old, new = np.intersect1d(used, np.r_[0, unknowns[places]], assume_unique=True, return_indices=True)
-        counts, wanted = np.zeros(len(places) + 2, dtype=matrix.indptr.dtype), np.zeros(len(used), dtype=bool)
-        counts[new + 1], wanted[old] = np.diff(matrix.indptr)[old], True
-        kept = np.repeat(wanted, np.diff(matrix.indptr))
-        columns = matrix.data[kept], matrix.indices[kept], np.cumsum(counts, dtype=counts.dtype)
-        return places, sparse.csc_array(columns, shape=(matrix.shape[0], len(places) + 1))
+    def free_parts(self, unknowns: np.ndarray) -> list[FreePart]:
+        """Of each constraint, with all but these unknowns at zero."""
+        groups, places = self.labels(np.arange(self.width)), np.full(self.width, -1)
+        places[unknowns] = np.arange(len(unknowns))
+        starts, parts = np.searchsorted(unknowns, [1, *(group.stop for group in self.groups)]), []
+        for constraint in self.constraints:
+            clock.check()
+            columns, values = constraint.expression.columns, constraint.expression.values
+            held = np.flatnonzero(np.bincount(groups[columns[columns > 0]]))
+            sizes = starts[held + 1] - starts[held]
+            support, kept = (
+                np.repeat(starts[held], sizes) + basis.counting(sizes),
+                (places[columns] >= 0) | (columns == 0),
+            )
+            columns = np.searchsorted(support, places[columns[kept]], side="right")
+            parts.append(FreePart(support, constraint.rows[kept], columns, values[kept]))
+        return parts
 
     def labels(self, unknowns: np.ndarray) -> np.ndarray:
         """The group of each unknown."""
@@ -129,14 +148,12 @@ class Objective:
 
     def moment_value(self, moments: Sequence[np.ndarray]) -> float:
         """Of its part of the dual objective."""
-        constants = (moments[i] @ self.program.matrices[i][1][:, [0]] for i in self.constraints)
-        return float(sum(constants, np.zeros(1))[0] + self.number.values[self.number.columns == 0].sum())
-
-
-def _gram(matrix: sparse.csc_array) -> np.ndarray:
-    side, in_each_row = matrix.shape[1], np.bincount(matrix.indices).astype(float)
-    afford(f"a constraint on {side:,} unknowns", memory=40 * side**2, operations=30 * in_each_row @ in_each_row)
-    return (matrix.T @ matrix).toarray()
+        total = self.number.values[self.number.columns == 0].sum()
+        for index in self.constraints:
+            constraint = self.program.constraints[index]
+            is_constant = constraint.expression.columns == 0
+            total += moments[index][constraint.rows[is_constant]] @ constraint.expression.values[is_constant]
+        return float(total)
 
 
 def kernel(exponents: np.ndarray, operator: Callable[[Polynomial], Polynomial]) -> Polynomial:

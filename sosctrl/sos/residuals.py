@@ -32,15 +32,15 @@ def quality_of(form: ConicForm, result: Result) -> Quality:
     program = form.program
     equations = program.objective.copy()
     sos_residual = indefinite = 0.0
-    parts = zip(program.constraints, program.matrices, result.factors, result.moments)
-    for constraint, (used, matrix), factors, moments in parts:
-        maps = form.maps(constraint.module)
-        equations[used] += moments @ matrix
+    for constraint, factors, moments in zip(program.constraints, result.factors, result.moments):
+        maps, terms = form.maps(constraint.module), constraint.expression
+        np.add.at(equations, terms.columns, moments[constraint.rows] * terms.values)
+        stated = np.bincount(constraint.rows, terms.values * result.z[terms.columns], len(moments))
         squares = np.zeros(len(moments))
         for (change, gram_map), factor, localiser in zip(maps.blocks, factors, maps.localisers(moments)):
             L = change @ factor
             squares += gram_map @ (L @ L.T).ravel()
             indefinite = max(indefinite, -np.linalg.eigvalsh(localiser)[0])
-        sos_residual += float(np.abs(matrix @ result.z[used] - maps.to_chebyshev @ squares).sum())
+        sos_residual += float(np.abs(stated - maps.to_chebyshev @ squares).sum())
     worst = max(np.abs(equations[1:]).max(initial=0), indefinite)
     return Quality(float(program.objective @ result.z), float(equations[0]), sos_residual, float(worst))

@@ -16,6 +16,18 @@ class BackEndFailure(SosctrlError):
 
 
 @dataclass(frozen=True)
+class WarmStart:
+    """An early iterate of the structured solver: far enough from the edge of the cones to serve a similar program."""
+
+    sides: np.ndarray
+    z: np.ndarray
+    y: np.ndarray
+    scaling: np.ndarray
+    spectrum: np.ndarray
+    unmet: float
+
+
+@dataclass(frozen=True)
 class Settings:
     """When a solve may stop."""
 
@@ -28,6 +40,8 @@ class Settings:
     bracket: tuple[float, float] | None = None
     #: Shown the first rough solution, it says to what tolerance the structured solver goes on.
     review: Callable[["Result"], float] | None = None
+    #: Taken up if the program has the same shape.
+    start: WarmStart | None = None
     progress: Callable[[str], None] | None = None
 
 
@@ -39,6 +53,7 @@ class Result:
     factors: list[list[np.ndarray]]  # by constraint and block: the Gram matrix is L L'
     moments: list[np.ndarray]  # by constraint: the multiplier's value on each polynomial of the space
     cut_short: bool = False
+    warm_start: WarmStart | None = None
 
 
 def gram_factor(gram: np.ndarray) -> np.ndarray:

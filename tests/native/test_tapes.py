@@ -7,7 +7,7 @@ import pytest
 from problems import regulator
 
 import sosctrl
-from sosctrl import clock
+from sosctrl import clock, meter
 from sosctrl.native import dense
 from sosctrl.native.storage import matrices
 from sosctrl.native.tape import Tape
@@ -31,9 +31,8 @@ def test_cholesky_and_division(side, team):
     A = rng.normal(size=(side, side))
     M, B = A @ A.T + side * np.eye(side), rng.normal(size=(5, side))
     L, T = matrices([M.shape, B.shape])
-    tape = Tape(team)
-    stage, failures = dense.factor_in_tasks(tape, L, 0, 0)
-    tape.task(stage)
+    tape, failures = Tape(team), np.zeros(len(dense.panels_of(side)), dtype=np.int64)
+    tape.task(dense.factor_by_panels(tape, L, failures, tape.task))
     dense.divide(tape, T, L)
     L[:], L[-1, -1] = M, -1
     tape.run()
@@ -49,13 +48,13 @@ def test_cholesky_and_division(side, team):
 def test_the_elementwise_kernel_writes_only_its_view(rows, team):
     rng = np.random.default_rng(rows)
     whole, A, B = (np.asfortranarray(rng.normal(size=(rows + k, 5))) for k in (9, 0, 0))
-    c, d, sums, expected = rng.normal(size=rows), rng.normal(size=5), np.zeros(rows), whole.copy()
+    d, sums, expected = rng.normal(size=5), np.zeros(rows), whole.copy()
     tape = Tape(team)
     tape.task()
-    dense.multiply(tape, whole[1 : rows + 1], A, B, c, by_column=d, add=True)
+    dense.multiply(tape, whole[1 : rows + 1], A, B, by_column=d, add=True)
     dense.multiply(tape, sums, A, B, add=True)
     tape.run()
-    expected[1 : rows + 1] += A * B * c[:, None] * d
+    expected[1 : rows + 1] += A * B * d
     np.testing.assert_allclose(whole, expected, atol=1e-14)
     np.testing.assert_allclose(sums, (A * B).sum(axis=1), atol=1e-14)
 
@@ -65,18 +64,19 @@ def test_stages_wait_scratch_is_private_and_owners_can_be_picked(team):
     first, second = matrices([(40, 40)] * count), matrices([(40, 40)] * count)
     for own in first:
         own[:] = np.linalg.qr(rng.normal(size=own.shape))[0]
-    turn, expected, tape = first[0].copy(), np.array(first), Tape(team)
+    turn, expected, tape = first[0].copy(order="F"), np.array(first), Tape(team)
+    (scratch,) = team.scratch((40, 40))
     for stage, (source, target) in enumerate([(first, second), (second, first)]):
         for k in range(count):
             tape.task(stage, k)
-            dense.product(tape, team.scratch(40, 40), turn, source[k - 1])
-            dense.copy(tape, target[k], team.scratch(40, 40))
+            dense.product(tape, scratch, turn, source[k - 1])
+            dense.copy(tape, target[k], scratch)
     for _ in range(300):
         tape.run()
         expected = np.roll(turn @ (turn @ expected), 2, axis=0)
     np.testing.assert_allclose(first, expected, atol=1e-10)
     before = np.array(first)
-    tape.run(np.arange(count) < 2)
+    tape.run(owners=np.arange(count) < 2)
     assert (np.array(first) != before).any(axis=(1, 2)).tolist()[1:] == [True] + [False] * (count - 2)
 
 
@@ -89,11 +89,41 @@ def test_a_call_that_would_run_outside_its_arrays_is_refused(team):
         lambda: dense.copy(tape, np.zeros((4, 3)), A),
         lambda: dense.multiply(tape, A, A, np.zeros(3)),
         lambda: dense.multiply(tape, A, A.astype(np.float32)),
-        lambda: dense.factor(tape, B, np.zeros(1, dtype=np.int64), 1),
-        lambda: team.scratch(300, 300),
+        lambda: dense.factor(tape, B, np.zeros(0, dtype=np.int64)),
+        lambda: team.scratch((300, 300)),
     ):
         with pytest.raises(ValueError, match="shape"):
             record()
+
+
+def test_evenly_spaced_tasks_follow_from_three_and_others_are_refused(team):
+    rng, tape = np.random.default_rng(0), Tape(team)
+    sources, targets = matrices([(5, 5)] * 9), matrices([(5, 5)] * 9)
+    for source in sources:
+        source[:] = rng.normal(size=source.shape)
+
+    def record(k):
+        tape.task(owner=k)
+        dense.product(tape, targets[k], sources[k], sources[0])
+
+    tape.for_each(range(9), record)
+    tape.run(owners=np.arange(9) != 4)
+    np.testing.assert_allclose(targets, [source @ sources[0] * (k != 4) for k, source in enumerate(sources)])
+    tape = Tape(team)
+    with pytest.raises(ValueError, match="evenly"):
+        tape.for_each([0, 1, 2, 7], record)
+
+
+def test_a_run_is_given_arrays_in_place_of_the_stand_ins(team):
+    source, target = np.zeros(8), np.zeros(8)
+    tape = Tape(team, target, source)
+    tape.task()
+    dense.copy(tape, target[4:, None], source[:4, None])
+    for given in (np.arange(8.0), np.ones(8)):
+        tape.run(out := np.zeros(8), given)
+        assert out.tolist() == [0] * 4 + given[:4].tolist() and not target.any()
+    with pytest.raises(ValueError, match="shape"):
+        tape.run(np.zeros(7), np.zeros(8))
 
 
 def test_a_tape_heeds_the_clock_and_no_thread_is_left():
@@ -133,19 +163,27 @@ def programs(monkeypatch):
 def test_the_least_eigenvalue_is_that_of_all_blocks(monkeypatch, team):
     _, (program, _) = programs(monkeypatch)
     blocks, rng = Blocks(Sampled(program, team)), np.random.default_rng(0)
-    for size in (0.01, 0.1, 0.13, 1, 1, 1, 10):
-        A = blocks.symmetric(size * rng.normal(size=len(blocks.row)))
-        least = min(np.linalg.eigvalsh(block)[0] for block in blocks.split(A))
+    ones, spectrum = np.ones(blocks.sampled.order), rng.uniform(0.5, 2, blocks.sampled.order)
+    blocks.scale(blocks.plus_diagonal(ones), ones, spectrum)
+    roots = np.split(np.sqrt(spectrum), np.cumsum(blocks.sides))
+    for size in (0.01, 0.05, 0.065, 1, 1, 1, 10):
+        A = size * rng.normal(size=(blocks.sides**2).sum())
+        for block in blocks.split(A):
+            block += block.T
+        least = min(np.linalg.eigvalsh(block / np.outer(r, r))[0] for block, r in zip(blocks.split(A), roots))
         assert blocks.least_eigenvalue(A, -0.9) == pytest.approx(min(least, -0.9))
     A[-1] = np.nan
     with pytest.raises(np.linalg.LinAlgError):
-        blocks.eigen(A)
+        blocks.least_eigenvalue(A, -0.9)
+    with pytest.raises(np.linalg.LinAlgError):
+        blocks.products_after(1.0, A, A)
 
 
 def test_the_number_of_threads_changes_no_digit(monkeypatch):
     solve, given = programs(monkeypatch)
     results = []
-    for size in (1, 4):
+    for size in (1, 2, 4):
         monkeypatch.setattr(loop, "Team", lambda _, room, size=size: Team(size, room))
-        results.append(solve(*given).z)
-    assert np.array_equal(*results)
+        with clock.job(100):
+            results.append((solve(*given).z.tolist(), meter.spent()))
+    assert results[0] == results[1] == results[2]

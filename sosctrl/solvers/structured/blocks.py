@@ -1,155 +1,234 @@
 """Block-diagonal matrices with a block for each Gram matrix, held as flat vectors: block by block, column by column.
 
-Elementwise work on them is then one NumPy call, whatever the number of blocks. The rest is here, on tapes.
+A sum of two is then one NumPy call, whatever the number of blocks. The rest is here, on tapes: each does all the steps
+of an operation on one block while that is in cache. ``l`` is the diagonal that X and S both are, once scaled.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from sosctrl.native import dense
-from sosctrl.native.storage import matrices
+from sosctrl.native.storage import matrices, padded
 from sosctrl.native.tape import Tape
 from sosctrl.solvers.structured.sampled import Sampled
 from sosctrl.sos.basis import counting
 
-_SUSPECTS = 4  # blocks whose eigenvalues are found first, in the search for the least of all
+
+def scratch_for(side: int) -> int:
+    """The doubles that a thread needs for a block."""
+    return sum(padded(rows) * columns for rows, columns in _scratch_shapes(side))
+
+
+def _scratch_shapes(side: int) -> list[tuple[int, int]]:
+    return [(side, side)] * 3 + [dense.eigen_room(side)]
+
+
+class _Views(NamedTuple):
+    """One block's part of all that the tapes read and write."""
+
+    operands: list[np.ndarray]  # of the matrices that a run is given
+    out: np.ndarray
+    spectrum: np.ndarray
+    numbers: np.ndarray  # one for each row, given or found
+    P: np.ndarray
+    Q: np.ndarray
+    g: np.ndarray
+    at_points: np.ndarray
+    scratch: list[np.ndarray]
+    room: np.ndarray
+    found: np.ndarray
+    failures: np.ndarray
 
 
 class Blocks:
-    """The layout, and the operations. ``Q`` holds each block's scaled basis at the points, since the last ``scale``."""
+    """The layout, and the operations.
+
+    For each constraint, ``Q`` holds its blocks' scaled bases at the points side by side, since the last ``scale``.
+    """
 
     def __init__(self, sampled: Sampled) -> None:
-        self.sampled, team = sampled, sampled.team
-        heights, self._sides = np.array([block.P.shape for block in sampled.blocks]).T
-        sides = self._sides
-        self._starts, self._firsts = np.cumsum(sides**2) - sides**2, np.cumsum(sides) - sides
-        start, first, side = (np.repeat(array, sides**2) for array in (self._starts, self._firsts, sides))
-        column, row = np.divmod(counting(sides**2), side)
-        #: For each entry: its row and its column in the whole matrix, and the place of its mirror image.
-        self.row, self.column, self._mirror = first + row, first + column, start + row * side + column
-        self._diagonal, self._lower = np.flatnonzero(row == column), row >= column
+        self.sampled = sampled
+        self.sides = sides = np.array([block.P.shape[1] for block in sampled.blocks], dtype=np.int64)
+        heights = np.array([len(block.P) for block in sampled.blocks])
+        self._starts, self._firsts, self._tops = (np.r_[0, np.cumsum(sizes)] for sizes in (sides**2, sides, heights))
+        self._diagonal = np.repeat(self._starts[:-1], sides) + counting(sides) * np.repeat(sides + 1, sides)
         # For each point of each block: its row among the equations, and the block's weight there.
-        self._points = np.concatenate([np.arange(block.rows.start, block.rows.stop) for block in sampled.blocks])
+        self._points = np.repeat([block.rows.start for block in sampled.blocks], heights) + counting(heights)
         self._g = np.concatenate([block.g for block in sampled.blocks])
-        self.weights = [block.g for block in sampled.blocks]
-        self.Q = matrices(block.P.shape for block in sampled.blocks)
+        self.Q = matrices((len(equation.B), sides[equation.blocks].sum()) for equation in sampled.equations)
 
-        # What the tapes read and write.
-        self._A, self._B, self._C = (np.zeros(len(row)) for _ in range(3))
-        self._spectrum, self._at_points = np.zeros(sides.sum()), np.zeros(heights.sum())
-        self._failures = failures = np.zeros(len(sides), dtype=np.int64)
-        A, B, C = map(self.split, (self._A, self._B, self._C))
-        spectrum, at = np.split(self._spectrum, self._firsts[1:]), np.split(self._at_points, np.cumsum(heights)[:-1])
-        Q, room = self.Q, [team.scratch(*values.shape) for values in self.Q]
+        self._operands, self._out = [np.empty(self._starts[-1]) for _ in range(3)], np.empty(self._starts[-1])
+        self._l, self._numbers, self._at_points = np.zeros(sides.sum()), np.zeros(sides.sum()), np.zeros(heights.sum())
+        self._number = np.zeros(1)
+        self._found, self._failures = np.zeros(len(sides)), np.zeros((len(sides), 2), dtype=np.int64)
+        self._views: dict[int, list[_Views]] = {}
+        self._scaling, self._sampling = self._recorded(self._scale, 0), self._recorded(self._sample, 1)
+        self._localising, self._squaring = self._recorded(self._localise, 0), self._recorded(self._square, 1)
+        self._reaching, self._moving = self._recorded(self._reach, 1), self._recorded(self._move, 3)
+        self._correcting = self._recorded(self._correct, 2)
+        self._decomposing, self._recomposing = self._recorded(self._decompose, 2), self._recorded(self._recompose, 1)
 
-        def recorded(*calls: Callable[[Tape, int], None]) -> Tape:
-            tape = Tape(team)
-            for k in range(len(sides)):
-                tape.task(owner=k)
-                for call in calls:
-                    call(tape, k)
-            return tape
+    def _recorded(self, record: Callable[[Tape, _Views], None], operands: int) -> Tape:
+        """A task for each block. The tape is run on its result, and then on so many operands."""
+        tape = Tape(self.sampled.team, self._out, *self._operands[:operands])
 
-        self._product = recorded(lambda tape, k: dense.product(tape, C[k], A[k], B[k]))
-        self._cholesky = recorded(lambda tape, k: dense.factor(tape, A[k], failures, k))
-        self._values_only = recorded(lambda tape, k: dense.eigen(tape, A[k], spectrum[k], False, failures, k))
-        self._with_vectors = recorded(lambda tape, k: dense.eigen(tape, A[k], spectrum[k], True, failures, k))
-        self._scaling = recorded(
-            lambda tape, k: dense.product(tape, Q[k], sampled.blocks[k].P, A[k]),
-            lambda tape, k: dense.multiply(tape, at[k], Q[k], Q[k], by_column=spectrum[k], add=True),
+        def record_equation(index: int) -> None:
+            for own in self._views_in(index):
+                tape.task()
+                record(tape, own)
+
+        for members in self.sampled.same_blocks:
+            tape.for_each(members, record_equation)
+        return tape
+
+    def _views_in(self, index: int) -> list[_Views]:
+        if index not in self._views:
+            blocks = self.sampled.equations[index].blocks
+            self._views[index] = [self._views_of(index, k) for k in range(blocks.start, blocks.stop)]
+        return self._views[index]
+
+    def _views_of(self, index: int, k: int) -> _Views:
+        rows, points, side = slice(*self._firsts[k : k + 2]), slice(*self._tops[k : k + 2]), int(self.sides[k])
+        left = rows.start - self._firsts[self.sampled.equations[index].blocks.start]
+        *scratch, room = self.sampled.team.scratch(*_scratch_shapes(side))
+        return _Views(
+            [self._block(operand, k) for operand in self._operands],
+            self._block(self._out, k),
+            self._l[rows],
+            self._numbers[rows],
+            self.sampled.blocks[k].P,
+            self.Q[index][:, left : left + side],
+            self._g[points],
+            self._at_points[points],
+            scratch,
+            room,
+            self._found[k : k + 1],
+            self._failures[k],
         )
-        self._sampling = recorded(
-            lambda tape, k: dense.product(tape, room[k], Q[k], A[k]),
-            lambda tape, k: dense.multiply(tape, at[k], room[k], Q[k], add=True),
-        )
-        self._localising = recorded(
-            lambda tape, k: dense.multiply(tape, room[k], Q[k], at[k]),
-            lambda tape, k: dense.product(tape, C[k], Q[k].T, room[k]),
-        )
+
+    def _block(self, A: np.ndarray, k: int) -> np.ndarray:
+        return A[self._starts[k] : self._starts[k + 1]].reshape(self.sides[k], -1).T
+
+    def _run(self, tape: Tape, *operands: np.ndarray) -> np.ndarray:
+        tape.run(result := np.empty(len(self._out)), *operands)
+        return result
+
+    def _run_factoring(self, tape: Tape, *operands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._failures.fill(0)
+        result = self._run(tape, *operands)
+        if self._failures.any():
+            raise np.linalg.LinAlgError("a block has no such factors")
+        return self._numbers.copy(), result
 
     def split(self, A: np.ndarray) -> list[np.ndarray]:
         """Views of the blocks."""
-        return [
-            entries.reshape(side, side).T for entries, side in zip(np.split(A, self._starts[1:]), self._sides.tolist())
-        ]
+        return [self._block(A, k) for k in range(len(self.sides))]
 
-    def diagonal(self, entries: np.ndarray) -> np.ndarray:
-        matrix = np.zeros(len(self.row))
-        matrix[self._diagonal] = entries
-        return matrix
+    def weighted_bases(self, index: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each block of an equation, its scaled basis and its weight at the points."""
+        return ((own.Q, own.g) for own in self._views_in(index))
 
-    def transposed(self, A: np.ndarray) -> np.ndarray:
-        return A.take(self._mirror)
+    def diagonal(self, A: np.ndarray) -> np.ndarray:
+        return A[self._diagonal]
 
-    def symmetric(self, A: np.ndarray) -> np.ndarray:
-        """Exactly so: a step reads one triangle only, and the scaling would magnify any difference from the other."""
-        return (A + A.take(self._mirror)) * 0.5
+    def plus_diagonal(self, entries: np.ndarray, A: np.ndarray | None = None) -> np.ndarray:
+        """A is changed. It is zero unless it is given."""
+        A = np.zeros(len(self._out)) if A is None else A
+        A[self._diagonal] += entries
+        return A
 
-    def product(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
-        self._A[:], self._B[:] = A, B
-        self._product.run()
-        return self._C.copy()
+    def scale(self, G: np.ndarray, by_column: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+        """G gets its columns multiplied, and becomes the scaling, with that spectrum as l. Returns the values of l."""
+        self._numbers[:], self._l[:], self._at_points[:] = by_column, spectrum, 0
+        self._scaling.run(G)
+        return self._summed()
 
-    def cholesky(self, A: np.ndarray) -> np.ndarray:
-        self._run(self._cholesky, A)
-        return self._A * self._lower
-
-    def eigen(self, A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self._run(self._with_vectors, A)
-        return self._spectrum.copy(), self._A.copy()
-
-    def _run(self, tape: Tape, A: np.ndarray, chosen: np.ndarray | None = None) -> None:
-        self._A[:], self._failures[:] = A, 0
-        if np.isfinite(A.sum()):
-            tape.run(chosen)
-            if not self._failures.any():
-                return
-        raise np.linalg.LinAlgError("a block has no such factors")
-
-    def least_eigenvalue(self, A: np.ndarray, cap: float) -> float:
-        """Over all blocks, or the cap, which is negative, if that is less.
-
-        A Cholesky factorisation clears a block at a tenth of the cost of its eigenvalues, and its norm at none.
-        """
-        norms, least = np.sqrt(np.add.reduceat(A * A, self._starts)), cap
-        if not np.isfinite(norms).all():
-            raise np.linalg.LinAlgError("a step is not finite")
-        unclear = norms > -cap
-        for last in (False, True):
-            if unclear.any():
-                self._A[:], self._failures[:] = A, 0
-                self._A[self._diagonal] -= least
-                self._cholesky.run(unclear)
-                unclear = self._failures != 0
-            if not unclear.any():
-                break
-            chosen = unclear.copy()
-            if not last:
-                suspicion = norms - 3 * np.minimum.reduceat(A[self._diagonal], self._firsts)
-                chosen[np.argsort(np.where(unclear, suspicion, -np.inf))[:-_SUSPECTS]] = False
-            self._run(self._values_only, A, chosen)
-            least = min(least, float(self._spectrum[self._firsts[chosen]].min()))
-            unclear &= ~chosen & (norms > -least)
-        return least
-
-    def scale(self, G: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
-        """Make G the scaling. Returns the ``values`` of the diagonal matrix."""
-        self._A[:], self._spectrum[:] = G, spectrum
-        return self._summed(self._scaling)
+    def _scale(self, tape: Tape, own: _Views) -> None:
+        dense.multiply(tape, own.out, own.out, by_column=own.numbers)
+        dense.product(tape, own.Q, own.P, own.out)
+        dense.multiply(tape, own.at_points, own.Q, own.Q, by_column=own.spectrum, add=True)
 
     def values(self, D: np.ndarray) -> np.ndarray:
         """At the points, the weighted squares with scaled Gram matrices D, summed for each constraint."""
-        self._A[:] = D
-        return self._summed(self._sampling)
+        self._sampling.run(self._out, D)
+        return self._summed()
 
-    def _summed(self, tape: Tape) -> np.ndarray:
-        self._at_points.fill(0)
-        tape.run()
+    def _sample(self, tape: Tape, own: _Views) -> None:
+        dense.quadratic_forms(tape, own.at_points, own.Q, own.operands[0])
+
+    def _summed(self) -> np.ndarray:
         return np.bincount(self._points, self._g * self._at_points)
 
     def localiser(self, y: np.ndarray) -> np.ndarray:
         """The scaled localising matrices of the quadrature rules y: the adjoint of ``values``."""
         np.multiply(self._g, y.take(self._points), out=self._at_points)
-        self._localising.run()
-        return self.symmetric(self._C)
+        return self._run(self._localising)
+
+    def _localise(self, tape: Tape, own: _Views) -> None:
+        dense.inner_products(tape, own.out, own.Q, own.Q, own.at_points)
+
+    def square(self, G: np.ndarray) -> np.ndarray:
+        """G' G."""
+        return self._run(self._squaring, G)
+
+    def _square(self, tape: Tape, own: _Views) -> None:
+        dense.inner_products(tape, own.out, own.operands[0], own.operands[0])
+
+    def least_eigenvalue(self, D: np.ndarray, cap: float) -> float:
+        """Relative to l, over all blocks; or the cap, which is negative, if that is less."""
+        self._number[0] = cap
+        self._reaching.run(self._out, D)
+        if not np.isfinite(least := self._found.min()):
+            raise np.linalg.LinAlgError("a step is not finite")
+        return min(float(least), cap)
+
+    def _reach(self, tape: Tape, own: _Views) -> None:
+        dense.least_eigenvalue(tape, own.found, own.operands[0], own.spectrum, self._number, own.room)
+
+    def second_order(self, dX: np.ndarray, dS: np.ndarray) -> np.ndarray:
+        """The R with l R + R l = dX dS + dS dX."""
+        return self._run(self._correcting, dX, dS)
+
+    def _correct(self, tape: Tape, own: _Views) -> None:
+        dense.product(tape, own.scratch[0], own.operands[0], own.operands[1])
+        dense.lyapunov(tape, own.out, own.scratch[0], own.spectrum)
+
+    def products_after(self, a: float, dX: np.ndarray, dS: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues and the eigenvectors of the symmetric part of (l + a dX) (l + a dS)."""
+        self._number[0] = a
+        return self._run_factoring(self._decomposing, dX, dS)
+
+    def _decompose(self, tape: Tape, own: _Views) -> None:
+        for moved, change in zip(own.scratch, own.operands[:2]):
+            dense.shifted(tape, moved, change, self._number, own.spectrum)
+        dense.product(tape, own.out, own.scratch[0], own.scratch[1])
+        dense.eigen(tape, own.out, own.numbers, own.room, own.failures[:1])
+
+    def moving_products(self, V: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The R with l R + R l = 2 V diag(moves) V'."""
+        self._numbers[:] = moves
+        return self._run(self._recomposing, V)
+
+    def _recompose(self, tape: Tape, own: _Views) -> None:
+        V, (weighted, change, _) = own.operands[0], own.scratch
+        dense.multiply(tape, weighted, V, by_column=own.numbers)
+        dense.product(tape, change, weighted, V.T)
+        dense.lyapunov(tape, own.out, change, own.spectrum)
+
+    def rescaling(self, a: float, dX: np.ndarray, dS: np.ndarray, G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With L L' = l + a dX, and V the eigenvectors of L' (l + a dS) L: its eigenvalues, and G L V."""
+        self._number[0] = a
+        return self._run_factoring(self._moving, dX, dS, G)
+
+    def _move(self, tape: Tape, own: _Views) -> None:
+        (dX, dS, G), (L, V, between) = own.operands, own.scratch
+        dense.shifted(tape, L, dX, self._number, own.spectrum, lower=True)
+        dense.factor(tape, L, own.failures[:1])
+        dense.shifted(tape, V, dS, self._number, own.spectrum)
+        dense.product(tape, between, V, L)
+        dense.inner_products(tape, V, L, between)
+        dense.eigen(tape, V, own.numbers, own.room, own.failures[1:])
+        dense.product(tape, between, L, V)
+        dense.product(tape, own.out, G, between)

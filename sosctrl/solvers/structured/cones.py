@@ -18,45 +18,46 @@ _SPREAD = 0.3  # products within this factor of their mean count as well centred
 class Cone:
     """All blocks at one iterate. Making one gives the blocks its scaling, so steps start only from the latest."""
 
-    def __init__(self, blocks: Blocks, G: np.ndarray, spectrum: np.ndarray) -> None:
+    def __init__(self, blocks: Blocks, G: np.ndarray, by_column: np.ndarray, spectrum: np.ndarray) -> None:
+        """G has yet to get its columns multiplied."""
         self.blocks, self.G, self.spectrum = blocks, G, spectrum
-        self.here, self.squares = blocks.diagonal(spectrum), blocks.scale(G, spectrum)
-        by_row, by_column = spectrum.take(blocks.row), spectrum.take(blocks.column)
-        self._inverse_means, self._relative = 2 / (by_row + by_column), 1 / np.sqrt(by_row * by_column)
-        #: L with X = L L'.
-        self.factor = G * np.sqrt(by_column)
+        self.squares = blocks.scale(G, by_column, spectrum)
+        self._metric = blocks.square(G)  # the identity, as a change of S
+        #: Of X.
+        self.trace = float(blocks.diagonal(self._metric) @ spectrum)
 
     @classmethod
     def initial(cls, blocks: Blocks, x: float, s: float) -> "Cone":
         """X = x I and S = s I."""
         ones = np.ones(blocks.sampled.order)
-        return cls(blocks, blocks.diagonal(ones * (x / s) ** 0.25), ones * (x * s) ** 0.5)
+        return cls(blocks, blocks.plus_diagonal(ones), ones * (x / s) ** 0.25, ones * (x * s) ** 0.5)
+
+    def factors(self) -> list[np.ndarray]:
+        """For each block, L with X = L L'."""
+        roots = np.split(np.sqrt(self.spectrum), np.cumsum(self.blocks.sides))
+        return [G * by_column for G, by_column in zip(self.blocks.split(self.G), roots)]
 
     def reach(self, D: np.ndarray, most: float = _FAR) -> float:
         """The longest step along D that stays in the cone, up to a little over one."""
-        return -1 / self.blocks.least_eigenvalue(D * self._relative, -1 / most)
+        return -1 / self.blocks.least_eigenvalue(D, -1 / most)
+
+    def complementarity_after(self, a: float, dX: np.ndarray, b: float, dS: np.ndarray) -> float:
+        diagonals = a * self.blocks.diagonal(dX) + b * self.blocks.diagonal(dS)
+        return float(self.spectrum @ (self.spectrum + diagonals) + a * b * (dX @ dS))
 
     def corrector(self, target: float, unmet: float, dX: np.ndarray, dS: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From the predictor: changes whose sum aims at ``X S = target I``, second-order term included."""
-        blocks = self.blocks
-        second_order = blocks.symmetric(blocks.product(dX, dS)) * self._inverse_means
-        R = blocks.diagonal(target / self.spectrum - self.spectrum) - second_order
-        dS = dS + unmet * blocks.symmetric(blocks.product(blocks.transposed(self.G), self.G))
-        return R - dS, dS
+        second_order, dS = self.blocks.second_order(dX, dS), dS + unmet * self._metric
+        return self.blocks.plus_diagonal(target / self.spectrum - self.spectrum, -second_order - dS), dS
 
     def recentred(self, dX: np.ndarray, dS: np.ndarray, a: float, mean: float) -> np.ndarray:
         """dX, plus what moves the outlying eigenvalues of ``X S`` after a step ``a`` towards their mean."""
-        blocks = self.blocks
-        products, V = blocks.eigen(blocks.symmetric(blocks.product(self.here + a * dX, self.here + a * dS)))
+        products, V = self.blocks.products_after(a, dX, dS)
         moves = np.maximum(np.clip(products, mean * _SPREAD, mean / _SPREAD) - products, -mean / _SPREAD) / a
-        change = blocks.product(V * moves.take(blocks.column), blocks.transposed(V))
-        return dX + blocks.symmetric(change) * self._inverse_means
+        return dX + self.blocks.moving_products(V, moves)
 
-    def moved(self, dX: np.ndarray, dS: np.ndarray) -> "Cone":
-        blocks = self.blocks
-        L = blocks.cholesky(self.here + dX)
-        squares, V = blocks.eigen(blocks.product(blocks.product(blocks.transposed(L), self.here + dS), L))
+    def moved(self, a: float, dX: np.ndarray, dS: np.ndarray) -> "Cone":
+        squares, G = self.blocks.rescaling(a, dX, dS, self.G)
         if not squares.min() > 0:
             raise np.linalg.LinAlgError("the step left the cone")
-        change = blocks.product(L, V * (squares**-0.25).take(blocks.column))
-        return Cone(blocks, blocks.product(self.G, change), squares**0.5)
+        return Cone(self.blocks, G, squares**-0.25, squares**0.5)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -20,24 +21,26 @@ class _Level:
 
     def __init__(self, matrix: BlockMatrix, panels: list[Panel], team: Team) -> None:
         self.panels, self.pivots, self.updates = panels, Tape(team), Tape(team)
-        self.failures = [dense.factor_in_tasks(self.pivots, panel.diagonal, 0, k)[1] for k, panel in enumerate(panels)]
-        for panel in panels:
-            for band in dense.bands(len(panel.rows), BAND):
+        most = max(len(dense.panels_of(len(panel.diagonal))) for panel in panels)
+        self.failures = np.zeros((len(panels), most), dtype=np.int64)
+        for k, panel in enumerate(panels):
+            dense.factor_by_panels(self.pivots, panel.diagonal, self.failures[k], partial(self.pivots.task, owner=k))
+            for band in dense.bands(len(panel.rows), BAND if len(panels) > 1 else BAND // 2):
                 self.updates.task(0)
                 dense.divide(self.updates, panel.below[band], panel.diagonal)
-        _add_terms(self.updates, 1, matrix, ((panel.rows, panel.below) for panel in panels), -1.0)
+        _add_terms(self.updates, 1, matrix, ((panel.rows, panel.below) for panel in panels), -1)
 
     def eliminate(self, scales: dict[int, np.ndarray]) -> None:
         originals = [panel.diagonal.copy(order="F") for panel in self.panels]
         self.pivots.run()
         for shift in (*SHIFTS[1:], None):
-            if not any(failed := [failed.any() for failed in self.failures]):
+            if not (failed := self.failures.any(axis=1)).any():
                 break
             if shift is None:
                 raise np.linalg.LinAlgError("the system for the unknowns is singular")
             for k in np.flatnonzero(failed):
                 self.panels[k].diagonal[:] = originals[k] + np.diag(shift * scales[self.panels[k].own.start])
-            self.pivots.run(np.array(failed))
+            self.pivots.run(owners=np.asarray(failed))
         self.updates.run()
 
 
@@ -46,31 +49,36 @@ class FreeSystem:
 
     def __init__(self, matrix: BlockMatrix, terms: Sequence[np.ndarray], team: Team) -> None:
         self.matrix, self._filling, self._solving = matrix, Tape(team), Tape(team)
-        _add_terms(self._filling, 0, matrix, zip(matrix.positions, terms), 1.0)
         levels = defaultdict(list)
         for panel in matrix.panels:
             levels[panel.level].append(panel)
+            self._filling.task(0)
+            dense.clear(self._filling, panel.diagonal)
+            dense.clear(self._filling, panel.below)
+        _add_terms(self._filling, 1, matrix, zip(matrix.positions, terms), 1)
         self._levels = [_Level(matrix, levels[level], team) for level in sorted(levels)]
-        self._x = x = np.zeros(len(matrix.order))
-        tape = self._solving
-        tape.task()
-        parts = [
-            [(panel.below[rows], x[top : top + rows.stop - rows.start]) for rows, top in matrix.runs(panel.rows)]
-            for panel in matrix.panels
-        ]
-        for panel, updates in zip(matrix.panels, parts):
-            dense.substitute(tape, x[panel.own], panel.diagonal)
-            for below, later in updates:
-                dense.product(tape, later, below, x[panel.own], add=-1.0)
-        for panel, updates in zip(matrix.panels[::-1], parts[::-1]):
-            for below, later in updates:
-                dense.product(tape, x[panel.own], below.T, later, add=-1.0)
-            dense.substitute(tape, x[panel.own], panel.diagonal, transposed=True)
+        self._x = np.zeros(len(matrix.order))
+        self._record_substitutions()
+
+    def _record_substitutions(self) -> None:
+        """Up the levels and down again. Each panel gathers what others add to its part of x, and writes only that."""
+        tape, x, matrix = self._solving, self._x, self.matrix
+        incoming: dict[int, list[tuple[np.ndarray, np.ndarray, np.ndarray]]] = defaultdict(list)
+        for panel in matrix.panels:
+            own, outgoing = x[panel.own], []
+            for rows, top in matrix.runs(panel.rows):
+                outgoing.append((x[top : top + rows.stop - rows.start], panel.below[rows], own))
+                incoming[matrix.panel_at(top).own.start].append(outgoing[-1])
+            tape.task(panel.level)
+            for part, block, earlier in incoming[panel.own.start]:
+                dense.product(tape, part, block, earlier, add=-1)
+            dense.substitute(tape, own, panel.diagonal)
+            tape.task(2 * len(self._levels) - panel.level)
+            for later, block, _ in outgoing:
+                dense.product(tape, own, block.T, later, add=-1)
+            dense.substitute(tape, own, panel.diagonal, transposed=True)
 
     def factor(self) -> None:
-        for panel in self.matrix.panels:
-            panel.diagonal.fill(0)
-            panel.below.fill(0)
         self._filling.run()
         scales = {panel.own.start: panel.diagonal.diagonal().copy() for panel in self.matrix.panels}
         for level in self._levels:
@@ -84,7 +92,7 @@ class FreeSystem:
 
 
 def _add_terms(
-    tape: Tape, stage: int, matrix: BlockMatrix, terms: Iterable[tuple[np.ndarray, np.ndarray]], sign: float
+    tape: Tape, stage: int, matrix: BlockMatrix, terms: Iterable[tuple[np.ndarray, np.ndarray]], sign: int
 ) -> None:
     """Add ``sign T T'`` for each T at its positions. Whatever goes to one tile is one task."""
     tiles: dict[tuple[int, int], list[tuple[Place, np.ndarray]]] = defaultdict(list)

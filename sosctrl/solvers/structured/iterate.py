@@ -8,8 +8,10 @@ from sosctrl.concurrency import cached_property
 from sosctrl.solvers.structured.blocks import Blocks
 from sosctrl.solvers.structured.cones import Cone
 from sosctrl.solvers.structured.sampled import Sampled
+from sosctrl.sos.result import WarmStart
 
 _START = (0.03, 3.0)  # X and S begin as these multiples of the identity
+_EARLY = 2.5e-3  # of the first gap: from a later iterate, a similar program takes more steps and not fewer
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,23 @@ class Iterate:
         z, y = np.zeros(len(blocks.sampled.c)), np.zeros(len(blocks.sampled.b))
         return cls(blocks.sampled, z, y, Cone.initial(blocks, *_START), _START[1])
 
+    @classmethod
+    def warm(cls, blocks: Blocks, start: WarmStart) -> "Iterate | None":
+        """None if that is of a program of another shape."""
+        sampled = blocks.sampled
+        if not (np.array_equal(start.sides, blocks.sides) and start.y.shape == sampled.b.shape):
+            return None
+        cone = Cone(blocks, start.scaling.copy(), np.ones(sampled.order), start.spectrum)
+        z = start.z if start.z.shape == sampled.c.shape else np.zeros(len(sampled.c))
+        return cls(sampled, z, start.y, cone, start.unmet)
+
+    @property
+    def is_early(self) -> bool:
+        return self.complementarity > _EARLY * self.sampled.order * _START[0] * _START[1]
+
+    def as_start(self) -> WarmStart:
+        return WarmStart(self.cone.blocks.sides, self.z, self.y, self.cone.G, self.cone.spectrum, self.unmet)
+
     @cached_property
     def _products(self) -> tuple[np.ndarray, np.ndarray]:
         return self.sampled.times(self.z, self.y)
@@ -44,9 +63,9 @@ class Iterate:
     def complementarity(self) -> float:
         return float(self.cone.spectrum @ self.cone.spectrum)
 
-    @cached_property
+    @property
     def trace(self) -> float:
-        return float(self.cone.factor @ self.cone.factor)
+        return self.cone.trace
 
     @property
     def sos_value(self) -> float:

@@ -7,12 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from sosctrl import clock, meter
-from sosctrl.native.dense import eigen_room
-from sosctrl.native.storage import padded
 from sosctrl.native.team import Team
-from sosctrl.solvers.structured.blocks import Blocks
+from sosctrl.solvers.structured.blocks import Blocks, scratch_for
 from sosctrl.solvers.structured.iterate import Iterate
-from sosctrl.solvers.structured.kkt import KKT, TILE
+from sosctrl.solvers.structured.kkt import KKT
 from sosctrl.solvers.structured.newton import step
 from sosctrl.solvers.structured.projection import MOST_ROWS, projected
 from sosctrl.solvers.structured.sampled import Sampled
@@ -33,14 +31,18 @@ def solve(program: SOSProgram, settings: Settings) -> Result:
         for block in constraint.module.blocks
     ]
     work = sum(rows**2 * side for rows, side in shapes)
-    room = max(max(padded(rows) * side, padded(eigen_room(side)), math.prod(TILE)) for rows, side in shapes)
+    room = scratch_for(max(side for _, side in shapes))
     with (
         single_threaded_blas() as threads,
         Team(min(threads, 1 + int((work / _SHARE) ** _RETURNS)), room) as team,
         np.errstate(all="ignore"),
     ):
         blocks = Blocks(Sampled(program, team))
-        return _iterate(Iterate.initial(blocks), KKT(blocks), settings)
+        if settings.start and (warm := Iterate.warm(blocks, settings.start)):
+            result, error = _iterate(warm, KKT(blocks), settings)
+            if error < ROUGH or result.cut_short:
+                return result
+        return _iterate(Iterate.initial(blocks), KKT(blocks), settings)[0]
 
 
 class _Best:
@@ -52,7 +54,7 @@ class _Best:
         self.error = math.inf
         self.gap = math.inf
         self.idle = 0
-        self.z, self.factor, self.y = point.z, point.cone.factor, point.y
+        self.z, self.cone, self.y = point.z, point.cone, point.y
 
     def offer(self, point: Iterate) -> None:
         scale = max(abs(point.sos_value), self.settings.unit)
@@ -62,7 +64,7 @@ class _Best:
         self.idle = 0 if value > self.value + 0.03 * gap or gap < 0.9 * self.gap else self.idle + 1
         self.gap = min(gap, self.gap)
         if value > self.value:
-            self.value, self.z, self.factor = value, point.z, point.cone.factor
+            self.value, self.z, self.cone = value, point.z, point.cone
         if error < self.error or self.error > 1:
             self.error, self.y = error, point.y
 
@@ -81,8 +83,9 @@ class _Best:
         return not undecided and uncertainty < (_CLOSING if self.value >= wanted else _STEERING) * (upper - self.value)
 
 
-def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> Result:
-    sampled, best, iteration = point.sampled, _Best(point, settings), 0
+def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> tuple[Result, float]:
+    """With the least error that it reached."""
+    sampled, best, iteration, early = point.sampled, _Best(point, settings), 0, point
     entries = sum(block.P.shape[1] ** 2 for block in sampled.blocks)
     best.offer(point)
     with clock.optional(), suppress(np.linalg.LinAlgError):
@@ -91,24 +94,23 @@ def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> Result:
             point = step(point, kkt)
             meter.charge("solver iteration")
             meter.charge("solver eigen entry", entries)
-            iteration += 1
+            iteration, early = iteration + 1, point if point.is_early else early
             best.offer(point)
             if best.settings.review and best.error < ROUGH:
                 tolerance = best.settings.review(_result(sampled, best.z, [], best.y))
                 best.settings = replace(settings, tolerance=tolerance, review=None)
             if settings.progress:
                 settings.progress(f"iteration {iteration}: error {best.error:.1e}")
-    factors = point.cone.blocks.split(best.factor)
+    factors = best.cone.factors()
     with clock.optional():
         if settings.project and len(sampled.b) <= MOST_ROWS:
             best.z, factors = projected(sampled, best.z, factors)
     late = not best.finished(point) and (meter.left_in_block() < 0 or clock.is_late())
-    return _result(sampled, best.z, sampled.factors(factors), best.y, late)
+    result = _result(sampled, best.z, sampled.factors(factors), best.y)
+    return replace(result, cut_short=late, warm_start=early.as_start()), best.error
 
 
-def _result(
-    sampled: Sampled, free: np.ndarray, factors: list[list[np.ndarray]], y: np.ndarray, late: bool = False
-) -> Result:
+def _result(sampled: Sampled, free: np.ndarray, factors: list[list[np.ndarray]], y: np.ndarray) -> Result:
     z = np.zeros(sampled.program.width)
     z[0], z[sampled.unknowns] = 1, free
-    return Result(z, factors, sampled.moments(y), late)
+    return Result(z, factors, sampled.moments(y))

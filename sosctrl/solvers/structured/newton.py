@@ -61,12 +61,15 @@ def step(point: Iterate, kkt: KKT) -> Iterate:
 
     dX, dS = point.cone.corrector(target, unmet, predictor.dX, predictor.dS)
     direction = replace(predictor, dX=dX, dS=dS).solved()
-    direction = _centred(direction, target)
+    for _ in range(2 if kkt.is_dear else 1):
+        direction, earlier = _centred(direction, target), direction
+        if direction is earlier:
+            break
     if kkt.is_delicate:
         direction = _refined(direction)
 
     a = min(1, (0.9 + 0.09 * reach) * direction.reach)
-    moved = point.cone.moved(a * direction.dX, a * direction.dS)
+    moved = point.cone.moved(a, direction.dX, direction.dS)
     unmet = point.unmet + a * (unmet - point.unmet)
     return Iterate(point.sampled, point.z + a * direction.dz, point.y + a * direction.dy, moved, unmet, point.trace)
 
@@ -78,9 +81,9 @@ def _predict(point: Iterate, kkt: KKT) -> tuple[Direction, float, float]:
     """
     y, dz = kkt.solve(-point.sos_residual, -point.sampled.c)
     cone, S = point.cone, point.cone.blocks.localiser(y)
-    dX, dS = -S, S - cone.here
+    dX, dS = -S, cone.blocks.plus_diagonal(-cone.spectrum, S)
     a, b = cone.reach(dX, 1.0), cone.reach(dS, 1.0)
-    left = float((cone.here + a * dX) @ (cone.here + b * dS))
+    left = cone.complementarity_after(a, dX, b, dS)
     return Direction(point, kkt, dz, y - point.y, dX, dS), min(a, b), max(left, 0) / point.complementarity
 
 

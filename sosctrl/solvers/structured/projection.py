@@ -24,7 +24,7 @@ def projected(sampled: Sampled, z: np.ndarray, factors: list[np.ndarray]) -> tup
         B[equation.rows, sampled.columns[equation.places]] = equation.B
     # The residuals of constraints that only steer the objective do not matter.
     names = [constraint.name for constraint in sampled.program.constraints]
-    counted = [equation for equation, name in zip(sampled.equations, names) if name not in ("seed", "cap")]
+    counted = [equation for equation in sampled.equations if names[equation.constraint] not in ("seed", "cap")]
     rows = np.concatenate([np.r_[equation.rows] for equation in counted])
     outer = B[rows] @ B[rows].T
     best, least, idle = (z, factors), np.inf, 0
