@@ -10,6 +10,7 @@ import sympy as sp
 
 from sosctrl import clock
 from sosctrl.control import nlp
+from sosctrl.control.active_set import MOST_SIZE, ActiveSet, LocalOptimum
 from sosctrl.control.kernels import path_rows
 from sosctrl.control.symbolic import symbolic
 from sosctrl.control.system import System, vectorise
@@ -19,7 +20,8 @@ from sosctrl.problem.statement import Condition
 INTERVALS = 24
 _PENALTY = 200.0  # of the cost's size, for a breach of one range. Above the multipliers, it lets none happen.
 _ROUNDING = 3e-3
-_COLD = {"max_iter": 150, "tol": 1e-7, "mu_init": 1e-4, "mu_strategy": "monotone", "bound_push": 1e-4}
+_COLD: dict[str, Any] = {"max_iter": 150, "tol": 1e-7, "mu_init": 1e-4, "mu_strategy": "monotone", "bound_push": 1e-4}
+_COLD["max_resto_iter"] = 15  # only a box that the end cannot reach keeps IPOPT seeking a feasible point for longer
 _WARM = {"max_iter": 25, "mu_init": 1e-8, "min_refinement_steps": 0, **nlp.warm_options(1e-9)}
 
 
@@ -162,6 +164,8 @@ class Lookahead:
         self._upper_rows = np.where(equal, 0, np.inf)
         self._cold = nlp.solver(program, _COLD)
         self._warm = nlp.solver(program, _COLD | _WARM, nlp.derivatives_of(self._cold))
+        is_small = program["x"].numel() + len(equal) <= MOST_SIZE
+        self._newton = ActiveSet(self._cold, np.array(equal), _COLD["tol"]) if is_small else None
         # Among the multipliers of the unknowns and then of the rows, the places of those of each interval.
         sizes, unknowns = (n, system.m, 1, n, kept.size1()), program["x"].numel()
         firsts = (0, n * (N + 1), n * (N + 1) + system.m * N, unknowns, unknowns + n * N)
@@ -198,8 +202,8 @@ class Lookahead:
         end = guess.time + guess.lengths.sum()
         gates = [abs(end - float(time)) < 1e-6 * self._period for (time, _), _ in self.system.statement.waypoints]
         parameters = np.r_[guess.time, guess.final, fixed, shares, numbers, gates]
-        given = {"x0": np.nan_to_num(point, posinf=0, neginf=0), "p": parameters, "lbx": bounds[0], "ubx": bounds[1]}
-        cost, point, rows, multipliers = self._optimum(given | {"ubg": self._upper_rows}, guess)
+        found = self._optimum(np.nan_to_num(point, posinf=0, neginf=0), parameters, bounds, guess)
+        cost, point, rows, multipliers = found.cost, found.point, found.rows, found.multipliers
         X, U, slacks = np.split(point[:-1], [n * (N + 1), n * (N + 1) + self.system.m * N])
         breach = max(slacks.max(), np.abs(rows[: n * N]).max())
         return Outlook(
@@ -214,18 +218,25 @@ class Lookahead:
         )
 
     def _optimum(
-        self, given: dict[str, np.ndarray], guess: Outlook
-    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        """The cost, the point, the rows and the multipliers. From the guess's multipliers it takes a step or two."""
+        self, point: np.ndarray, parameters: np.ndarray, bounds: Sequence[np.ndarray], guess: Outlook
+    ) -> LocalOptimum:
+        """By the quickest method that succeeds. From the guess's multipliers it takes a step or two."""
+        earlier = None
+        if guess.multipliers:
+            earlier = guess.multipliers[1].copy()
+            earlier[self._by_interval] = guess.multipliers[0]
         with nlp.using_casadi():
+            if self._newton and earlier is not None:
+                with np.errstate(all="ignore"):
+                    if near := self._newton.solve(point, earlier, parameters, *bounds):
+                        return near
+            given = {"x0": point, "p": parameters, "lbx": bounds[0], "ubx": bounds[1], "ubg": self._upper_rows}
             arguments = {name: casadi.DM(values.tolist()) for name, values in given.items()} | {"lbg": 0}
             found = None
-            if guess.multipliers:
-                earlier, unknowns = guess.multipliers[1].copy(), len(given["x0"])
-                earlier[self._by_interval] = guess.multipliers[0]
-                of_unknowns, of_rows = earlier[:unknowns].tolist(), earlier[unknowns:].tolist()
+            if earlier is not None:
+                of_unknowns, of_rows = earlier[: len(point)].tolist(), earlier[len(point) :].tolist()
                 found = nlp.run(self._warm, **arguments, lam_x0=of_unknowns, lam_g0=of_rows)
             if found is None or not self._warm.stats()["success"]:
                 found = nlp.run(self._cold, **arguments)
             point, rows, *multipliers = (np.array(found[name].nonzeros()) for name in ("x", "g", "lam_x", "lam_g"))
-            return float(found["f"]), point, rows, np.concatenate(multipliers)
+            return LocalOptimum(float(found["f"]), point, rows, np.concatenate(multipliers))
