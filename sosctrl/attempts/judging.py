@@ -1,7 +1,9 @@
 """Running each feedback law from a sample of starts, within a fixed amount of work."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
+from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,30 +17,43 @@ _WORK = 12  # a law whose runs are not done by then is left out
 _ONE_RUN = 0.45  # of that work: after so long a run, the others would not be done either
 
 
+class _Step(NamedTuple):
+    do: Callable[[], Sequence[Trajectory] | None]
+    share: float  # of the work, at most
+
+
 def judged(
-    laws: Iterable[str],
+    laws: Sequence[str],
     run: Callable[[str, np.ndarray], Sequence[Trajectory]],
     starts: np.ndarray,
     values: np.ndarray,
     size: float,
     batched: Collection[str] = (),
+    prepare: Callable[[str], None] = lambda _: None,
 ) -> dict[str, LawQuality]:
     """The starts are columns, and ``values`` has v at each. ``size`` is that of the cost.
 
-    A law that is ``batched`` runs from all starts at once, at little more than the cost of one.
+    A law that is ``batched`` runs from all starts at once, at little more than the cost of one. While other processes
+    run one law, this one is to ``prepare`` the next, so that those which run that find it ready.
     """
     found, last = dict[str, LawQuality](), meter.spent() + _WORK
 
-    def within_its_work(law: str, share: float, batch: np.ndarray) -> Sequence[Trajectory]:
-        with clock.optional(share * _WORK):
-            return run(law, batch)
-        return ()
+    def within_its_work(step: _Step) -> Sequence[Trajectory] | None:
+        with clock.optional(step.share * _WORK):
+            return step.do()
+        return None
 
     with clock.optional():
-        for law in laws:
+        for law, following in zip_longest(laws, laws[1:]):
             batches, runs = [starts] if law in batched else np.hsplit(starts, starts.shape[1]), list[Trajectory]()
-            for done in side_by_side(partial(within_its_work, law, _ONE_RUN if len(batches) > 2 else 1), batches):
-                if not done or meter.spent() > last:
+            ahead = [_Step(partial(prepare, following), _ONE_RUN)] if following else []
+            steps = [_Step(partial(run, law, batch), _ONE_RUN if len(batches) > 2 else 1) for batch in batches]
+            outcomes, began = side_by_side(within_its_work, [*ahead, *steps], uneven=True), meter.spent()
+            if ahead:
+                next(outcomes)
+            for_the_following = meter.spent() - began
+            for done in outcomes:
+                if not done or meter.spent() - for_the_following > last:
                     return found
                 runs += done
             found[law] = LawQuality.of(runs, values, 0.05 * size + 1e-300)

@@ -166,6 +166,7 @@ class Feedback:
                 regional.drawn.v(0, starts),
                 self.regional.scale,
                 regional.batched_laws,
+                regional.prepare,
             )
             return replace(regional, laws=laws)
         return solution

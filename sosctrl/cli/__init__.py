@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> int:
     """As a process of its own. Nearly all of its objects live to the end, so looking for garbage is rarely worth it."""
-    gc.set_threshold(200_000, 20, 50)
+    gc.set_threshold(700_000, 20, 50)
     status = main()
     gc.freeze()
     return status

@@ -8,7 +8,7 @@ turn.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import sympy as sp
@@ -56,14 +56,18 @@ class _Stay:
     def __post_init__(self) -> None:
         self.statement = self.hybrid[self.node.mode]
         self.system = system_of(self.statement)
+        # A statement takes long to hash, so what every step needs is looked up here.
+        self._gauge = cache(partial(_gauge, self.statement))
+        self._bounds = cache(lambda mode: system_of(self.hybrid[mode]).state_bounds)
+        self._walls = [c.expression for c in self.statement.state_path if not c.equality]
 
     def sample(self, t: float, y: np.ndarray) -> np.ndarray:
-        return np.r_[t, y, self.law(self.node, t, y[: self.system.n])]
+        return np.concatenate([[t], y, self.law(self.node, t, y[: self.system.n])])
 
     def later(self, h: float) -> np.ndarray:
         """A step of the classical Runge-Kutta method from the last sample."""
-        n, last = self.system.n, self.samples[-1]
-        (t,), y, u = np.split(last, [1, 1 + len(self.system.rate_formulas)])
+        n, last, inputs = self.system.n, self.samples[-1], 1 + len(self.system.rate_formulas)
+        t, y, u = last[0], last[1:inputs], last[inputs:]
 
         def rate(s: float, z: np.ndarray) -> np.ndarray:
             return self.system.rates(s, z[:n], self.law(self.node, s, z[:n]))
@@ -83,19 +87,19 @@ class _Stay:
     def values(self, expressions: Sequence[sp.Expr], at: np.ndarray) -> np.ndarray:
         """Of some formulas, each over how much it changes with the motion."""
         count, n = len(expressions), self.system.n
-        found = _gauge(self.statement, tuple(expressions))(at[0], at[1 : n + 1], self.system.input_middle)
+        found = self._gauge(tuple(expressions))(at[0], at[1 : n + 1], self.system.input_middle)
         return found[:count] / (np.abs(found[count:].reshape(count, n + 1)) @ self.scales + 1e-300)
 
     def breach(self, at: np.ndarray) -> float:
         x, (lower, upper) = at[1 : self.system.n + 1], self.system.state_bounds
-        walls = self.values([c.expression for c in self.statement.state_path if not c.equality], at)
-        return float(np.max([*(np.maximum(lower - x, x - upper) / self.scales[1:]), *-walls]))
+        outside = np.maximum(lower - x, x - upper) / self.scales[1:]
+        return float((np.concatenate([outside, -self.values(self._walls, at)]) if self._walls else outside).max())
 
     def distance(self, jump: Jump, at: np.ndarray, equalities: bool = True) -> float:
         """From the guard, the jump's span of time, and the bounds of the mode that it leads to."""
         values = self.values([c.expression for c in jump.guard], at)
         equal = [c.equality for c in jump.guard]
-        after, (lower, upper) = self.after(jump, at), system_of(self.hybrid[jump.target]).state_bounds
+        after, (lower, upper) = self.after(jump, at), self._bounds(jump.target)
         sizes = np.minimum(upper - lower, np.maximum(np.abs(after), self.scales[1:].max())) + 1e-300
         early = (float(jump.times[0]) - at[0]) / self.scales[0] * (1 + 1e3)
         misses = np.where(equal, np.abs(values) * equalities, -values)
@@ -103,7 +107,7 @@ class _Stay:
 
     def after(self, jump: Jump, at: np.ndarray) -> np.ndarray:
         count = len(jump.reset)
-        return _gauge(self.statement, jump.reset)(at[0], at[1 : self.system.n + 1], self.system.input_middle)[:count]
+        return self._gauge(jump.reset)(at[0], at[1 : self.system.n + 1], self.system.input_middle)[:count]
 
     def due(self, jump: Jump, time: float, following: np.ndarray) -> float | None:
         """The step to a scheduled jump, if it comes before the following sample."""
@@ -133,9 +137,10 @@ class _Stay:
         return max(float(jump.times[1]) - last[0], 0.0) if following[0] >= float(jump.times[1]) else None
 
     def forced(self, links: Sequence[Link], following: np.ndarray) -> tuple[float, Link] | None:
+        if not (links and (breach := self.breach(following)) > 0):
+            return None
         last = self.samples[-1]
-        level = max(self.breach(last), 0.0) + 1e-12
-        if not (links and self.breach(following) > level and level < _MET):
+        if not (level := max(self.breach(last), 0.0) + 1e-12) < min(breach, _MET):
             return None
         step = self.first_when(lambda at: self.breach(at) > level, following[0] - last[0])
         at = self.later(step)

@@ -31,7 +31,7 @@ def vectorise(statement: Statement, expressions: Sequence[sp.Expr]) -> Function:
         values = np.empty((len(expressions), *x.shape[1:]))
         meter.charge("formula call")
         meter.charge("formula", terms)
-        meter.charge("formula point", terms * values.size / max(len(values), 1))
+        meter.charge("formula point", terms * values.size / (len(expressions) or 1))
         for i, value in enumerate(formulas(t, *x, *u)):
             values[i] = value
         return values

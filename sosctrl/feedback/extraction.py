@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
+from sosctrl.control.breaches import Run
 from sosctrl.control.simulate import closed_loops, default_steps
 from sosctrl.control.trajectory import Trajectory, resample
 from sosctrl.feedback.laws import MomentLaw
@@ -95,10 +96,10 @@ def extract(
         return system.saturate(t, x, geometry.inputs_from(geometry.evaluate(stacked, t, x).take(entries)))
 
     steps = default_steps(system, starts.states[:, 0])
-    runs = [run.trajectory() for run in closed_loops(system, every_law, np.tile(starts.states, len(CUTOFFS)), steps)]
+    runs = closed_loops(system, every_law, np.tile(starts.states, len(CUTOFFS)), steps)
     groups = [runs[i * count : (i + 1) * count] for i in range(len(CUTOFFS))]
-    best = int(np.argmin([_score(group, starts.weights, 1e-3 * cost_scale) for group in groups]))
-    return Extraction(_controller(geometry, candidates, best), groups[best])
+    best, judged = _best_group(groups, starts.weights, 1e-3 * cost_scale)
+    return Extraction(_controller(geometry, candidates, best), judged)
 
 
 def fitted_controller(
@@ -154,9 +155,16 @@ def _laws(form: ConicForm, module: Module, gamma: Polynomial, weighted: Polynomi
     ) @ vectors.T
 
 
-def _score(runs: Sequence[Trajectory], weights: np.ndarray, unit: float) -> float:
-    scores = [
-        np.inf if run.cost is None else run.cost + _PENALTY * max(abs(run.cost), unit) * (run.violation or 0)
-        for run in runs
-    ]
-    return float(weights @ scores)
+def _best_group(groups: Sequence[Sequence[Run]], weights: np.ndarray, unit: float) -> tuple[int, list[Trajectory]]:
+    """The one whose mean cost is least, with a penalty on breaches.
+
+    Those take long to measure, and can only add to a cost. So a run is judged only while its group may still win.
+    """
+    with np.errstate(all="ignore"):
+        scores = np.array([[run.costs()[-1] for run in group] for group in groups])
+    scores, judged = np.where(np.isfinite(scores), scores, np.inf), [list[Trajectory]() for _ in groups]
+    while (k := len(judged[best := int(np.argmin(scores @ weights))])) < len(weights):
+        judged[best].append(run := groups[best][k].trajectory())
+        breach = run.violation or 0
+        scores[best, k] = np.inf if run.cost is None else run.cost + _PENALTY * max(abs(run.cost), unit) * breach
+    return best, judged[best]

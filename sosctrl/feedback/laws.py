@@ -111,7 +111,7 @@ class ValueLaw(Law):
     def _inputs(self, t: Any, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         if not self.has_closed_form:
             return self._search_in_parts(t, x, values)
-        b, c = np.split(values, 2)  # b z + c (2 z^2 - 1)
+        b, c = values.reshape(2, len(values) // 2, values.shape[1])  # b z + c (2 z^2 - 1)
         inside = 4 * c > np.abs(b) * ~self.free[:, None]
         z = np.where(inside, -b / np.where(c > 0, 4 * c, 1), np.where((b == 0) & (c == 0), 0, -np.copysign(1, b)))
         return self.geometry.inputs_from(z)

@@ -243,6 +243,11 @@ class PredictiveController:
         return f"<Controller that looks {self.lookahead:.3g} ahead, every {self.period:.3g}>"
 
 
+def prepared(law: PredictiveController) -> Lookahead:
+    """Its small problem, which is otherwise built at its first call."""
+    return law._problem
+
+
 def _ends_now(plan: Outlook, period: float) -> bool:
     return bool(plan.final and plan.lengths[1:].sum() < 1e-6 * period)
 

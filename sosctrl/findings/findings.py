@@ -1,6 +1,7 @@
 """All that a job found. :class:`sosctrl.Solution` shows it to users."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 from warnings import warn
@@ -18,7 +19,7 @@ from sosctrl.control.simulate import closed_loops, default_steps
 from sosctrl.control.trajectory import Trajectory, first_states, with_constants
 from sosctrl.errors import InputError, SosctrlError, shorten, suggest
 from sosctrl.feedback.mean import Mean, mean_of
-from sosctrl.feedback.predictive import PredictiveController, predictive_loop
+from sosctrl.feedback.predictive import PredictiveController, predictive_loop, prepared
 from sosctrl.feedback.switched import SwitchedLaw
 from sosctrl.findings.functions import Functions
 from sosctrl.findings.modes import ModeFindings, closed_loop, is_counted, path_at, region_at
@@ -284,6 +285,15 @@ class Findings(Functions):
         if law == "predictive":
             return predictive_loop(self.predictive_controller, start).trajectory()
         return self.closed_loops(law, start[:, None], steps)[0]
+
+    def prepare(self, law: str) -> None:
+        """Build what a closed loop under this law needs, and would otherwise build when it first runs."""
+        for functions in self.modes.values() or [self]:
+            if law != "predictive":
+                functions.law(law)
+            elif functions.solved.geometry.system.m and (functions.trajectory or not self.modes):
+                with suppress(InputError):  # which the run reports
+                    prepared(functions.predictive_controller)
 
     @property
     def batched_laws(self) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ def _judge(works):
         return [Trajectory(np.zeros(1), start, np.zeros((0, 1)), ("x",), (), 1 + start[0, 0])]
 
     with clock.job(1000):
-        return judged(works, run, np.array([[0, 0.1, 0.5, 0.2]]), np.ones(4), 1.0), tried
+        return judged(list(works), run, np.array([[0, 0.1, 0.5, 0.2]]), np.ones(4), 1.0), tried
 
 
 def test_a_law_is_judged_by_its_worst_run():
