@@ -9,12 +9,11 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache
-from itertools import cycle
-from multiprocessing.connection import Connection, Pipe
+from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from sosctrl import clock, meter
@@ -29,6 +28,7 @@ _cores: ContextVar[int] = ContextVar("cores", default=1)
 class _Outcome(NamedTuple):
     """Of a step in another process."""
 
+    place: int  # among the steps
     found: Any
     work: float
     was_cut_short: bool
@@ -48,17 +48,20 @@ def side_by_side(
 ) -> Generator[Found, None, None]:
     """``map``, for steps that change nothing. The processes take them in turn, unless that never ``pays``.
 
-    Steps that may be ``uneven`` in length get more processes than there are cores, and the system evens them out.
+    Steps that may be ``uneven`` in length go to whichever process is free, and this one only collects them.
 
     A step is done again in this process if it failed in another, so that its error is raised as usual; and also if it
     took more work than is left by its turn, so that it is cut short where it would be on one core.
     """
-    count = _processes() if pays else 1
-    count = max(min(2 * count if uneven and count > 1 else count, len(items)), 1)
+    count, places = max(min(_processes() if pays else 1, len(items)), 1), range(len(items))
     with ExitStack() as stack:
-        pipes = [None, *(stack.enter_context(_forked(step, items[k::count])) for k in range(1, count))]
-        for item, pipe in zip(items, cycle(pipes)):
-            outcome = _received(pipe)
+        shares: list[Iterable[int]] = [places[k::count] for k in range(1, count)]
+        own = places[::count]
+        if uneven and count > 1:
+            shares, own = [stack.enter_context(_tickets(places))] * count, range(0)
+        others = _Others([stack.enter_context(_forked(lambda place: step(items[place]), share)) for share in shares])
+        for place, item in enumerate(items):
+            outcome = None if place in own else others.outcome(place)
             if outcome is None or outcome.work > meter.left_in_block():
                 yield step(item)
                 continue
@@ -81,12 +84,12 @@ def begun(step: Callable[[], Found]) -> Iterator[Callable[[], Found]]:
 
     If it was not begun, or failed there, it is done when it is collected.
     """
-    with _forked(lambda _: step(), [None]) if _processes() > 1 else nullcontext() as pipe:
-        owner = os.getpid()  # a later fork must leave the pipe alone
+    with _forked(lambda _: step(), [0]) if _processes() > 1 else nullcontext() as pipe:
+        others, owner = _Others([pipe]), os.getpid()  # a later fork must leave the pipe alone
 
         @cache
         def collected() -> Found:
-            outcome = _received(pipe if os.getpid() == owner else None)
+            outcome = others.outcome(0) if os.getpid() == owner else None
             return outcome.found if outcome else step()
 
         yield collected
@@ -97,7 +100,17 @@ def _processes() -> int:
 
 
 @contextmanager
-def _forked(step: Callable[[Any], Any], share: Sequence[Any]) -> Iterator[Connection | None]:
+def _tickets(places: range) -> Iterator[Iterator[int]]:
+    """Several processes may draw from these, and each place is drawn once."""
+    reading, writing = os.pipe()
+    with open(reading, "rb", buffering=0) as pipe:
+        with open(writing, "wb") as filling:  # a byte each; any further steps are left to this process
+            filling.write(bytes(places[:256]))
+        yield (ticket[0] for ticket in iter(lambda: pipe.read(1), b""))
+
+
+@contextmanager
+def _forked(step: Callable[[int], Any], share: Iterable[int]) -> Iterator[Connection | None]:
     """The pipe from a process that does these steps, and that ends with the block; None if there can be none."""
     pipe, writing = Pipe(duplex=False)
     with pipe:
@@ -116,21 +129,33 @@ def _forked(step: Callable[[Any], Any], share: Sequence[Any]) -> Iterator[Connec
                     os.waitpid(child, 0)
 
 
-def _serve(step: Callable[[Any], Any], share: Sequence[Any], other_end: Connection, pipe: Connection) -> NoReturn:
+def _serve(step: Callable[[int], Any], share: Iterable[int], other_end: Connection, pipe: Connection) -> NoReturn:
     try:
         other_end.close()  # so that writing fails if the parent is gone
         with using(1):
-            for item in share:
+            for place in share:
                 began = meter.spent()
-                pipe.send(_Outcome(step(item), meter.spent() - began, clock.was_cut_short()))
+                found = step(place)
+                pipe.send(_Outcome(place, found, meter.taken_back_to(began), clock.was_cut_short()))
     finally:
         os._exit(0)
 
 
-def _received(pipe: Connection | None) -> _Outcome | None:
-    """None if there is no process, or it has ended."""
-    while pipe and not pipe.poll(_POLL):
-        clock.check()
-    with suppress(EOFError, OSError):
-        return pipe.recv() if pipe else None
-    return None
+class _Others:
+    """The processes that have steps to do."""
+
+    def __init__(self, pipes: Iterable[Connection | None]) -> None:
+        self._pipes, self._outcomes = [pipe for pipe in pipes if pipe], dict[int, _Outcome]()
+
+    def outcome(self, place: int) -> _Outcome | None:
+        """None if all have ended without it."""
+        while self._pipes and place not in self._outcomes:
+            if not (ready := wait(self._pipes, _POLL)):
+                clock.check()
+            for pipe in [pipe for pipe in self._pipes if pipe in ready]:
+                try:
+                    outcome = pipe.recv()
+                    self._outcomes[outcome.place] = outcome
+                except (EOFError, OSError):
+                    self._pipes.remove(pipe)
+        return self._outcomes.pop(place, None)

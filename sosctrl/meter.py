@@ -95,6 +95,14 @@ def charge_work(work: float) -> None:
         meter.spent += work
 
 
+def taken_back_to(earlier: float) -> float:
+    """The work since then, which no longer counts. So no step of a forked process depends on its earlier ones."""
+    work = spent() - earlier
+    if meter := _meter.get():
+        meter.spent = earlier
+    return work
+
+
 def spent() -> float:
     return meter.spent if (meter := _meter.get()) else 0.0
 

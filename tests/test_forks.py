@@ -40,6 +40,23 @@ def test_the_results_their_order_and_the_work_are_the_same():
     assert work == shared_work == 10 and (len(dict(map(reversed, alone))), len(dict(map(reversed, shared)))) == (1, 3)
 
 
+def test_uneven_steps_go_to_whichever_process_is_free(tmp_path):
+    def step(k):
+        meter.charge_work(0.1 * k)
+        (tmp_path / str(k)).touch()
+        while k == 0 and not (tmp_path / "4").exists():  # it lasts until the other process has begun all the rest
+            clock.check()
+        return k, os.getpid()
+
+    with clock.job(60), forks.using(2):
+        places, processes = zip(*forks.side_by_side(step, range(5), uneven=True))
+        assert places == (0, 1, 2, 3, 4) and meter.spent() == pytest.approx(1)
+        assert len({PARENT, *processes}) == 3 and len(set(processes[1:])) == 1
+        assert list(forks.side_by_side(lambda k: k, range(300), uneven=True)) == list(range(300))
+        dying = forks.side_by_side(lambda k: k if os.getpid() == PARENT else os._exit(1), range(5), uneven=True)
+        assert list(dying) == list(range(5))
+
+
 def test_a_process_that_dies_loses_nothing_and_an_error_is_raised_here():
     assert outcome(lambda k: k if os.getpid() == PARENT else os._exit(1), 2)[0] == [0, 1, 2, 3, 4]
     with pytest.raises(ZeroDivisionError):
