@@ -2,14 +2,18 @@
 
 import csv
 import json
+import os
 import resource
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import psutil
+
+ROOT = Path(__file__).resolve().parent.parent
 
 with open(Path(__file__).with_name("references.csv"), encoding="utf-8") as file:
     OPTIMA = {row["problem"]: float(row["optimum"]) for row in csv.DictReader(file)}
@@ -32,6 +36,16 @@ def isolated(script: str, job: dict, seconds: float, gigabytes: float = 16) -> d
     reports = [line for line in output.splitlines() if line.startswith("REPORT ")]
     failure = "alarm" if child.returncode == -signal.SIGALRM else f"crashed ({child.returncode})"
     return json.loads(reports[-1][7:]) if reports else {"failure": failure}
+
+
+def command(source: Path, *words: object, threads: int | None = None) -> dict:
+    """What the command line of the package in that folder prints, and the seconds of its ``whole`` process."""
+    settings = {"PYTHONPATH": str(source)} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+    with tempfile.TemporaryDirectory() as elsewhere:
+        line, began = [sys.executable, "-m", "sosctrl", *map(str, words), "--json"], time.perf_counter()
+        run = subprocess.run(line, cwd=elsewhere, env=os.environ | settings, capture_output=True)
+        seconds = time.perf_counter() - began
+    return json.loads(run.stdout or "{}") | {"whole": seconds, "succeeded": run.returncode == 0}
 
 
 def peak_gigabytes() -> float:
