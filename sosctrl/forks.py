@@ -28,7 +28,6 @@ _cores: ContextVar[int] = ContextVar("cores", default=1)
 class _Outcome(NamedTuple):
     """Of a step in another process."""
 
-    place: int  # among the steps
     found: Any
     work: float
     was_cut_short: bool
@@ -135,8 +134,11 @@ def _serve(step: Callable[[int], Any], share: Iterable[int], other_end: Connecti
         with using(1):
             for place in share:
                 began = meter.spent()
-                found = step(place)
-                pipe.send(_Outcome(place, found, meter.taken_back_to(began), clock.was_cut_short()))
+                try:
+                    pipe.send((place, _Outcome(step(place), meter.taken_back_to(began), clock.was_cut_short())))
+                except Exception:
+                    pipe.send((place, None))
+                    raise
     finally:
         os._exit(0)
 
@@ -145,17 +147,16 @@ class _Others:
     """The processes that have steps to do."""
 
     def __init__(self, pipes: Iterable[Connection | None]) -> None:
-        self._pipes, self._outcomes = [pipe for pipe in pipes if pipe], dict[int, _Outcome]()
+        self._pipes, self._outcomes = [pipe for pipe in pipes if pipe], dict[int, _Outcome | None]()
 
     def outcome(self, place: int) -> _Outcome | None:
-        """None if all have ended without it."""
+        """None if the step failed, or all have ended without it."""
         while self._pipes and place not in self._outcomes:
             if not (ready := wait(self._pipes, _POLL)):
                 clock.check()
             for pipe in [pipe for pipe in self._pipes if pipe in ready]:
                 try:
-                    outcome = pipe.recv()
-                    self._outcomes[outcome.place] = outcome
+                    self._outcomes.update([pipe.recv()])
                 except (EOFError, OSError):
                     self._pipes.remove(pipe)
         return self._outcomes.pop(place, None)

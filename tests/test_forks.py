@@ -1,8 +1,10 @@
 """Steps on several cores give what they give on one."""
 
+import functools
 import os
 import sys
 import threading
+import time
 from dataclasses import replace
 
 import psutil
@@ -12,6 +14,7 @@ import sosctrl
 from sosctrl import clock, forks, meter
 from sosctrl.certificate import claims
 from sosctrl.certificate.format import encode
+from sosctrl.native import compiled
 from sosctrl.output import pictures
 from sosctrl.solution.solution import findings_of
 
@@ -89,6 +92,25 @@ def test_a_step_that_is_begun_ahead_runs_elsewhere_only_with_a_core_for_it(cores
         assert (collected() == PARENT) == (cores == 1) and collected() == collected()
     with forks.using(cores), forks.begun(lambda: os.getpid() == PARENT or os._exit(1)) as collected:
         assert collected() is True
+
+
+def test_the_kernels_are_compiled_elsewhere_and_a_wait_that_is_cut_short_loses_nothing(monkeypatch, tmp_path):
+    code = compiled._machine_code()
+
+    def elsewhere():
+        assert os.getpid() != PARENT
+        while not (tmp_path / "go").exists():
+            time.sleep(0.01)
+        return code
+
+    monkeypatch.setattr(compiled, "_machine_code", elsewhere)
+    monkeypatch.setattr(compiled, "_compile_once", functools.cache(compiled._compile_once.__wrapped__))
+    with forks.using(2), compiled.compiling_ahead():
+        with meter.block(-1), pytest.raises(clock.Expired):
+            compiled.compiled()
+        assert compiled.why_not_compiled() is None
+        (tmp_path / "go").touch()
+        assert all(compiled.compiled().kernels.values())
 
 
 def test_nothing_is_forked_beside_another_thread(monkeypatch):

@@ -47,17 +47,13 @@ class ActiveSet:
     """For the program of an IPOPT solver, with its derivatives. Each row is at least zero, or ``equal`` to it."""
 
     def __init__(self, ipopt: Any, equal: np.ndarray, tolerance: float) -> None:
-        self._ipopt, self._equal, self._tolerance = ipopt, equal, tolerance
+        self._equal, self._tolerance = equal, tolerance
         self._point, self._parameters = np.zeros(ipopt.nnz_in("x0")), np.zeros(ipopt.nnz_in("p"))
         self._prices, self._one = np.zeros(len(equal)), np.ones(1)
         given = self._point, self._parameters
         self._cost, self._rows = (_Evaluation(ipopt.get_function(name), *given) for name in ("nlp_grad_f", "nlp_jac_g"))
         self._curvature = _Evaluation(ipopt.get_function("nlp_hess_l"), *given, self._one, self._prices)
         self._instructions = ipopt.get_function("nlp_jac_g").n_instructions()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy needs arrays of its own, and so evaluations of its own."""
-        return ActiveSet, (self._ipopt, self._equal, self._tolerance)
 
     def solve(
         self, guess: np.ndarray, multipliers: np.ndarray, parameters: np.ndarray, lower: np.ndarray, upper: np.ndarray

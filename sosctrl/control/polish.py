@@ -94,7 +94,7 @@ class Polisher:
 
     def _considering(self, paths: Sequence[Trajectory]) -> Iterator[None]:
         """Yields as it takes up each. Once one optimum is known, no solve depends on those before it."""
-        with closing(side_by_side(self._coarse_optimum, paths, pays=self.sketch is not None, uneven=True)) as optima:
+        with closing(side_by_side(self._coarse_optimum, paths, pays=self.sketch is not None)) as optima:
             for _ in paths:
                 yield
                 self._note(next(optima))

@@ -45,13 +45,18 @@ def compiled() -> Compiled | None:
 
 
 def why_not_compiled() -> str | None:
-    return _outcome()[1]
+    """None also if that has not been tried."""
+    return _outcome()[1] if _was_tried() else None
+
+
+def _was_tried() -> bool:
+    return _compile_once.cache_info().currsize > 0
 
 
 @contextmanager
 def compiling_ahead() -> Iterator[None]:
     """Around a job that will need the code."""
-    if _compile_once.cache_info().currsize or _ahead.get():
+    if _was_tried() or _ahead.get():
         yield
         return
     with forks.begun(_machine_code) as collected:

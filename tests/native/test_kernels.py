@@ -49,7 +49,7 @@ def bench(request, monkeypatch):
     if request.param == "interpreted":
         monkeypatch.setattr(teams, "compiled", lambda: None)
     else:
-        assert compiled.why_not_compiled() is None
+        assert compiled.compiled()
     return Bench(teams.Team(1, 64))
 
 

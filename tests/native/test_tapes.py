@@ -1,6 +1,7 @@
 """Recorded linear algebra, against NumPy's."""
 
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -177,6 +178,21 @@ def test_the_least_eigenvalue_is_that_of_all_blocks(monkeypatch, team):
         blocks.least_eigenvalue(A, -0.9)
     with pytest.raises(np.linalg.LinAlgError):
         blocks.products_after(1.0, A, A)
+
+
+def test_a_warm_start_saves_steps_and_one_that_fails_or_does_not_fit_costs_nothing(monkeypatch):
+    solve, (program, settings) = programs(monkeypatch)
+
+    def solved(start):
+        steps = []
+        result = solve(program, replace(settings, start=start, progress=steps.append))
+        return result, len(steps)
+
+    cold, steps = solved(None)
+    warm, fewer = solved(start := cold.warm_start)
+    assert fewer < steps and program.objective @ warm.z == pytest.approx(program.objective @ cold.z, rel=1e-4)
+    for useless in (replace(start, sides=start.sides[1:]), replace(start, spectrum=start.spectrum * np.nan)):
+        assert np.array_equal(solved(useless)[0].z, cold.z)
 
 
 def test_the_number_of_threads_changes_no_digit(monkeypatch):

@@ -20,6 +20,7 @@ from sosctrl.solvers.structured.free import BAND, SHIFTS, FreeSystem
 
 _COLUMNS = 128  # of M at a time: those rows of Q stay in cache, while the others pass by
 _DEAR = 220  # operations of a factorisation, for each number that a solve reads
+_LONGEST_TASK = 2e9  # operations; the clock is read only between tasks
 _TASKS_EACH = 5  # for each helper thread, at least: a constraint that would be a larger share of the work is divided
 
 
@@ -42,7 +43,7 @@ class KKT:
         self._failures = np.zeros((len(self.L), max(len(dense.panels_of(len(L))) for L in self.L)), dtype=np.int64)
         self._factoring, self._forward, self._backward = (Tape(sampled.team) for _ in range(3))
         work = sum(map(_work, blocks.Q, self.T))
-        most = work / (_TASKS_EACH * (sampled.team.size - 1) or 1)
+        most = min(work / (_TASKS_EACH * (sampled.team.size - 1) or 1), _LONGEST_TASK)
         #: Whether the factors take so much longer than a solve with them, that a second centring pays.
         self.is_dear = work > _DEAR * sum(array.size for array in (*both, *blocks.Q))
         for members in sampled.same_shapes:
