@@ -1,9 +1,10 @@
 """The whole command ``sosctrl refine FILE --out DIR``, beside that of an earlier release.
 
-    python benchmarks/speed.py [--against 3e171b0] [--time-limit 600] [PROBLEM | FILE ...]
+    python benchmarks/speed.py [--against 3e171b0] [--time-limit 600] [--repeats 1] [PROBLEM | FILE ...]
 
 Needs the git history, and a machine with nothing else running. The two take turns on the same file, each as a process
 of its own. A problem is read from the earlier release's files if they have it, since ours may use later syntax.
+With repeats, each time is the median.
 
 "v" is the least gain in v at the starts from which the laws were judged, as a share of the cost. For each law, the
 figure is its excess over v in per cent, now and before. The means are over the problems that both close.
@@ -52,14 +53,14 @@ def excess(report: dict, law: str) -> str:
     return "-" if found is None else f"{100 * found:.2f}"
 
 
-def compared(problem: str, earlier: Path, time_limit: float) -> float | None:
+def compared(problem: str, earlier: Path, time_limit: float, repeats: int) -> float | None:
     """Prints a row. Returns the ratio, if both closed the gap."""
+    words, reports = ("refine", file_of(problem, earlier), "--time-limit", time_limit, "--out"), []
     with tempfile.TemporaryDirectory() as scratch:
-        folders, options = [Path(scratch, name) for name in ("now", "then")], ("--time-limit", str(time_limit))
-        now, then = (
-            measure.command(source, "refine", file_of(problem, earlier), "--out", folder, *options)
-            for source, folder in zip((measure.ROOT, earlier), folders)
-        )
+        for repeat in range(repeats):
+            folders = [Path(scratch, f"{name}-{repeat}") for name in ("now", "then")]
+            reports += [measure.command(source, *words, out) for source, out in zip((measure.ROOT, earlier), folders)]
+        now, then = (reports[k] | {"whole": statistics.median(r["whole"] for r in reports[k::2])} for k in (0, 1))
         ratio = then["whole"] / now["whole"] if now["succeeded"] and then["succeeded"] else None
         gain = gain_in_v(*folders) if ratio else None
     seconds = f"{now['whole']:.1f}", f"{then['whole']:.1f}", measure.figure(ratio, ".2f")
@@ -80,6 +81,7 @@ def main() -> None:
     parser.add_argument("problems", nargs="*", default=" ".join(HALVES.values()).split())
     parser.add_argument("--against", default="3e171b0")
     parser.add_argument("--time-limit", type=float, default=600)
+    parser.add_argument("--repeats", type=int, default=1)
     arguments = parser.parse_args()
     measure.row("problem", "seconds", "seconds before", "times as fast", "gap", "gap before", "v", *LAWS)
     with tempfile.TemporaryDirectory() as earlier:
@@ -87,7 +89,8 @@ def main() -> None:
         subprocess.run(["tar", "-x", "-C", earlier], input=files.stdout, check=True)
         for source in (measure.ROOT, earlier):  # so that both have their bytecode
             subprocess.run([sys.executable, "-m", "compileall", "-q", Path(source, "sosctrl")], check=True)
-        ratios = {problem: compared(problem, Path(earlier), arguments.time_limit) for problem in arguments.problems}
+        options = Path(earlier), arguments.time_limit, arguments.repeats
+        ratios = {problem: compared(problem, *options) for problem in arguments.problems}
     summarise("all", list(filter(None, ratios.values())))
     for name, problems in HALVES.items():
         summarise(name, list(filter(None, map(ratios.get, problems.split()))))

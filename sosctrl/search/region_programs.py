@@ -37,7 +37,7 @@ _TIGHT, _SLOW = 8e-3, 0.75  # the search ends once v is this close to local opti
 _TIGHT_ON_A_TILE = 1e-3  # and a tile where the whole box's v is this close needs none of its own
 _LEAK, _GROWTH, _MOST_GROWTHS = 2e-2, 2.0, 3  # a face with exits grows while this much mass leaves by it
 _FAR = 0.25  # and twice over while v is this far from local optima
-_SHARE_OF_SHORTFALL, _TOLERANCES = 0.01, (3e-5, 1e-3)  # a solve ends at an error that is nothing beside that of v
+_TOLERANCE = 3e-5  # a rougher solve of the last program shows in the laws, even where v is far from tight
 
 
 @dataclass(frozen=True)
@@ -173,15 +173,14 @@ def _solve(
     """
     program, early = RegionalProgram(problem, regional, builder, plan), list[_Rung]()
 
-    def review(rough: Result) -> float:
+    def is_enough(rough: Result) -> bool:
         early.extend(filter(None, [following(program, rough, ROUGH)]))
-        wanted = _SHARE_OF_SHORTFALL * (program.shortfall(rough) - ROUGH)
-        return math.inf if early else float(np.clip(wanted, *_TOLERANCES))
+        return bool(early)
 
     form = ConicForm(program.relaxation.program)
     with clock.stage("solve"):
         start = similar.result.warm_start if similar else None
-        settings = Settings(tolerance=_TOLERANCES[0], project=plan.scaled.first.regulator, review=review, start=start)
+        settings = Settings(tolerance=_TOLERANCE, project=plan.scaled.first.regulator, is_enough=is_enough, start=start)
         result = choice.run("structured", form, settings)
     if result is None or result.cut_short:
         return None, None

@@ -38,8 +38,8 @@ class Settings:
     ceiling: float = math.inf  # an objective above this shows that the program is unbounded
     #: In a search: the objective that would close the gap, and the one that no solution can pass.
     bracket: tuple[float, float] | None = None
-    #: Shown the first rough solution, it says to what tolerance the structured solver goes on.
-    review: Callable[["Result"], float] | None = None
+    #: Shown the first rough solution, it says whether the structured solver may stop there.
+    is_enough: Callable[["Result"], bool] | None = None
     #: Taken up if the program has the same shape.
     start: WarmStart | None = None
     progress: Callable[[str], None] | None = None

@@ -96,9 +96,9 @@ def _iterate(point: Iterate, kkt: KKT, settings: Settings) -> tuple[Result, floa
             meter.charge("solver eigen entry", entries)
             iteration, early = iteration + 1, point if point.is_early else early
             best.offer(point)
-            if best.settings.review and best.error < ROUGH:
-                tolerance = best.settings.review(_result(sampled, best.z, [], best.y))
-                best.settings = replace(settings, tolerance=tolerance, review=None)
+            if best.settings.is_enough and best.error < ROUGH:
+                stops = best.settings.is_enough(_result(sampled, best.z, [], best.y))
+                best.settings = replace(settings, tolerance=ROUGH if stops else settings.tolerance, is_enough=None)
             if settings.progress:
                 settings.progress(f"iteration {iteration}: error {best.error:.1e}")
     factors = best.cone.factors()
