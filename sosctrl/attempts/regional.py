@@ -48,12 +48,12 @@ def region_around(hybrid: HybridSystem, path: Trajectory, share: float, fixed: M
     The box has the stated bounds wherever ``fixed`` is silent.
     """
     lower, upper = path.states.copy(), path.states.copy()
-    motions = Surroundings.of(hybrid, path, 0).lengths[1:]
+    surroundings = Surroundings.of(hybrid, path, 0)
     for (node, _), (first, last) in zip(stays_of(hybrid, path), stretches(path)):
-        mode = hybrid[node.mode]
-        for state, bounds in zip(mode.states, mode.state_box):
+        mode, motions = hybrid[node.mode], surroundings.in_mode(hybrid, node.mode).lengths[1:]
+        for state, bounds, motion in zip(mode.states, mode.state_box, motions):
             row = hybrid.overview.states.index(state)
-            reach = share * min(bounds[1] - bounds[0], _RANGE_IN_MOTIONS * motions[row])
+            reach = share * min(bounds[1] - bounds[0], _RANGE_IN_MOTIONS * motion)
             sides = path.states[row, first:last] + [[-reach], [reach]]
             if fixed is not None:
                 side, span = fixed.get(row, bounds), np.array([sides.min(), sides.max()])

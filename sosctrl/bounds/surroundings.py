@@ -18,6 +18,7 @@ from sosctrl.problem.statement import Statement
 
 SPANS = 32  # of a corridor
 _LEAST_ANGLE = 0.5
+_STILL = 0.05  # of the whole motion; less than this in a mode gives no scale
 _NEARLY = 1.5  # a known bound within this many margins is used as it is
 _CLEARANCE = 1.3  # and a singularity must lie at least this many margins away
 
@@ -66,6 +67,16 @@ class Surroundings:
             return float(self.extent[0, i] / (1 + 4 * margin) ** 1.2)
         return float(self.extent[side, i] + (2 * side - 1) * margin * self.lengths[i])
 
+    def in_mode(self, hybrid: HybridSystem, name: str) -> "Surroundings":
+        """With the mode's own columns. What moves there has the margins of the motion that its bounds there allow."""
+        columns, mode = hybrid.columns_of(name), hybrid[name]
+        extent, lengths = self.extent[:, columns], self.lengths[columns]
+        if not hybrid.plain:
+            everywhere, extent = np.ptp(extent, axis=0), np.clip(extent, *np.array(running_box(mode)).T)
+            shares = np.ptp(extent, axis=0) / np.where(everywhere > 0, everywhere, 1)
+            lengths[1:] *= np.where(shares > _STILL, shares, 1)[1:]
+        return Surroundings(mode, extent, lengths, self.margins[:, columns], self.geometric)
+
     def limits(self, known: HybridSystem, narrowed: Collection[int]) -> Limits:
         """These columns are held to their margins, and so is any other that would otherwise hold a singularity.
 
@@ -74,8 +85,7 @@ class Surroundings:
         sides, is_narrowed = np.full(self.extent.shape, np.nan), np.zeros(self.extent.shape, dtype=bool)
         for name, mode in known.modes:
             columns, bounds = known.columns_of(name), np.array(running_box(mode)).T
-            extent = self.extent[:, columns] if known.plain else np.clip(self.extent[:, columns], *bounds)
-            near = Surroundings(mode, extent, self.lengths[columns], self.margins[:, columns], self.geometric)
+            near = self.in_mode(known, name)
             box = np.array(near._box([i for i, column in enumerate(columns) if column in narrowed])).T
             sides[:, columns] = np.fmin(sides[0, columns], box[0]), np.fmax(sides[1, columns], box[1])
             is_narrowed[:, columns] |= [box[0] > bounds[0], box[1] < bounds[1]]
