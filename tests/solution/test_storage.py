@@ -83,6 +83,23 @@ def test_a_search_of_each_format_version_is_taken_up(tmp_path, version):
     assert solution.gap <= 0.01 and not solution.notes
 
 
+def test_a_stored_search_with_tails_and_a_potential_is_taken_up(tmp_path):
+    text = (ROOT / "tests" / "formats" / "2" / "search-tails.json").read_text()
+    (tmp_path / "search.json").write_text(text)
+    (tmp_path / "solution.json").write_text(json.dumps(json.loads(text)["solution"]))
+    stored = sosctrl.load_solution(tmp_path / "solution.json")
+    solution = sosctrl.refine(stored.problem, 0.3, region=0, folder=tmp_path, progress=pytest.fail)
+    optimum = 2 * (1 - np.exp(-0.5)) ** 2
+    assert 0.7 * optimum <= sosctrl.verify(solution.certificate).lower_bound == stored.lower_bound <= optimum
+
+
+def test_a_solution_pickled_by_release_0_3_still_opens():
+    solution = pickle.loads((ROOT / "tests" / "formats" / "3" / "solution.pickle").read_bytes())
+    optimum = -(1 - np.exp(-2)) / 8  # of x' = u - x, with the cost u^2 and the reward x at t = 1
+    assert optimum - 1e-5 <= sosctrl.verify(solution.certificate).lower_bound == solution.lower_bound <= optimum
+    assert solution.controller(1, solution.trajectory.states[:, -1]) == pytest.approx([0.5], abs=0.02)
+
+
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("tests/formats/*/certificate*.json")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
