@@ -56,7 +56,7 @@ class Plane:
         self.region, self.begins = solution.region, float(self.path.time[0])
         cells = self.geometry.scaled.atlas.cells
         #: The time that v has, which in a mode may be less than all.
-        self.times = (cells[0].times[0], cells[-1].times[1]) if self.geometry.mode else None
+        self.times = (cells[0].times[0], cells[-1].times[1]) if solution.name else None
         self.mode = solution.name
         self.names = ["t", *self.path.state_names]
         self.curve = np.vstack([self.path.time, self.path.states])

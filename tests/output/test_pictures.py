@@ -45,6 +45,11 @@ def test_every_plot_draws_on_given_axes(solved, name):
         solution.plot_value("speed")
 
 
+def test_without_an_end_the_time_axis_is_that_of_the_run(solved):
+    solution = solved("discounted", 4, form="compact", polish=False)
+    assert solution.plot_value().get_xlim() == (0, solution.simulate().final_time)
+
+
 def test_bounds_against_degree(solved):
     solutions = [solved("min_time", 6), solved("min_time", 4, polish=False)]
     ax = sosctrl.plot_bounds(solutions)
