@@ -61,6 +61,7 @@ def test_solve_takes_one_program_and_keeps_the_bracket_and_the_moments(monkeypat
     assert plain.v(0, -1) < 0.9 * REGULATOR_OPTIMUM
 
 
+@pytest.mark.long
 def test_a_box_is_served_by_the_largest_of_several_v(tmp_path, monkeypatch):
     monkeypatch.setattr("sosctrl.search.region_programs._BOX_LEVELS", [(6, 4)])
     problem = regulator(dynamics={"x": "u + x^2/4"})

@@ -48,6 +48,7 @@ def refined(case):
     return sosctrl.refine(regulator(**CASES[case][0]), time_limit=100, region=0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", CASES)
 def test_the_bound_is_unconditional_and_tight(case):
     assert_brackets(refined(case), CASES[case][1], 1e-3)

@@ -48,6 +48,7 @@ def test_it_verifies_and_no_run_of_its_c_law_contradicts_it(name, tmp_path):
     assert contradictions(found, tmp_path, 300, options.get("period", 0), options.get("errors")) == set()
 
 
+@pytest.mark.long
 @needs_a_compiler
 def test_the_adversary_finds_what_a_longer_period_breaks(tmp_path):
     assert {"miss", "funnel", "cost"} <= contradictions(proved("hindered"), tmp_path, 300, period=0.9)
@@ -137,6 +138,7 @@ def test_the_runs_in_its_picture_begin_at_the_edge_and_stay_inside(name):
     assert all(not found.covers(0, [x[0] + np.array([-0.01, 0.01])]).all() for _, x in runs)
 
 
+@pytest.mark.long
 def test_starts_that_are_too_wide_fail_with_the_smaller_claim():
     problem = sosctrl.Problem(**QUADRATIC, path_constraints=["x <= 1.15"])
     found = sosctrl.guarantee(problem, law="-x")
@@ -144,6 +146,7 @@ def test_starts_that_are_too_wide_fail_with_the_smaller_claim():
     assert found.starts == {"x": pytest.approx((0.9, 1.1))} and sosctrl.verify(found.certificate)
 
 
+@pytest.mark.long
 def test_a_law_that_breaks_a_constraint_is_told_by_how_much(tmp_path):
     found = sosctrl.guarantee(sosctrl.Problem(**QUADRATIC, path_constraints=["x >= 0.5"]), starts=0.01, law="-x")
     assert found.status == "failed" and "may break x >= 0.5 by up to 0.1" in found.reason

@@ -83,6 +83,7 @@ def test_waypoints_at_free_times_are_passed_in_order():
     assert "waypoint 2" in sosctrl.assess(solution, [0, 1, 2], [[1, -1]], hold="previous").trajectory.worst
 
 
+@pytest.mark.long
 def test_no_route_in_time_is_proved_infeasible():
     solution = sosctrl.solve(gears(horizon=1.5), 4)
     assert solution.status == "infeasible" and sosctrl.verify(solution.certificate).claim == "infeasible"
@@ -98,6 +99,7 @@ def test_bounces_are_located_as_events_and_endless_ones_stop_the_run():
         assert solution.simulate([0.1, 0]).cost is None
 
 
+@pytest.mark.long
 def test_a_decision_a_table_a_finite_input_and_the_start_go_with_modes(tmp_path):
     modes = {
         "slow": {"states": {"x": (-1, 4)}, "dynamics": {"x": "u"}, "initial": {"x": (0, 0.5)}},
@@ -157,6 +159,7 @@ def test_a_control_through_modes_is_assessed(geared):
     assert sosctrl.assess(forced, [0, forced.final_time], [[160, 160]], tolerance=1e-5).admissible
 
 
+@pytest.mark.long
 def test_sweep_relax_and_the_command_line_take_modes(cli, tmp_path):
     cases = sosctrl.sweep(gears(), initial={"x": [0, 0.5]}, degrees=[2], executor=ThreadPoolExecutor(1))
     assert [case.solution.upper_bound for case in cases] == pytest.approx([1.85, 1.35], abs=1e-4)

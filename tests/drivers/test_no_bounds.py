@@ -58,6 +58,7 @@ CASES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_it_is_proved_with_no_assumption_and_has_a_controller(name):
     given, optimum = CASES[name]
@@ -76,6 +77,7 @@ def test_a_cost_that_falls_without_end_gets_no_bound(costs):
     assert sosctrl.refine(problem, 0.01, region=0, time_limit=3).lower_bound is None
 
 
+@pytest.mark.long
 def test_a_search_with_tails_and_a_potential_goes_on_from_its_folder(tmp_path):
     dynamics = {"w": "-c", "J": "exp(-t)/c"}
     problem = sosctrl.Problem(

@@ -17,6 +17,7 @@ from sosctrl.search.advice import limits_to_state
 from sosctrl.solution.solution import findings_of
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "optimum"),
     [

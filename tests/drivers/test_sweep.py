@@ -22,6 +22,7 @@ def bounds(cases):
     return [case.solution and case.solution.lower_bound for case in cases]
 
 
+@pytest.mark.long
 def test_one_failed_case_loses_no_other_even_if_it_kills_its_process():
     cases = sosctrl.sweep(regulator(), initial={"x": [0.5, 5, Fatal("1")]}, workers=2, **QUICK)
     assert bounds(cases) == [pytest.approx(math.tanh(1) / 4, rel=1e-3), None, None]
@@ -44,6 +45,7 @@ def test_a_stopped_sweep_resumes(tmp_path):
         assert not any(case.resumed for case in sosctrl.sweep(problem.replace(horizon=2), **options))
 
 
+@pytest.mark.long
 def test_a_dask_cluster(cli):
     with (
         LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,

@@ -17,6 +17,7 @@ HELPERS = ("rate of", "time in mode")
 PLANT = {"dynamics": {"x": "u"}, "inputs": {"u": (-1, 1)}, "initial": {"x": 0}, "horizon": 1}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["algebraic", "rate_limit", "durations", "lookup"])
 def test_the_bracket_holds_the_known_optimum_and_names_no_helper(name, tmp_path):
     solution = refined(name)

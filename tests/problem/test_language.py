@@ -55,6 +55,7 @@ def test_a_decision_is_chosen_and_is_no_state(tmp_path):
     assert solution.v(0, solution.trajectory.states[:, 0]) == pytest.approx(0.0125, rel=0.02)
 
 
+@pytest.mark.long
 def test_a_finite_input_takes_only_its_values_and_pays_for_them(tmp_path):
     solution = sosctrl.refine(integrator(inputs={"u": {"values": [0, 1, 3]}}, target=[2]))
     assert_closed(solution, 5)  # half the time at 1 and half at 3, where an interval would cost 4

@@ -102,6 +102,7 @@ def test_branches_run_on_an_executor_and_are_saved(branching, eager_saves, tmp_p
     assert solution.history[0]["limit"].startswith("a spread in") and solution.history[1]["move"] == "branch"
 
 
+@pytest.mark.long
 def test_branches_run_on_dask(branching):
     distributed = pytest.importorskip("distributed")
     with distributed.Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
@@ -132,6 +133,7 @@ def lie(branch, guesses):
     return replace(branch, bound=100.0, theorem=replace(branch.theorem, bound=100.0)), guesses
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("spoil", [lose, lie])
 def test_a_lost_or_false_answer_loses_no_bound(branching, spoil):
     assert refined(executor=Unreliable(spoil, 2)).gap <= 0.01
