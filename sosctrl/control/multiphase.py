@@ -94,6 +94,8 @@ class Multiphase:
             return found
 
         found = solved(point, self._optimum, _ANCHOR * anchored)
+        if found and found.broke_down and near and not wary:  # to settle there would give up what the guess had
+            return None
         if found and not found.is_feasible and found.breach < _NEARLY and not anchored:
             found = solved(found.point, found, _ANCHOR)
         if not (found and found.is_feasible):

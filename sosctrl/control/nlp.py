@@ -81,6 +81,8 @@ class Optimum:
     rows: np.ndarray  # the cost, then the constraints
     multipliers: dict[str, Any]  # to start the next solve from
     breach: float
+    #: Whether IPOPT could not compute a step, so that this point is only where it happened to be.
+    broke_down: bool
 
     @property
     def is_feasible(self) -> bool:
@@ -160,7 +162,8 @@ def minimise(
         del ipopt, program, derivatives  # freeing them is a use too
     breach = np.maximum(row_bounds[0] - rows[1:], rows[1:] - row_bounds[1]).max(initial=0)
     ran = status not in ("Not_Enough_Degrees_Of_Freedom", "Invalid_Number_Detected")
-    return Optimum(point, rows, multipliers, breach) if ran and np.isfinite(rows).all() else None
+    last = Optimum(point, rows, multipliers, breach, status == "Error_In_Step_Computation")
+    return last if ran and np.isfinite(rows).all() else None
 
 
 def _assembled(blocks: Sequence[Block], size: int, height: int) -> tuple[dict[str, Any], dict[str, Any]]:

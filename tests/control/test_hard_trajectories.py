@@ -46,3 +46,10 @@ def test_a_guess_puts_an_input_that_an_equality_determines_on_that_equality():
     )
     guess = straight_guess(system_of(definition_of(problem).model.first), 0, 1.0)
     assert guess.inputs[1] == pytest.approx(np.sqrt(1 - guess.states[0] ** 2))
+
+
+@pytest.mark.long
+def test_a_fine_solve_does_not_settle_where_ipopt_broke_down():
+    """The published optimum is 3.78086. Where IPOPT fails to compute a step on this problem, the cost is 3.786."""
+    solution = sosctrl.refine(sosctrl.load(ROOT / "benchmarks" / "public" / "f8.toml"), 0.9, region=0)
+    assert solution.upper_bound == pytest.approx(3.78086, rel=1e-4)
