@@ -25,9 +25,9 @@ import sosctrl
 #: The problems that were profiled to make the code faster, and those that were only measured.
 HALVES = {
     "tuned": "cart lqr obstacle pendulum van_der_pol rayleigh fishing min_time dubins_taylor impact shortcut waypoints "
-    "fishing_on_off hypersensitive beam steering rocket lockdown orbit_raising tracking",
+    "fishing_on_off hypersensitive beam steering rocket lockdown orbit_raising tracking f8",
     "other": "brockett bryson_denham double_well dubins fuller isoperimetric mixed_constraint non_affine speed_limit "
-    "two_modes design coupled_ends hopper vanderpol brachistochrone fast_lane abs_work mountain_car f8",
+    "two_modes design coupled_ends hopper vanderpol brachistochrone fast_lane abs_work mountain_car",
 }
 FOLDERS = ("sosctrl/problem/examples", "benchmarks/language", "benchmarks/public", "benchmarks/guarantee")
 LAWS = ("moments", "value", "predictive")
