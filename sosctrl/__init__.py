@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from sosctrl.solution.solution import Solution
     from sosctrl.solution.storage import load_solution
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Certificate",
