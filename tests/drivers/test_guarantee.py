@@ -40,7 +40,7 @@ def proved(name):
 
 @needs_a_compiler
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "hindered")) for name in CASES]
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name in ("hindered", "own law", "gain"))) for name in CASES]
 )
 def test_it_verifies_and_no_run_of_its_c_law_contradicts_it(name, tmp_path):
     found, options = proved(name), CASES[name][1]
@@ -186,6 +186,7 @@ def test_a_bad_request_is_refused_with_its_cause(changes, options, message):
         sosctrl.guarantee(sosctrl.Problem(**QUADRATIC | changes), **options)
 
 
+@pytest.mark.long
 def test_the_command_writes_a_certificate_a_law_and_a_report(cli, tmp_path):
     sosctrl.Problem(**QUADRATIC).save(path := tmp_path / "plant.toml")
     options = ["--law", "u=-x", "--starts", "x=0.9:1", "--period", 0.01, "--errors", "x=0.001"]

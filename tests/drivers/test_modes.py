@@ -43,6 +43,7 @@ def test_a_guard_that_is_an_inequality_a_reset_and_a_price(geared):
     assert geared.trajectory.modes[0].end == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", [{}, {"form": "compact", "pieces": [1], "solver": "clarabel"}, {"region": 0.1}])
 def test_one_program_gives_the_bound_and_the_sequence(options):
     solution = sosctrl.solve(gears(), 4, **options)

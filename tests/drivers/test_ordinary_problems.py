@@ -59,6 +59,7 @@ def test_a_waypoint_at_the_cap_of_a_free_time_makes_the_trajectory_last():
     assert_brackets(sosctrl.refine(problem, region=0), 2, 1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("problem", "optimum"), [(fault("parallel"), 0.6), (fault("name_clash"), 1), (sawtooth(2, 0.01), 1 / 6 + 0.02)]
 )

@@ -17,6 +17,7 @@ NAMES = """min_time lqr speed_limit bryson_denham fishing fuller rayleigh double
 mixed_constraint non_affine isoperimetric brockett dubins"""
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", NAMES.split())
 def test_the_bracket_closes_on_the_reference(name):
     lines = []

@@ -94,6 +94,7 @@ def test_an_algebraic_variable_is_solved_for_in_a_run(tmp_path):
     assert float(clicked["cost"]) == pytest.approx(solution.simulate([clicked["state x"]]).cost, rel=0.01)
 
 
+@pytest.mark.long
 @needs_chromium
 @pytest.mark.parametrize("problem", [gears, lambda: ball(2, max_transitions=1)])
 def test_a_run_goes_through_the_modes(problem, tmp_path):

@@ -61,6 +61,7 @@ def typed():
     return sosctrl.solve(sosctrl.Problem(dynamics={"q": "w", "w": "u - 0.25*w - 2*sin(q)"}, **PARTS), 6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("way", WAYS)
 def test_one_plant_has_one_bracket_however_it_is_given(way, typed, tmp_path):
     WAYS[way]().save(tmp_path / "plant.toml")

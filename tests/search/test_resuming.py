@@ -77,6 +77,7 @@ def test_the_same_command_goes_on_and_loses_nothing(cli, tmp_path):
     assert sosctrl.load_solution(tmp_path / "solution.json").region
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", ["another problem", "cut off", "a false bound", "a later version", "a lost key"])
 def test_a_file_that_cannot_be_trusted_is_set_aside(fault, tmp_path):
     sosctrl.refine(
